@@ -1,0 +1,8 @@
+"""What a schedule is: functions, composition, the text form and the plateau rule. Standard library only."""
+
+from lrbench_tune.policies import cyclic, decaying, modern  # noqa: F401  (importing registers the functions)
+from lrbench_tune.policies.plateau import Plateau
+from lrbench_tune.policies.policy import Policy
+from lrbench_tune.policies.text import parse_policy
+
+__all__ = ["Plateau", "Policy", "parse_policy"]

@@ -1,0 +1,103 @@
+"""Policies in stages."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated, NamedTuple, Self
+
+from lrbench_tune.errors import PolicyError
+from lrbench_tune.policies.function import Function
+from lrbench_tune.policies.length import Clock, Length
+from lrbench_tune.policies.parameters import Inner
+from lrbench_tune.policies.policy import LengthMap, Policy, RateMap
+
+MAX_STAGES = 1000
+
+
+class Stage(NamedTuple):
+    """A stage begins where the one before it ends, so there can be no gap."""
+
+    end: Length
+    policy: Policy
+
+
+@dataclass(frozen=True, repr=False)
+class Composite(Policy):
+    """One policy after another, each with a clock that starts at 0.
+
+    Example: 0-80%: FIX(k=0.05); 80%-100%: POLY(k=0.05, p=1).
+    """
+
+    stages: tuple[Stage, ...]
+
+    def __post_init__(self) -> None:
+        if not 1 <= len(self.stages) <= MAX_STAGES:
+            raise PolicyError(f"A policy may have 1 to {MAX_STAGES} stages; got {len(self.stages)}.")
+        for start, (end, _) in self._with_starts():
+            if end.value == 0 or (start.unit == end.unit and end.value <= start.value):
+                raise PolicyError(f"The stage {start}-{end} must end after it starts.")
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(stage.policy.parameter_count for stage in self.stages) + len(self.stages) - 1
+
+    def _with_starts(self) -> Iterator[tuple[Length, Stage]]:
+        return zip((Length(0), *(stage.end for stage in self.stages)), self.stages, strict=False)
+
+    def _placed(self, clock: Clock) -> Iterator[tuple[Policy, Clock]]:
+        """Each stage's policy and clock. Nested in another policy, the composite's own span is its run."""
+        run, start = clock.fresh_run(clock.span), 0
+        for stage in self.stages:
+            end = round(run.steps(stage.end))
+            yield stage.policy, Clock(run.run, end - start, start, clock.epoch)
+            start = end
+
+    def _at(self, t: int, clock: Clock) -> float:
+        for policy, stage in self._placed(clock):
+            if t < stage.offset + stage.span:
+                return policy._at(t - stage.offset, stage)
+        last = stage._replace(span=max(1, stage.span))
+        return policy._at(last.span - 1, last)
+
+    def _check(self, clock: Clock) -> None:
+        for number, (policy, stage) in enumerate(self._placed(clock), 1):
+            end = stage.offset + stage.span
+            if stage.span < 0:
+                raise PolicyError(
+                    f"In a run of {clock.span} steps, stage {number} would start at step {stage.offset} "
+                    f"and end at {end}. Move its end, or train longer."
+                )
+            if stage.span:
+                policy._check(stage)
+        if end < clock.span:
+            raise PolicyError(
+                f"The stages end at step {end}, but the run has {clock.span}. End the last stage at 100%, "
+                f"or train for {end} steps."
+            )
+
+    def _map(self, rate: RateMap, length: LengthMap) -> Self:
+        return type(self)(tuple(Stage(length(end), policy._map(rate, length)) for end, policy in self.stages))
+
+    def _rates(self) -> Iterator[float]:
+        for stage in self.stages:
+            yield from stage.policy._rates()
+
+    def _nested_text(self) -> str:
+        return f"({self})"
+
+    def __str__(self) -> str:
+        return "; ".join(f"{start}-{end}: {policy._nested_text()}" for start, (end, policy) in self._with_starts())
+
+
+class RUNCLOCK(Function, family="wrapper"):
+    """A stage that joins its policy in mid-course, as if that had been running since step 0.
+
+    Example: 0-500: FIX(k=0.1); 500-1000: RUNCLOCK(POLY(k=0.1, p=1)) goes on from 0.05.
+    """
+
+    policy: Annotated[Policy, Inner()]
+
+    def _at(self, t: int, clock: Clock) -> float:
+        return self.policy._at(min(t + clock.offset, clock.run - 1), clock.fresh_run(clock.run))
+
+    def _check(self, clock: Clock) -> None:
+        self.policy._check(clock.fresh_run(clock.run))

@@ -1,0 +1,53 @@
+"""Lengths in steps, epochs or shares of the run, and the clock that turns them into steps."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+from lrbench_tune.errors import PolicyError
+
+Unit = Literal["", "ep", "%"]
+SHORTEST, LONGEST = 1e-9, 1e12
+
+
+def number_text(value: float) -> str:
+    """The shortest text that reads back as the same number."""
+    return repr(float(value)).removesuffix(".0")
+
+
+@dataclass(frozen=True)
+class Length:
+    """Steps may be fractional, so that a rescaled policy keeps its shape."""
+
+    value: float
+    unit: Unit = ""
+
+    def __post_init__(self) -> None:
+        if self.value != 0 and not SHORTEST <= self.value <= LONGEST:
+            raise PolicyError(f"A length must lie between 0 and {LONGEST:g}; got {self}.")
+
+    def __str__(self) -> str:
+        return number_text(self.value) + self.unit
+
+
+class Clock(NamedTuple):
+    """Where a policy stands: it lasts `span` steps and begins `offset` steps into a `run`."""
+
+    run: int
+    span: int
+    offset: int = 0
+    epoch: int | None = None
+
+    def steps(self, length: Length) -> float:
+        if length.unit == "%":
+            return length.value * self.run / 100
+        if length.unit == "":
+            return length.value
+        if self.epoch is None:
+            raise PolicyError(
+                f"The length {length} is in epochs, but the steps per epoch are not known. "
+                "Pass steps_per_epoch (--steps-per-epoch), or write the length in steps or per cent."
+            )
+        return length.value * self.epoch
+
+    def fresh_run(self, steps: int) -> "Clock":
+        return Clock(steps, steps, 0, self.epoch)

@@ -1,0 +1,166 @@
+"""The kinds of parameter an LR function can have: what each accepts, and where a search looks for it."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Annotated, Any, Protocol
+
+from lrbench_tune.errors import PolicyError
+from lrbench_tune.policies.length import Length, number_text
+from lrbench_tune.policies.policy import LengthMap, Policy, RateMap
+
+LARGEST_NUMBER = 1e9
+
+
+class Draw(Protocol):
+    """A source of choices. An Optuna trial is one."""
+
+    def suggest_float(self, name: str, low: float, high: float, *, log: bool = False) -> float: ...
+
+    def suggest_categorical(self, name: str, choices: Sequence[Any]) -> Any: ...
+
+
+class Kind:
+    def clean(self, value: Any) -> Any:
+        """The value in its stored form, or a PolicyError that completes "the parameter ..."."""
+        raise NotImplementedError
+
+    def draw(self, source: Draw, name: str) -> Any:
+        """A value for a policy whose peak is 1, or None to leave the default."""
+        return None
+
+    def text(self, value: Any) -> str:
+        return str(value)
+
+    def map(self, value: Any, rate: RateMap, length: LengthMap) -> Any:
+        return value
+
+    def rates(self, value: Any) -> Iterator[float]:
+        return iter(())
+
+    def count(self, value: Any) -> int:
+        return 1
+
+
+@dataclass(frozen=True)
+class Number(Kind):
+    """A plain number within (above, at_most]. A search looks in `search`, on a log scale."""
+
+    search: tuple[float, float] | None = None
+    above: float = 0
+    at_most: float = LARGEST_NUMBER
+    or_equal: bool = False
+
+    def clean(self, value: Any) -> float:
+        if isinstance(value, bool) or not isinstance(value, Real):
+            raise PolicyError("must be a plain number")
+        number = float(value) + 0.0  # turns -0.0 into 0.0
+        if not (self.above < number <= self.at_most or (self.or_equal and number == self.above)):
+            lower = f"at least {self.above:g}" if self.or_equal else f"above {self.above:g}"
+            raise PolicyError(f"must be {lower} and at most {self.at_most:g}")
+        return number
+
+    def draw(self, source: Draw, name: str) -> float | None:
+        return float(f"{source.suggest_float(name, *self.search, log=True):.2g}") if self.search else None
+
+    def text(self, value: float) -> str:
+        return number_text(value)
+
+
+@dataclass(frozen=True)
+class Rate(Number):
+    """A learning rate. Its search range is relative to the policy's peak."""
+
+    or_equal: bool = True
+
+    def map(self, value: float, rate: RateMap, length: LengthMap) -> float:
+        return rate(value)
+
+    def rates(self, value: float) -> Iterator[float]:
+        yield value
+
+
+class PeakRate(Rate):
+    def draw(self, source: Draw, name: str) -> float:
+        return 1.0
+
+
+@dataclass(frozen=True)
+class Span(Kind):
+    """A length. A search picks one of `shares`, in per cent of the run."""
+
+    shares: tuple[float, ...] = ()
+    may_be_zero: bool = False
+
+    def clean(self, value: Any) -> Any:
+        if isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0:
+            value = Length(float(value) + 0.0)
+        if not isinstance(value, Length) or (value.value == 0 and not self.may_be_zero):
+            raise PolicyError("must be a positive length such as 2000, 5ep or 20%")
+        return value
+
+    def draw(self, source: Draw, name: str) -> Any:
+        return Length(source.suggest_categorical(name, self.shares), "%") if self.shares else None
+
+    def map(self, value: Any, rate: RateMap, length: LengthMap) -> Any:
+        return length(value)
+
+
+class Milestones(Kind):
+    """Points in the run, in rising order."""
+
+    def clean(self, value: Any) -> tuple[Length, ...]:
+        points = tuple(map(Span().clean, value if isinstance(value, list | tuple) else [value]))
+        if not points:
+            raise PolicyError("must list at least one step, as in [32000, 48000]")
+        if any(a.unit == b.unit and a.value > b.value for a, b in itertools.pairwise(points)):
+            raise PolicyError("must be in rising order")
+        return points
+
+    def draw(self, source: Draw, name: str) -> tuple[Length, ...]:
+        first = round(source.suggest_float(name, 30, 90))
+        return Length(first, "%"), Length((first + 100) // 2, "%")
+
+    def text(self, value: tuple[Length, ...]) -> str:
+        return f"[{', '.join(map(str, value))}]"
+
+    def map(self, value: tuple[Length, ...], rate: RateMap, length: LengthMap) -> tuple[Length, ...]:
+        return tuple(map(length, value))
+
+    def count(self, value: tuple[Length, ...]) -> int:
+        return len(value)
+
+
+class Inner(Kind):
+    """Another policy."""
+
+    def clean(self, value: Any) -> Policy:
+        if not isinstance(value, Policy):
+            raise PolicyError("must be a policy, such as FIX(k=0.01)")
+        return value
+
+    def text(self, value: Policy) -> str:
+        return value._nested_text()
+
+    def map(self, value: Policy, rate: RateMap, length: LengthMap) -> Policy:
+        return value._map(rate, length)
+
+    def rates(self, value: Policy) -> Iterator[float]:
+        return value._rates()
+
+    def count(self, value: Policy) -> int:
+        return value.parameter_count
+
+
+class Period(Span):
+    """The length over which gamma acts once. A search does not know the run's length, so it takes all of it."""
+
+    def draw(self, source: Draw, name: str) -> Length:
+        return Length(100, "%")
+
+
+Peak = Annotated[float, PeakRate()]
+Floor = Annotated[float, Rate()]
+Per = Annotated[Length, Period()]
+ONE_STEP = Length(1)

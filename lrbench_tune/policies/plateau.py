@@ -1,0 +1,110 @@
+"""Change-LR-On-Plateau: Algorithm 1 of Wu and Liu (2022)."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from lrbench_tune.errors import InputError, check_count, check_number
+from lrbench_tune.metrics import merit
+from lrbench_tune.policies.composite import MAX_STAGES, RUNCLOCK, Composite, Stage
+from lrbench_tune.policies.decaying import FIX
+from lrbench_tune.policies.length import Length
+from lrbench_tune.policies.policy import Policy
+from lrbench_tune.policies.text import parse_policy
+
+_OWN_LADDER = (2, 1, 0.3, 0.1, 0.03, 0.01)
+
+
+@dataclass(frozen=True)
+class Plateau:
+    """When `monitor` has not improved by `threshold` for `patience` reports, change to a neighbouring policy.
+
+    Before the fraction `turn` of the run that is the next larger one, and from then on the next smaller.
+    The `cooldown` reports after a change are not counted. `policies` go from largest to smallest, and
+    the run begins with `policies[start]`. Without them, the run begins with its own policy and moves
+    among multiples of it, from 2 down to 0.01.
+    """
+
+    policies: Sequence[Policy | str] = ()
+    start: int = 0
+    monitor: str = "train_loss"
+    threshold: float = 0.05
+    patience: int = 5
+    cooldown: int = 1
+    turn: float = 0.8
+
+    def __post_init__(self) -> None:
+        if isinstance(self.policies, str):
+            raise InputError("Plateau takes a list of policies, from largest to smallest.")
+        policies = tuple(map(parse_policy, self.policies))
+        object.__setattr__(self, "policies", policies)
+        check_count("patience", self.patience)
+        check_count("cooldown", self.cooldown, least=0)
+        check_count("start", self.start, least=0)
+        check_number("threshold", self.threshold)
+        check_number("turn", self.turn)
+        if self.threshold < 0 or not 0 <= self.turn <= 1:
+            raise InputError(f"Need threshold >= 0 and 0 <= turn <= 1; got {self.threshold} and {self.turn}.")
+        if self.start >= max(1, len(policies)):
+            raise InputError(f"start={self.start} is not an index into the {len(policies)} policies.")
+        for larger, smaller in itertools.pairwise(policies):
+            if larger.peak < smaller.peak:
+                raise InputError(f"List the policies from largest to smallest: {smaller} is above {larger}.")
+
+    def to_dict(self) -> dict[str, Any]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | {"policies": [str(policy) for policy in self.policies]}
+
+
+class PlateauTracker:
+    """One run's progress through a Plateau rule. `policy` is the schedule so far, and replays exactly."""
+
+    def __init__(self, rule: Plateau, total_steps: int, own: Policy | None = None) -> None:
+        if rule.policies:
+            self._ladder, start = [parse_policy(policy) for policy in rule.policies], rule.start
+        elif own is not None:
+            self._ladder = [own if factor == 1 else own.scaled(factor) for factor in _OWN_LADDER]
+            start = _OWN_LADDER.index(1)
+        else:
+            raise InputError("Give the Plateau rule its policies, or give the run a policy to start from.")
+        self.rule = rule
+        self._total_steps = total_steps
+        self._switches = [(0, start)]
+        self._best = -math.inf
+        self._stale = 0  # negative during a cooldown
+
+    def observe(self, step: int, value: float) -> None:
+        """Take a report made after `step` updates. A change applies from the next update."""
+        score = merit(self.rule.monitor, value)
+        if score > self._best + self.rule.threshold:
+            self._best, self._stale = score, min(self._stale + 1, 0)
+            return
+        self._stale += 1
+        if self._stale < self.rule.patience or step >= self._total_steps or len(self._switches) == MAX_STAGES:
+            return
+        index = self._switches[-1][1] + (-1 if step < self.rule.turn * self._total_steps else 1)
+        if 0 <= index < len(self._ladder):
+            self._switches.append((step, index))
+            # A larger rate raises the loss at first; that must not read as another plateau.
+            self._best, self._stale = -math.inf, -self.rule.cooldown
+
+    @property
+    def policy(self) -> Policy:
+        policies = [self._ladder[index] for _, index in self._switches]
+        if len(policies) == 1:
+            return policies[0]
+        ends = [step for step, _ in self._switches[1:]] + [self._total_steps]
+        return Composite(
+            tuple(
+                Stage(Length(end), policy if isinstance(policy, FIX) else RUNCLOCK(policy))
+                for end, policy in zip(ends, policies, strict=True)
+            )
+        )
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"switches": list(self._switches), "best": self._best, "stale": self._stale}
+
+    def load_state_dict(self, state: Mapping[str, Any]) -> None:
+        self._switches, self._best, self._stale = list(state["switches"]), state["best"], state["stale"]

@@ -1,0 +1,1 @@
+"""What users read: tables, progress and plots. Needs neither torch nor Ray."""

@@ -1,0 +1,57 @@
+"""A progress bar on standard error, with the time left and the best result so far."""
+
+import time
+from datetime import timedelta
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn
+from rich.table import Column
+
+_SECONDS_BETWEEN_LOG_LINES = 15
+
+
+class ProgressBar:
+    """Counts steps. Where standard error is not a terminal, it writes a line now and then instead."""
+
+    def __init__(self, total_steps: int, visible: bool) -> None:
+        self._console = Console(stderr=True, quiet=not visible)
+        self._is_live = self._console.is_terminal or self._console.is_jupyter
+        self._bar = Progress(
+            SpinnerColumn(),
+            TextColumn("{task.description:<12}"),
+            BarColumn(16),
+            TaskProgressColumn(),
+            TextColumn("{task.fields[status]}", markup=False, table_column=Column(no_wrap=True, ratio=1)),
+            console=self._console,
+            transient=True,
+            expand=True,
+            redirect_stdout=False,
+            refresh_per_second=4,
+            disable=not (visible and self._is_live),
+        )
+        self._row = self._bar.add_task("starting", total=total_steps, status="")
+        self._total = total_steps
+        self._start: tuple[float, int] | None = None
+        self._logged = ("", 0.0)
+
+    def __enter__(self) -> Self:
+        self._bar.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._is_live:
+            self._bar.stop()
+
+    def update(self, steps: int, phase: str, best: str) -> None:
+        now, steps = time.monotonic(), min(steps, self._total)
+        since, steps_then = self._start = self._start or (now, steps)
+        parts = [f"best {best}"] if best else []
+        if steps > steps_then and now - since > 1:
+            left = (self._total - steps) * (now - since) / (steps - steps_then)
+            parts.insert(0, f"{timedelta(seconds=round(left))} left")
+        self._bar.update(self._row, completed=steps, description=phase, status=", ".join(parts))
+        if not self._is_live and (phase != self._logged[0] or now - self._logged[1] > _SECONDS_BETWEEN_LOG_LINES):
+            self._logged = (phase, now)
+            line = f"{steps / self._total:4.0%} {', '.join([phase, *parts])}"
+            self._console.print(line, markup=False, highlight=False, soft_wrap=True)

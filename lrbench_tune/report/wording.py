@@ -1,0 +1,61 @@
+"""Results in words and figures, shared by everything that shows them."""
+
+from lrbench_tune.metrics import is_fraction
+from lrbench_tune.results.ranking import TIE_WIDTH, Entry
+from lrbench_tune.results.result import Gain, Result
+
+
+def value_text(metric: str, value: float | None) -> str:
+    if value is None:
+        return "–"
+    if is_fraction(metric):
+        return f"{value:.2%}"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def entry_text(entry: Entry, metric: str) -> str:
+    """The mean, with the standard deviation over seeds if there are several."""
+    text = value_text(metric, entry.metrics.get(metric))
+    if metric in entry.spread:
+        spread = entry.spread[metric]
+        text += f" ± {spread * 100:.2f}" if is_fraction(metric) else f" ± {float(f'{spread:.2g}'):g}"
+    return text
+
+
+def rank_text(entry: Entry) -> str:
+    return "–" if entry.rank is None else f"{entry.rank}{'=' if entry.tied else ''}"
+
+
+def gain_text(gain: Gain) -> str:
+    scale, digits, unit = (100, ".2f", " points") if is_fraction(gain.metric) else (1, ".4g", "")
+    if gain.error is None:
+        return f"{gain.value * scale:+{digits}}{unit} (one seed: noise not measured)"
+    doubt = ", within the noise" if abs(gain.value) <= TIE_WIDTH * gain.error else ""
+    return f"{gain.value * scale:+{digits}} ± {gain.error * scale:{digits}}{unit}{doubt}"
+
+
+def gain_lines(result: Result) -> list[str]:
+    best, baseline = result.best, result.baseline
+    if not best or not baseline:
+        return []
+    if baseline.records == best.records:
+        return [f"Nothing beat the baseline, {baseline.policy}."]
+    gains = [gain for metric in (result.by, f"test_{result.by}") if (gain := result.gain(metric))]
+    if not gains:
+        outcome = baseline.status if not baseline.metrics else "did not reach the target"
+        return [f"The baseline, {baseline.policy}, {outcome}."]
+    return [f"Gain over {baseline.policy}:", *(f"  {gain.metric}: {gain_text(gain)}" for gain in gains)]
+
+
+def snippet(entry: Entry) -> str:
+    """Lines to paste into a training script. Policy text cannot contain a quote."""
+    return (
+        "from lrbench_tune import PolicyLR\n"
+        f'scheduler = PolicyLR(optimizer, "{entry.policy}", total_steps={entry.steps})\n'
+        "# call scheduler.step() after every optimizer.step()"
+    )
+
+
+def cost_text(result: Result) -> str:
+    runs = result.steps_trained / result.task.steps
+    return f"{result.steps_trained:,} steps in {len(result.records)} trials, the cost of {runs:.1f} full runs"

@@ -1,0 +1,1 @@
+"""Records, rankings, run folders and the policy database. Needs neither torch nor Ray."""

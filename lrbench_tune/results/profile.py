@@ -1,0 +1,27 @@
+"""What is stored about a task."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+
+@dataclass(frozen=True)
+class TaskProfile:
+    name: str
+    dataset: str
+    model: str
+    optimizer: str
+    steps: int
+    metric: str = "accuracy"
+    framework: str = "pytorch"
+    steps_per_epoch: int | None = None
+    batch_size: int | None = None
+    input_shape: tuple[int, ...] = ()
+    classes: int | None = None
+    parameters: int | None = None
+    validation_size: int | None = None
+    test_size: int | None = None
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        return cls(**{**data, "input_shape": tuple(data.get("input_shape", ()))})

@@ -1,0 +1,110 @@
+"""Ranking policies over their seeds, with differences inside the noise shown as ties."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from lrbench_tune.errors import InputError, unknown
+from lrbench_tune.metrics import is_fraction, merit
+from lrbench_tune.policies import Policy
+from lrbench_tune.results.record import Record, Status
+
+TIE_WIDTH = 2  # in standard errors of the difference
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One policy, optimizer and run length. `metrics` are means over seeds; `spread`, standard deviations.
+
+    Tied entries share a `rank`. One that diverged, failed or lacks the metric has none, and comes last.
+    `error` is the standard error of the ranked metric, where the noise is known.
+    """
+
+    policy: Policy
+    optimizer: str
+    steps: int
+    status: Status
+    metrics: Mapping[str, float]
+    spread: Mapping[str, float]
+    records: tuple[Record, ...] = field(repr=False)
+    rank: int | None = None
+    tied: bool = False
+    error: float | None = None
+
+    @property
+    def seeds(self) -> list[int]:
+        return [record.seed for record in self.records]
+
+    def to_dict(self) -> dict[str, Any]:
+        names = ("rank", "tied", "optimizer", "steps", "status", "seeds", "metrics", "spread", "error")
+        return {"policy": str(self.policy)} | {name: getattr(self, name) for name in names}
+
+
+def rank_records(records: Iterable[Record], by: str, examples: int | None = None) -> list[Entry]:
+    """Best first. With the number of validation `examples`, accuracies have a noise even from one seed."""
+    by_seed: dict[tuple[Policy, str, int], dict[int, Record]] = defaultdict(dict)
+    for record in records:
+        seeds = by_seed[record.policy, record.optimizer, record.steps]
+        # Training a seed again is no new evidence, and a crash says nothing about the policy.
+        if record.seed not in seeds or record.status != "failed":
+            seeds[record.seed] = record
+    entries = [_entry([seeds[seed] for seed in sorted(seeds)]) for seeds in by_seed.values()]
+    known = {name: None for entry in entries for name in entry.metrics}
+    if known and by not in known and by != "steps_to_target":
+        raise InputError(unknown("metric", by, known))
+
+    def order(entry: Entry) -> tuple[float, float]:
+        return -merit(by, entry.metrics[by]), entry.metrics.get("loss", 0)
+
+    ranked = sorted((entry for entry in entries if by in entry.metrics), key=order)
+    unranked = [entry for entry in entries if by not in entry.metrics]
+    return _with_ties(_with_errors(ranked, by, examples), by) + sorted(unranked, key=lambda e: not e.metrics)
+
+
+def difference(first: Entry, second: Entry, by: str) -> tuple[float, float | None]:
+    """How much better the first is, and the standard error of that where it is known."""
+    gain = merit(by, first.metrics[by]) - merit(by, second.metrics[by])
+    return gain, None if first.error is None or second.error is None else math.hypot(first.error, second.error)
+
+
+def _entry(records: Sequence[Record]) -> Entry:
+    records = [record for record in records if record.status != "failed"] or records
+    worst = next((record for record in records if not record.trained), records[0])
+    shared = [name for name in worst.metrics if all(name in record.metrics for record in records)]
+    values = {name: [record.metrics[name] for record in records] for name in shared} if worst.trained else {}
+    means = {name: statistics.fmean(seen) for name, seen in values.items()}
+    spread = {name: math.dist(seen, [means[name]] * len(seen)) / math.sqrt(len(seen) - 1) for name, seen in values.items() if len(seen) > 1}
+    return Entry(worst.policy, worst.optimizer, worst.steps, worst.status, means, spread, tuple(records))
+
+
+def _with_errors(entries: Sequence[Entry], by: str, examples: int | None) -> list[Entry]:
+    # A few seeds estimate a spread poorly, so none is trusted to be below the typical one.
+    variances = [entry.spread[by] ** 2 for entry in entries if by in entry.spread]
+
+    def error(entry: Entry) -> float | None:
+        if variances:
+            return max(entry.spread.get(by, 0), typical) / math.sqrt(len(entry.records))
+        if examples and is_fraction(by):
+            return math.sqrt(max(0, entry.metrics[by] * (1 - entry.metrics[by])) / examples)
+        return None
+
+    typical = math.sqrt(statistics.median(variances)) if variances else 0
+    return [replace(entry, error=error(entry)) for entry in entries]
+
+
+def _with_ties(entries: Sequence[Entry], by: str) -> list[Entry]:
+    """Each entry is compared with the leader of its group, so small gaps cannot chain into one long tie."""
+    groups: list[list[Entry]] = []
+    for entry in entries:
+        gain, error = difference(groups[-1][0], entry, by) if groups else (math.inf, None)
+        if gain > TIE_WIDTH * (error or 0):
+            groups.append([])
+        groups[-1].append(entry)
+    placed: list[Entry] = []
+    for group in groups:
+        rank = len(placed) + 1
+        placed += [replace(entry, rank=rank, tied=len(group) > 1) for entry in group]
+    return placed

@@ -1,0 +1,75 @@
+"""The one record of a trial."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal, NamedTuple, Self
+
+from lrbench_tune.metrics import meets
+from lrbench_tune.policies import Policy, parse_policy
+
+Status = Literal["completed", "stopped", "diverged", "failed"]
+# full: the whole step budget. race: stops at a target. The others are aids, never ranked beside those.
+Role = Literal["full", "race", "miniature", "range-test", "partial"]
+Point = Mapping[str, float]
+
+
+class MOptPoint(NamedTuple):
+    step: int
+    applied: float
+    optimal: float
+
+
+@dataclass(frozen=True)
+class Record:
+    """`steps` is the length the policy was laid over; `steps_trained` is what this trial itself cost."""
+
+    key: str
+    policy: Policy
+    steps: int
+    seed: int
+    optimizer: str
+    role: Role
+    status: Status
+    metrics: Mapping[str, float] = field(default_factory=dict)
+    curve: Sequence[Point] = field(default=(), repr=False)
+    mopt: Sequence[MOptPoint] = field(default=(), repr=False)
+    steps_trained: int = 0
+    seconds: float = 0.0
+    node: str = ""
+    error: str | None = None
+
+    @property
+    def trained(self) -> bool:
+        return self.status in ("completed", "stopped")
+
+    def to_dict(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in fields(self)} | {"policy": str(self.policy)}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        parsed = {
+            "policy": parse_policy(data["policy"]),
+            "curve": tuple(data.get("curve", ())),
+            "mopt": tuple(MOptPoint(*point) for point in data.get("mopt", ())),
+        }
+        return cls(**{**data, **parsed})
+
+
+def summarise(curve: Sequence[Point], policy: Policy, metric: str, target: float | None) -> dict[str, float]:
+    """A run's metrics: those of its last evaluation, and those that come from the whole curve."""
+    if not curve:
+        return {}
+    metrics = {name: value for name, value in curve[-1].items() if name not in ("step", "lr")}
+    if "accuracy" in metrics:
+        best = max(curve, key=lambda point: point["accuracy"])
+        metrics["best_accuracy"] = best["accuracy"]
+    else:
+        best = min(curve, key=lambda point: point["loss"])
+    metrics["best_step"] = best["step"]
+    metrics["loss_gap"] = metrics["loss"] - metrics["train_loss"]
+    metrics["policy_params"] = policy.parameter_count
+    if target is not None:
+        watched = metric.removeprefix("best_")
+        if first := next((point for point in curve if meets(metric, point.get(watched), target)), None):
+            metrics["steps_to_target"] = first["step"]
+    return metrics

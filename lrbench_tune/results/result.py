@@ -1,0 +1,124 @@
+"""What a workflow returns."""
+
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.results.findings import Findings
+from lrbench_tune.results.folder import BEST_WEIGHTS, REQUEST, RESULT, RunFolder
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.ranking import Entry, difference, rank_records
+from lrbench_tune.results.record import Record
+
+RANKED_ROLES = ("full", "race")
+
+
+@dataclass(frozen=True)
+class Gain:
+    """How much better the best policy is than the baseline; positive is better, for losses too."""
+
+    metric: str
+    value: float
+    error: float | None
+
+
+@dataclass(frozen=True)
+class Result:
+    """`records` holds every trial, and `ranking` only the full runs, ordered `by` a validation metric."""
+
+    workflow: str
+    task: TaskProfile
+    by: str
+    out: str
+    records: tuple[Record, ...] = field(repr=False)
+    findings: Findings = field(default_factory=Findings)
+    target: float | None = None
+    baseline_policy: Policy | None = None
+
+    @cached_property
+    def ranking(self) -> list[Entry]:
+        return self.rank(self.by)
+
+    def rank(self, by: str) -> list[Entry]:
+        records = (record for record in self.records if record.role in RANKED_ROLES)
+        return rank_records(records, by, self.task.validation_size)
+
+    @property
+    def best(self) -> Entry | None:
+        """None if no policy trained, or if none reached the target of a race."""
+        return next((entry for entry in self.ranking if entry.rank), None)
+
+    @property
+    def baseline(self) -> Entry | None:
+        own = (e for e in self.ranking if (e.policy, e.steps) == (self.baseline_policy, self.task.steps))
+        return next(own, None)
+
+    def gain(self, metric: str | None = None) -> Gain | None:
+        """The best policy's lead over the baseline, such as `gain("test_accuracy")`, if both have the metric."""
+        metric, best, baseline = metric or self.by, self.best, self.baseline
+        if not (best and baseline and metric in best.metrics and metric in baseline.metrics):
+            return None
+        size = self.task.test_size if metric.startswith("test_") else self.task.validation_size
+        ranked = rank_records((r for r in self.records if r.role in RANKED_ROLES), metric, size)
+        first, second = (next(e for e in ranked if e.records == own.records) for own in (best, baseline))
+        return Gain(metric, *difference(first, second, metric))
+
+    @property
+    def steps_trained(self) -> int:
+        return sum(record.steps_trained for record in self.records)
+
+    @property
+    def weights(self) -> str | None:
+        """Where the best policy's trained `state_dict` is, for `torch.load`."""
+        return f"{self.out}/{BEST_WEIGHTS}" if RunFolder(self.out).exists(BEST_WEIGHTS) else None
+
+    @property
+    def succeeded(self) -> bool:
+        """Whether a policy trained, and met the target if there was one."""
+        if self.target is not None:
+            return any("steps_to_target" in entry.metrics for entry in self.ranking)
+        return self.best is not None
+
+    def to_dict(self) -> dict[str, Any]:
+        gain = self.gain()
+        return {
+            "workflow": self.workflow,
+            "task": asdict(self.task),
+            "by": self.by,
+            "target": self.target,
+            "best": self.best and self.best.to_dict(),
+            "baseline": self.baseline and self.baseline.to_dict(),
+            "gain": gain and asdict(gain),
+            "ranking": [entry.to_dict() for entry in self.ranking],
+            "findings": asdict(self.findings),
+            "failures": [{"policy": str(r.policy), "error": r.error} for r in self.records if r.error],
+            "steps_trained": self.steps_trained,
+            "weights": self.weights,
+            "out": self.out,
+        }
+
+    def save(self) -> None:
+        RunFolder(self.out).write_json(RESULT, self.to_dict() | {"trials": [r.key for r in self.records]})
+
+
+def load_result(out: str | Path) -> Result:
+    """Open a finished run's folder. Nothing in it is executed."""
+    folder = RunFolder(out)
+    if folder.exists(REQUEST) and not folder.exists(RESULT):
+        raise InputError(f"The run in {out} has not finished. Finish it with `lrbench-tune resume {out}`.")
+    data, records = folder.read_json(RESULT), folder.records()
+    if missing := [key for key in data["trials"] if key not in records]:
+        raise InputError(f"{out} lacks {len(missing)} of its trials/ files. Copy the whole run folder.")
+    return Result(
+        workflow=data["workflow"],
+        task=TaskProfile.from_dict(data["task"]),
+        by=data["by"],
+        out=folder.location,
+        records=tuple(records[key] for key in data["trials"]),
+        findings=Findings.from_dict(data["findings"]),
+        target=data["target"],
+        baseline_policy=data["baseline"] and parse_policy(data["baseline"]["policy"]),
+    )

@@ -1,0 +1,1 @@
+"""Tasks and the one training loop. Needs torch, but not Ray."""

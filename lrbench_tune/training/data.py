@@ -1,0 +1,226 @@
+"""Batches from any form of data, in an order that depends only on the seed and the epoch.
+
+A position in the data is therefore two numbers, and a run can continue from any of them.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.training.randomness import derive_seed, seeded
+
+_SHARE_OF_FREE_GPU_MEMORY = 0.25
+
+
+class Batches(ABC):
+    examples: int | None = None
+    per_epoch: int | None = None
+    batch_size: int | None = None
+
+    @abstractmethod
+    def epoch(self, seed: int, number: int, skip: int = 0) -> Iterator[Any]:
+        """The epoch's batches, on the device, without the first `skip`."""
+
+
+def load_batches(data: Any, role: str, batch_size: int, device: torch.device) -> Batches:
+    """Training data is shuffled and cut into whole batches. A DataLoader keeps its own rules."""
+    if callable(data) and not hasattr(data, "__getitem__") and not isinstance(data, Iterable):
+        with seeded("data"):  # a random split must come out the same on every worker
+            data = data()
+    training = role == "train"
+    if (tensors := _as_tensors(data, role)) is not None:
+        return _Resident(tensors, batch_size, training, device)
+    if not isinstance(data, DataLoader):
+        data = _default_loader(data, role, batch_size)
+    if data.batch_sampler is None or isinstance(data.dataset, IterableDataset):
+        return _Streamed(data, device)
+    if not len(data):
+        raise InputError(f"The {role} DataLoader yields no batch. Give it more data, or drop_last=False.")
+    return _Indexed(data, device)
+
+
+def map_tensors(change: Callable[[Tensor], Any], batch: Any) -> Any:
+    if isinstance(batch, Tensor):
+        return change(batch)
+    if isinstance(batch, Mapping):
+        return {name: map_tensors(change, part) for name, part in batch.items()}
+    if isinstance(batch, list | tuple):
+        parts = [map_tensors(change, part) for part in batch]
+        return type(batch)(*parts) if hasattr(batch, "_fields") else type(batch)(parts)
+    return batch
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    found: list[Tensor] = []
+    map_tensors(found.append, batch)
+    return found
+
+
+def _to_device(batch: Any, device: torch.device) -> Any:
+    if device.type == "cpu":
+        return batch
+    if hasattr(batch, "to"):  # also graphs and tokenizers' outputs
+        return batch.to(device)
+    return map_tensors(lambda tensor: tensor.to(device, non_blocking=True), batch)
+
+
+def _default_loader(data: Any, role: str, batch_size: int) -> DataLoader[Any]:
+    if isinstance(data, IterableDataset):
+        return DataLoader(data, batch_size)
+    if isinstance(data, str | Tensor | np.ndarray) or not all(hasattr(data, m) for m in ("__getitem__", "__len__")):
+        raise InputError(
+            f"The {role} data is a {type(data).__name__}. Pass a Dataset, a DataLoader, "
+            "(inputs, targets) tensors, or a function that returns one of those."
+        )
+    if not len(data):
+        raise InputError(f"The {role} data is empty. Check its source.")
+    training = role == "train"
+    return DataLoader(data, min(batch_size, len(data)), shuffle=training, drop_last=training)
+
+
+def _as_tensors(data: Any, role: str) -> Any:
+    """The data as a tuple or dict of equally long tensors, or None if it is not held that way."""
+    if type(data) is Subset and (whole := _as_tensors(data.dataset, role)) is not None:
+        return map_tensors(lambda tensor: tensor[torch.as_tensor(data.indices, dtype=torch.long)], whole)
+    if type(data) is TensorDataset:
+        data = data.tensors
+    if not isinstance(data, Mapping | tuple | list) or not data:
+        return None
+    columns = list(data.values() if isinstance(data, Mapping) else data)
+    if not all(isinstance(column, Tensor | np.ndarray) for column in columns):
+        return None
+    if len(sizes := {len(column) for column in columns}) > 1 or sizes == {0}:
+        lengths = ", ".join(str(len(column)) for column in columns[:5])
+        raise InputError(f"The {role} tensors have {lengths} rows. Each needs one row for every example.")
+    tensors = tuple(map(_as_tensor, columns))
+    return dict(zip(data, tensors, strict=True)) if isinstance(data, Mapping) else tensors
+
+
+def _as_tensor(column: Tensor | np.ndarray) -> Tensor:
+    if isinstance(column, Tensor):
+        return column.detach()
+    # NumPy's usual types are not the ones that models and losses expect.
+    usual = {"float64": torch.get_default_dtype(), "int32": torch.long}
+    return torch.tensor(np.ascontiguousarray(column), dtype=usual.get(column.dtype.name))
+
+
+class _Resident(Batches):
+    """Tensors in memory, and on the GPU when they fit."""
+
+    def __init__(self, tensors: Any, batch_size: int, shuffle: bool, device: torch.device) -> None:
+        columns = tensors_in(tensors)
+        if device.type == "cuda":
+            free, _ = torch.cuda.mem_get_info(device)
+            if sum(column.nbytes for column in columns) < _SHARE_OF_FREE_GPU_MEMORY * free:
+                tensors = _to_device(tensors, device)
+        self._tensors, self._shuffle, self._device = tensors, shuffle, device
+        self.examples = len(columns[0])
+        self.batch_size = min(batch_size, self.examples)
+        self.per_epoch = self.examples // self.batch_size if shuffle else -(-self.examples // self.batch_size)
+
+    def epoch(self, seed: int, number: int, skip: int = 0) -> Iterator[Any]:
+        assert self.examples and self.batch_size
+        if self._shuffle:
+            generator = torch.Generator().manual_seed(derive_seed(seed, "order", number))
+            order = torch.randperm(self.examples, generator=generator)
+        else:
+            order = torch.arange(self.examples)
+        order = order.to(tensors_in(self._tensors)[0].device)
+        for rows in order.split(self.batch_size)[skip : self.per_epoch]:
+            yield _to_device(self._select(rows), self._device)
+
+    def _select(self, rows: Tensor) -> Any:
+        return map_tensors(lambda tensor: tensor.index_select(0, rows), self._tensors)
+
+
+class _Indexed(Batches):
+    """A map-style DataLoader: its sampler, collation and workers, with every batch seeded on its own."""
+
+    def __init__(self, loader: DataLoader[Any], device: torch.device) -> None:
+        self._loader, self._device = loader, device
+        self.examples = len(loader.dataset) if hasattr(loader.dataset, "__len__") else None
+        self.per_epoch, self.batch_size = len(loader), loader.batch_size
+
+    def epoch(self, seed: int, number: int, skip: int = 0) -> Iterator[Any]:
+        loader = self._loader
+        if isinstance(own := getattr(loader.sampler, "generator", None), torch.Generator):
+            own.manual_seed(derive_seed(seed, "order", number))
+        if hasattr(loader.sampler, "set_epoch"):
+            loader.sampler.set_epoch(number)
+        with seeded(seed, "order", number):
+            rows = list(loader.batch_sampler or ())
+        batches = DataLoader(
+            _SeededBatches(loader, rows, (seed, number)),
+            batch_size=None,
+            sampler=range(skip, len(rows)),
+            collate_fn=_unchanged,
+            num_workers=loader.num_workers,
+            worker_init_fn=loader.worker_init_fn,
+            pin_memory=self._device.type == "cuda",
+            generator=torch.Generator(),  # or it would draw from the global one
+        )
+        return (_to_device(batch, self._device) for batch in batches)
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+class _SeededBatches(Dataset[Any]):
+    def __init__(self, loader: DataLoader[Any], rows: list[Any], key: tuple[int, int]) -> None:
+        self._dataset, self._collate, self._rows, self._key = loader.dataset, loader.collate_fn, rows, key
+
+    def __getitem__(self, index: int) -> Any:
+        rows = self._rows[index]
+        with seeded(*self._key, index):
+            fetch_all = getattr(self._dataset, "__getitems__", None)
+            return self._collate(fetch_all(rows) if fetch_all else [self._dataset[row] for row in rows])
+
+
+class _Streamed(Batches):
+    """A stream has no index, so reaching a position means reading up to it."""
+
+    def __init__(self, loader: DataLoader[Any], device: torch.device) -> None:
+        self._loader, self._device, self.batch_size = loader, device, loader.batch_size
+        if hasattr(loader.dataset, "__len__"):
+            self.per_epoch = len(loader)
+
+    def epoch(self, seed: int, number: int, skip: int = 0) -> Iterator[Any]:
+        if self._loader.generator is not None:
+            self._loader.generator.manual_seed(derive_seed(seed, "order", number))
+        with seeded(seed, "order", number):
+            stream = iter(self._loader)
+        for index in itertools.count():
+            with seeded(seed, number, index):
+                batch = next(stream, None)
+            if batch is None:
+                return
+            if index >= skip:
+                yield _to_device(batch, self._device)
+
+
+class Cursor:
+    """Endless batches, epoch after epoch, from a given position."""
+
+    def __init__(self, batches: Batches, seed: int, epoch: int = 0, index: int = 0) -> None:
+        self._batches, self._seed = batches, seed
+        self.epoch, self.index = epoch, index
+        self._remaining: Iterator[Any] | None = None
+
+    def take(self) -> Any:
+        while True:
+            if self._remaining is None:
+                self._remaining = self._batches.epoch(self._seed, self.epoch, self.index)
+            if (batch := next(self._remaining, None)) is not None:
+                self.index += 1
+                return batch
+            if self.index == 0:
+                raise InputError(f"The train data gave no batch in epoch {self.epoch + 1}. It must be repeatable.")
+            self.epoch, self.index, self._remaining = self.epoch + 1, 0, None

@@ -1,0 +1,59 @@
+"""The metrics of one model on one data set."""
+
+import torch
+from torch import Tensor
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.training.data import Batches, tensors_in
+from lrbench_tune.training.forward import Predictor
+from lrbench_tune.training.randomness import seeded
+
+
+@torch.no_grad()
+def evaluate(predict: Predictor, batches: Batches, device: torch.device) -> dict[str, float]:
+    """The loss, and for classification accuracy, top5 and the confidences. Training is not disturbed."""
+    modes = [(module, module.training) for module in predict.model.modules()]
+    predict.model.eval()
+    loss = torch.zeros(2, dtype=torch.float64, device=device)  # weighted sum, weight
+    tally: Tensor | None = None
+    with seeded("evaluation", device=device):
+        for batch in batches.epoch(seed=0, number=0):
+            prediction = predict(batch)
+            weight = _weight(prediction.target)
+            loss[0] += torch.where(torch.as_tensor(weight, device=device) > 0, prediction.loss.double() * weight, 0)
+            loss[1] += weight
+            if scores := predict.class_scores(prediction):
+                tally = _tally(*scores) if tally is None else tally + _tally(*scores)
+    for module, training in modes:
+        module.training = training
+    if not loss[1]:
+        raise InputError("The validation or test data has no labelled example. Check its source.")
+    return {"loss": float(loss[0] / loss[1])} | ({} if tally is None else _class_metrics(tally.cpu()))
+
+
+def _weight(target: object) -> Tensor | int:
+    """How many terms a batch's loss averages. Negative labels mark padding."""
+    if isinstance(target, Tensor) and not target.is_floating_point():
+        return (target >= 0).sum()
+    return next((len(tensor) for tensor in tensors_in(target) if tensor.ndim), 1)
+
+
+def _tally(logits: Tensor, labels: Tensor) -> Tensor:
+    """A row per class: examples, top-5 hits, hits, and the sum and sum of squares of the hits' confidence."""
+    classes = logits.shape[1]
+    confidence, predicted = logits.float().softmax(1).max(1)
+    hit = (predicted == labels).double()
+    in_top5 = (logits.topk(min(5, classes)).indices == labels[:, None]).any(1)
+    columns = ((labels >= 0).double(), in_top5.double(), hit, hit * confidence, hit * confidence.double() ** 2)
+    return hit.new_zeros(classes, len(columns)).index_add_(0, labels.clamp(min=0), torch.stack(columns, 1))
+
+
+def _class_metrics(tally: Tensor) -> dict[str, float]:
+    examples, in_top5, hits, confidence, squares = tally.sum(0).tolist()
+    metrics = {"accuracy": hits / examples, "top5": in_top5 / examples}
+    if hits:
+        with_hits = tally[tally[:, 2] > 0]
+        metrics["confidence"] = confidence / hits
+        metrics["confidence_std"] = max(0.0, squares / hits - (confidence / hits) ** 2) ** 0.5
+        metrics["class_confidence_std"] = float((with_hits[:, 3] / with_hits[:, 2]).std(correction=0))
+    return metrics

@@ -1,0 +1,90 @@
+"""A task with its data loaded, ready for any number of runs."""
+
+from functools import cached_property
+
+import torch
+from torch import nn
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.training.data import Batches, Cursor, load_batches, tensors_in
+from lrbench_tune.training.forward import Predictor
+from lrbench_tune.training.optimizers import OPTIMIZERS, check_optimizer, optimizer_name
+from lrbench_tune.training.randomness import CPU, seeded
+from lrbench_tune.training.task import Task
+
+
+class LoadedTask:
+    def __init__(self, task: Task, device: torch.device = CPU) -> None:
+        self.task, self.device = task, device
+        self.train = load_batches(task.train, "train", task.batch_size, device)
+        self.validation = load_batches(task.validation, "validation", task.batch_size, device)
+        batches = self.train.per_epoch
+        self.steps_per_epoch = max(1, batches // task.accumulate) if batches else None
+        if task.steps is not None:
+            self.steps = int(task.steps)
+        elif task.epochs and self.steps_per_epoch:
+            self.steps = max(1, round(task.epochs * self.steps_per_epoch))
+        else:
+            raise InputError("The train data has no length, so it has no epochs. Give the task steps= instead.")
+
+    @cached_property
+    def test(self) -> Batches | None:
+        task = self.task
+        return None if task.test is None else load_batches(task.test, "test", task.batch_size, self.device)
+
+    def new_model(self) -> nn.Module:
+        model = self.task.model()
+        if not isinstance(model, nn.Module):
+            raise InputError(f"The task's model function returned a {type(model).__name__}, not an nn.Module.")
+        return model.to(self.device)
+
+    def new_optimizer(self, model: nn.Module, name: str | None = None) -> torch.optim.Optimizer:
+        """The optimizer of that name, or else the task's own."""
+        choice = name or self.task.optimizer
+        check_optimizer(choice)
+        if isinstance(choice, str):
+            return OPTIMIZERS[choice]((self.task.parameters or nn.Module.parameters)(model), lr=1.0)
+        optimizer = choice(model)
+        if not isinstance(optimizer, torch.optim.Optimizer):
+            raise InputError(f"The optimizer function returned a {type(optimizer).__name__}, not an Optimizer.")
+        return optimizer
+
+    @cached_property
+    def profile(self) -> TaskProfile:
+        """Describe the task by passing a batch of each data set through a new model, which also proves it."""
+        task = self.task
+        with seeded("profile", device=self.device), torch.no_grad():
+            model = self.new_model()
+            predict = Predictor(task, model, self.device)
+            batch = Cursor(self.train, seed=0).take()
+            prediction = predict(batch)
+            model.eval()
+            for held_out in filter(None, (self.validation, self.test)):
+                predict(Cursor(held_out, seed=0).take())
+            named = isinstance(task.optimizer, str)
+            optimizer = str(task.optimizer) if named else optimizer_name(self.new_optimizer(model))
+        if not isinstance(prediction.loss, torch.Tensor) or prediction.loss.ndim:
+            raise InputError("The loss must be one number for the batch. Use reduction='mean'.")
+        if not prediction.loss.isfinite():
+            raise InputError("The loss is not finite before any training. Look for NaN or inf in the data.")
+        scores = predict.class_scores(prediction)
+        if scores is None and task.metric != "loss":
+            raise InputError(
+                f'The metric {task.metric} needs class scores and labels, which the task lacks. Pass metric="loss".'
+            )
+        return TaskProfile(
+            name=task.name,
+            dataset=task.dataset or task.name,
+            model=task.model_name or type(model).__name__,
+            optimizer=optimizer,
+            steps=self.steps,
+            metric=task.metric,
+            steps_per_epoch=self.steps_per_epoch,
+            batch_size=(self.train.batch_size or task.batch_size) * task.accumulate,
+            input_shape=next((tuple(tensor.shape[1:]) for tensor in tensors_in(batch)), ()),
+            classes=scores[0].shape[1] if scores else None,
+            parameters=sum(weight.numel() for weight in model.parameters()),
+            validation_size=self.validation.examples,
+            test_size=self.test.examples if self.test else None,
+        )

@@ -1,0 +1,84 @@
+"""Optimizers by name, and how one rate spreads over their parameter groups."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch.optim import SGD, Adam, AdamW, Optimizer
+
+from lrbench_tune.errors import InputError, unknown
+
+
+class CaffeMomentum(Optimizer):
+    """Momentum as Wu and Liu (2022) use it: v ← μv + η(g + λw); w ← w − v.
+
+    torch.optim.SGD keeps the rate outside the velocity, so the two differ whenever the rate changes.
+    """
+
+    def __init__(self, params: Iterable[Any], lr: float, momentum: float = 0.9, weight_decay: float = 0) -> None:
+        super().__init__(params, {"lr": lr, "momentum": momentum, "weight_decay": weight_decay})
+
+    @torch.no_grad()
+    def step(self, closure: Callable[[], Any] | None = None) -> Any:
+        with torch.enable_grad():
+            loss = closure() if closure else None
+        for group in self.param_groups:
+            for weight in group["params"]:
+                if weight.grad is None:
+                    continue
+                if not (state := self.state[weight]):
+                    state["velocity"] = torch.zeros_like(weight)
+                velocity = state["velocity"].mul_(group["momentum"]).add_(weight.grad, alpha=group["lr"])
+                if group["weight_decay"]:
+                    velocity.add_(weight, alpha=group["lr"] * group["weight_decay"])
+                weight.sub_(velocity)
+        return loss
+
+
+OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
+    "sgd": SGD,
+    "momentum": partial(SGD, momentum=0.9),
+    "nesterov": partial(SGD, momentum=0.9, nesterov=True),
+    "adam": partial(Adam, fused=True),
+    "adamw": partial(AdamW, fused=True),
+    "caffe-momentum": CaffeMomentum,
+}
+
+
+def check_optimizer(optimizer: object) -> None:
+    if isinstance(optimizer, str):
+        if optimizer not in OPTIMIZERS:
+            raise InputError(unknown("optimizer", optimizer, OPTIMIZERS))
+    elif isinstance(optimizer, type) or not callable(optimizer):
+        raise InputError(
+            "Give the optimizer as a name, or as a function of the model: "
+            "optimizer=lambda model: torch.optim.AdamW(model.parameters())."
+        )
+
+
+def optimizer_name(optimizer: Optimizer) -> str:
+    """The name under which a user's own optimizer is stored, so that it meets results of its kind."""
+    if isinstance(optimizer, CaffeMomentum):
+        return "caffe-momentum"
+    if type(optimizer) is SGD and (group := optimizer.param_groups[0])["momentum"]:
+        return "nesterov" if group["nesterov"] else "momentum"
+    return type(optimizer).__name__.lower()
+
+
+def rate_ratios(rates: Sequence[Any]) -> list[float]:
+    """Each parameter group's rate over the first group's."""
+    values = [float(rate) for rate in rates]
+    if values[0]:
+        return [value / values[0] for value in values]
+    if any(values):
+        raise InputError("The first parameter group's lr is 0, so the others have no ratio to it. Raise it.")
+    return [1.0] * len(values)
+
+
+def set_rate(optimizer: Optimizer, ratios: Sequence[float], rate: float) -> None:
+    for group, ratio in zip(optimizer.param_groups, ratios, strict=True):
+        if isinstance(group["lr"], torch.Tensor):
+            group["lr"].fill_(rate * ratio)
+        else:
+            group["lr"] = rate * ratio

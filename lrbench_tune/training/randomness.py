@@ -1,0 +1,54 @@
+"""Seeding, saving and shielding the global generators that users' code draws from."""
+
+import hashlib
+import random
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+
+CPU = torch.device("cpu")
+
+
+def derive_seed(*parts: object) -> int:
+    """Unrelated seeds for related purposes: seed 1 in epoch 0 must not repeat seed 0 in epoch 1."""
+    return int.from_bytes(hashlib.blake2s(repr(parts).encode(), digest_size=4).digest(), "big")
+
+
+def seed_generators(seed: int, device: torch.device) -> None:
+    random.seed(seed)
+    np.random.seed(seed)
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        torch.cuda.manual_seed(seed)
+
+
+def generator_states(device: torch.device) -> dict[str, Any]:
+    algorithm, keys, *rest = np.random.get_state()
+    states = {
+        "python": random.getstate(),
+        "numpy": (algorithm, np.asarray(keys).tolist(), *rest),
+        "torch": torch.get_rng_state(),
+    }
+    return states | ({"cuda": torch.cuda.get_rng_state(device)} if device.type == "cuda" else {})
+
+
+def restore_generators(states: dict[str, Any], device: torch.device) -> None:
+    random.setstate(states["python"])
+    np.random.set_state(states["numpy"])
+    torch.set_rng_state(states["torch"])
+    if device.type == "cuda" and "cuda" in states:
+        torch.cuda.set_rng_state(states["cuda"], device)
+
+
+@contextmanager
+def seeded(*parts: object, device: torch.device = CPU) -> Iterator[None]:
+    """Inside, random numbers depend on `parts` alone. Outside, it is as if none had been drawn."""
+    states = generator_states(device)
+    seed_generators(derive_seed(*parts), device)
+    try:
+        yield
+    finally:
+        restore_generators(states, device)

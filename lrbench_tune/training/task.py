@@ -1,0 +1,90 @@
+"""What the user brings: a model, data, an optimizer and a budget."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from lrbench_tune.errors import InputError, check_count, check_number, unknown
+from lrbench_tune.training.optimizers import check_optimizer
+
+PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
+METRICS = ("accuracy", "top5", "loss", "confidence", "best_accuracy")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Task:
+    """Everything about a training run except its learning rate.
+
+    Attributes:
+        name: Names the task in run folders and in the policy database.
+        model: Returns a new, untrained `nn.Module`.
+        train: A Dataset, a DataLoader, a tuple or dict of tensors, or a function returning one of those.
+        validation: The data on which policies are compared, in any of the same forms.
+        test: Scored once at the end of each full run, and never used to choose.
+        optimizer: A name, or a function from the model to an optimizer. The policy sets the rate of its
+            first parameter group, and the others keep their ratio to it.
+        steps: Optimizer updates in a full run. Give this or `epochs`.
+        batch_size: Examples in a forward pass. A DataLoader keeps its own.
+        loss: From a batch's output and target to its mean loss.
+        metric: The validation metric that decides. Use "loss" for regression and language models.
+        accumulate: Batches whose gradients are averaged into one update.
+        clip_norm: The largest gradient norm allowed.
+        eval_every: Steps between evaluations. By default, a tenth of the run.
+        precision: "float32", or "bfloat16" or "float16" for mixed precision.
+        parameters: From the model to the parameters or groups for an optimizer given by name. A group's
+            "lr" is its ratio to the first.
+        augment: Changes a batch of training inputs, on the device, using torch's global generator.
+        forward: From the model and a batch to `(output, target)`, for batches of an unusual form.
+        dataset: The data set's name in the policy database. By default, `name`.
+        model_name: The model's name there. By default, its class's.
+    """
+
+    name: str
+    model: Callable[[], nn.Module]
+    train: Any
+    validation: Any
+    test: Any = None
+    _: KW_ONLY
+    optimizer: str | Callable[[nn.Module], torch.optim.Optimizer] = "adamw"
+    steps: int | None = None
+    epochs: float | None = None
+    batch_size: int = 64
+    loss: Callable[[Any, Any], Tensor] = F.cross_entropy
+    metric: str = "accuracy"
+    accumulate: int = 1
+    clip_norm: float | None = None
+    eval_every: int | None = None
+    precision: str = "float32"
+    parameters: Callable[[nn.Module], Iterable[Any]] | None = None
+    augment: Callable[[Tensor], Tensor] | None = None
+    forward: Callable[[nn.Module, Any], tuple[Any, Any]] | None = None
+    dataset: str | None = None
+    model_name: str | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f'A task needs a name, such as "my-cnn"; got {self.name!r:.80}.')
+        if isinstance(self.model, nn.Module) or not callable(self.model):
+            raise InputError("Every trial needs a new model, so pass a function: model=lambda: MyModel().")
+        if self.train is None or self.validation is None:
+            raise InputError("A task needs train and validation data. Split one off with random_split.")
+        if (self.steps is None) == (self.epochs is None):
+            raise InputError("Give the length of a run as either steps= or epochs=.")
+        for name in ("steps", "batch_size", "accumulate", "eval_every"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        for name in ("epochs", "clip_norm"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), above=0)
+        if self.metric not in METRICS:
+            raise InputError(unknown("metric", str(self.metric), METRICS))
+        if self.precision not in PRECISIONS:
+            raise InputError(unknown("precision", str(self.precision), PRECISIONS))
+        check_optimizer(self.optimizer)
+
+    def __repr__(self) -> str:
+        return f"<Task {self.name!r}>"

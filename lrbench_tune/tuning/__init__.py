@@ -1,0 +1,1 @@
+"""The Ray Tune plug-ins: trainable, trial scheduler, searcher, spaces and cluster."""

@@ -1,0 +1,45 @@
+"""Reading the results of a plain Tune experiment as records."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ray import tune
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.policies import parse_policy
+from lrbench_tune.results.record import Point, Record, Role, Status
+
+
+def last_results(results: tune.ExperimentAnalysis | tune.ResultGrid) -> list[Mapping[str, Any]]:
+    """The last result of each trial that did not end in an error."""
+    if isinstance(results, tune.ResultGrid):
+        found = [result.metrics for result in results if not result.error]
+    elif isinstance(results, tune.ExperimentAnalysis):
+        found = [trial.last_result for trial in results.trials if trial.status != "ERROR"]
+    else:
+        raise InputError(f"Cannot rank a {type(results).__name__}. Pass Tune's results, a Result or a run folder.")
+    reported = [result for result in found if result and "training_iteration" in result]
+    if any("metric_names" not in result for result in reported):
+        raise InputError("These trials did not come from lt.trainable(task), so they have no policy to rank.")
+    return reported
+
+
+def record_of(result: Mapping[str, Any], curve: Sequence[Point] = ()) -> Record:
+    metrics = {name: result[name] for name in result["metric_names"].split()}
+    status: Status = "diverged" if result["diverged"] else "completed"
+    role: Role = "full"
+    if not result["diverged"] and result["step"] < result["total_steps"]:
+        status, role = "stopped", "race" if "steps_to_target" in metrics else "partial"
+    return Record(
+        key=f"{result['trial_id']}-{result['timestamp']}",
+        policy=parse_policy(result["policy"]),
+        steps=int(result["total_steps"]),
+        seed=int(result["seed"]),
+        optimizer=result["optimizer"],
+        role=role,
+        status=status,
+        metrics=metrics,
+        curve=tuple(curve),
+        steps_trained=int(result["step"]),
+        seconds=result["time_total_s"],
+    )

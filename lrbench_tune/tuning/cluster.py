@@ -1,0 +1,85 @@
+"""Finding a Ray to run on, or starting a private one."""
+
+import logging
+import os
+import socket
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest.mock import patch
+from urllib.parse import urlsplit
+
+import ray
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.tuning import ray_internals
+
+_PRIVATE_RAY = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this keeps Ray on loopback everywhere
+    "RAY_USAGE_STATS_ENABLED": "0",
+}
+
+
+@contextmanager
+def local_ray(**ray_init_options: Any) -> Iterator[None]:
+    """A Ray on this machine that listens on loopback only and contacts nothing outside. It ends with the block.
+
+    A plain `ray.init()`, which Tune calls if you have not, looks up a public DNS server and cloud metadata.
+    """
+    if ray.is_initialized():
+        raise InputError("Ray is already running in this process. Use it as it is, or call ray.shutdown().")
+    with patch.dict(os.environ, _PRIVATE_RAY), ray_internals.loopback_start():
+        try:
+            ray.init(address="local", include_dashboard=False, **ray_init_options)
+            yield
+        finally:
+            ray.shutdown()
+
+
+@contextmanager
+def connected(address: str | None, verbose: bool) -> Iterator[None]:
+    """The Ray that this process already has, else the one at `address` or running here, else a private one."""
+    if ray.is_initialized():
+        yield
+        return
+    noise: dict[str, Any] = {} if verbose else {"logging_level": logging.CRITICAL, "log_to_driver": False}
+    address = resolve_address(address)
+    if address is None:
+        with local_ray(**noise):
+            yield
+        return
+    try:
+        ray.init(address=address, **noise)
+        yield
+    finally:
+        ray.shutdown()
+
+
+def resolve_address(address: str | None) -> str | None:
+    """The cluster to join, or None for a private Ray. Ray itself takes minutes to give up on a dead address."""
+    address = address or os.environ.get("RAY_ADDRESS")
+    if address == "local" or ray.is_initialized():
+        return None
+    if not address or address == "auto":
+        started = ray_internals.last_started_address()
+        if started and _answers(started):
+            return started
+        if address:
+            raise InputError("No Ray cluster is running here. Run `ray start --head`, or leave out the address.")
+        return None
+    if "://" in address:
+        raise InputError(
+            f"The address {address} is not a cluster's HOST:PORT. From outside a cluster, use `ray job submit`."
+        )
+    if not _answers(address):
+        raise InputError(f"No Ray cluster answers at {address}. Give the HOST:PORT that `ray start --head` printed.")
+    return address
+
+
+def _answers(address: str) -> bool:
+    try:
+        parts = urlsplit(f"//{address}")
+        socket.create_connection((parts.hostname, parts.port or 0), timeout=5).close()
+    except (OSError, ValueError):
+        return False
+    return True

@@ -1,0 +1,114 @@
+"""Running a plan as one Tune experiment."""
+
+import logging
+import os
+import signal
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest.mock import patch
+
+from ray import tune
+from ray.tune.experiment import Trial as TuneTrial
+from ray.tune.logger import TBXLoggerCallback
+from ray.tune.schedulers import FIFOScheduler
+
+from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.tuning import ray_internals
+from lrbench_tune.tuning.plan_trainable import PlanTrainable
+from lrbench_tune.tuning.resources import Resources
+from lrbench_tune.tuning.searcher import PlanSearcher
+from lrbench_tune.tuning.shipping import Parcel
+
+RESTARTS_PER_TRIAL = 4
+_TUNE_SETTINGS = {
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",  # the records hold what Tune's CSV and JSON logs would
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "RAY_AIR_NEW_OUTPUT": "0",  # the new output prints a table even at verbose=0
+}
+
+
+def run_experiment(
+    searcher: PlanSearcher,
+    parcel: Parcel,
+    folder: RunFolder,
+    resources: Resources,
+    checkpoint_seconds: float,
+    verbose: bool,
+) -> None:
+    """Raises KeyboardInterrupt on Ctrl-C or SIGTERM, once the trials have been stopped."""
+    with patch.dict(os.environ, _TUNE_SETTINGS), _quiet(not verbose), _StopOnSignal() as stop:
+        try:
+            tune.run(
+                tune.with_parameters(PlanTrainable, parcel=parcel),
+                name="tune",
+                storage_path=folder.location,
+                config={"folder": folder.location, "checkpoint_seconds": checkpoint_seconds},
+                search_alg=searcher,
+                scheduler=_KeepActors(resources.concurrency),
+                callbacks=[searcher.callback, stop, TBXLoggerCallback()],
+                num_samples=-1,
+                max_concurrent_trials=resources.concurrency,
+                resources_per_trial={"cpu": resources.cpus, "gpu": resources.gpus},
+                reuse_actors=True,
+                max_failures=RESTARTS_PER_TRIAL,
+                raise_on_failed_trial=False,
+                trial_dirname_creator=lambda trial: f"{trial.config['role']}-{trial.trial_id}",
+                verbose=1 if verbose else 0,
+            )
+        except _Stopped:
+            searcher.store_ended()
+            raise KeyboardInterrupt from None
+
+
+class _KeepActors(FIFOScheduler):
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self._count = count
+
+    def on_trial_add(self, tune_controller: Any, trial: TuneTrial) -> None:
+        ray_internals.keep_idle_actors(tune_controller, trial, self._count)
+        self._count = 0
+
+
+class _Stopped(Exception):
+    """Tune releases its actors on an Exception, but not on a KeyboardInterrupt."""
+
+
+class _StopOnSignal(tune.Callback):
+    def __enter__(self) -> "_StopOnSignal":
+        self._signalled = False
+        numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        self._handlers = {number: signal.signal(number, self._on_signal) for number in numbers}
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+    def _on_signal(self, number: int, frame: object) -> None:
+        if self._signalled:
+            raise KeyboardInterrupt
+        self._signalled = True
+
+    def on_step_begin(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
+        if self._signalled:
+            raise _Stopped
+
+
+@contextmanager
+def _quiet(wanted: bool) -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("ray", "ray.tune", "tensorboardX") if wanted]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        if wanted:
+            warnings.filterwarnings("ignore", module="ray|tensorboardX")
+        for logger in loggers:
+            logger.setLevel(logging.CRITICAL)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)

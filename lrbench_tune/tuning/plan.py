@@ -1,0 +1,119 @@
+"""Plans: workflows written as generators that yield trials and receive their records.
+
+A plan must depend on those records alone. Running it again over the stored records then retraces it
+exactly, and that is how a run resumes.
+"""
+
+import hashlib
+import json
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, TypeVar
+
+from lrbench_tune.results.record import Record, Role
+from lrbench_tune.training.settings import RunSettings
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Trial(RunSettings):
+    """One run, or part of one. It ends at step `until`, if given; a race also ends at its target.
+
+    It leaves a snapshot at step `snapshot_at`, which a trial of the next batch can name as its `parent`
+    and start from, provided that their policies agree up to there.
+    """
+
+    role: Role = "full"
+    until: int | None = None
+    snapshot_at: int | None = None
+    parent: str | None = None
+
+    @cached_property
+    def key(self) -> str:
+        return hashlib.sha256(json.dumps(self.to_config(), sort_keys=True).encode()).hexdigest()[:16]
+
+
+class Ahead(tuple[Trial, ...]):
+    """Trials that the plan will ask for later. Yielding them does not wait; idle workers may take them."""
+
+
+Plan = Generator[Sequence[Trial], list[Record], T]
+
+
+def together(plans: Iterable[Plan[T]]) -> Plan[list[T]]:
+    """Run several plans side by side, and return their outcomes."""
+    plans = list(plans)
+    outcomes: dict[int, T] = {}
+    replies: dict[int, Any] = dict.fromkeys(range(len(plans)))
+    while replies:
+        batches = {}
+        for index, reply in replies.items():
+            try:
+                batch = plans[index].send(reply)
+                while isinstance(batch, Ahead):
+                    batch = plans[index].send((yield batch))
+                batches[index] = batch
+            except StopIteration as end:
+                outcomes[index] = end.value
+        records = iter((yield [trial for batch in batches.values() for trial in batch]))
+        replies = {index: [next(records) for _ in batch] for index, batch in batches.items()}
+    return [outcomes[index] for index in range(len(plans))]
+
+
+class Agenda(Generic[T]):
+    """Steps a plan, and hands out the trials for which there is no record yet."""
+
+    outcome: T
+
+    def __init__(self, plan: Plan[T], stored: dict[str, Record], on_batch: Callable[[Sequence[Trial]], None]) -> None:
+        self._plan, self._stored, self._on_batch = plan, stored, on_batch
+        self._queue: deque[Trial] = deque()
+        self._ahead: deque[Trial] = deque()
+        self._batch: Sequence[Trial] = ()
+        self._missing: set[str] = set()
+        self._started: set[str] = set()
+        self.records: dict[str, Record] = {}  # those the plan has received, in its own order
+        self.finished = False
+        self._advance(None)
+
+    def next_trial(self) -> Trial | None:
+        for queue in (self._queue, self._ahead):
+            while queue:
+                trial = queue.popleft()
+                if trial.key not in self._started and trial.key not in self._stored:
+                    self._started.add(trial.key)
+                    return trial
+        return None
+
+    def add(self, record: Record) -> None:
+        self._stored[record.key] = record
+        self._missing.discard(record.key)
+        if not self._missing and not self.finished:
+            self._advance(self._reply())
+
+    def _reply(self) -> list[Record]:
+        records = [self._stored[trial.key] for trial in self._batch]
+        self.records.update((record.key, record) for record in records)
+        return records
+
+    def _advance(self, reply: Any) -> None:
+        while True:
+            try:
+                batch = self._plan.send(reply)
+            except StopIteration as end:
+                self.outcome, self.finished = end.value, True
+                return
+            if isinstance(batch, Ahead):
+                self._ahead += batch
+                reply = []
+                continue
+            self._batch, self._missing = batch, {trial.key for trial in batch if trial.key not in self._stored}
+            if self._missing:
+                # Longest first, so that the workers finish together.
+                self._queue = deque(sorted(batch, key=lambda trial: -(trial.until or trial.steps or 0)))
+                self._on_batch(batch)
+                return
+            reply = self._reply()

@@ -1,0 +1,85 @@
+"""Sending a task to workers that lack the user's files."""
+
+import os
+import pickle
+import sys
+import sysconfig
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from types import ModuleType
+from typing import NamedTuple
+
+from ray import cloudpickle
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.training.task import Task
+
+# Ray puts the driver's folder first on a worker's path, where a user's own trainables.py would hide ours.
+_EASILY_HIDDEN = ("trainables", "search_spaces")
+
+
+class Parcel(NamedTuple):
+    """A pickled task, with the code of the user's own modules inside."""
+
+    pickled: bytes
+    working_directory: str
+    import_paths: list[str]
+
+    def open(self) -> Task:
+        self.enter_directory()
+        sys.path += [path for path in self.import_paths if path not in sys.path]
+        task: Task = pickle.loads(self.pickled)
+        return task
+
+    def enter_directory(self) -> None:
+        """Tune moves each trial to a folder of its own, which would break the task's relative paths."""
+        with suppress(OSError):
+            os.chdir(self.working_directory)
+
+
+def pack(task: Task) -> Parcel:
+    paths = _user_paths()
+    registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
+    modules = [module for module in _modules_in(paths) if module.__name__ not in registered]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        # A module may hold something that cannot be pickled. Workers that can import it still do well.
+        with suppress(Exception):
+            return Parcel(cloudpickle.dumps(task), str(Path.cwd()), paths)
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+    try:
+        return Parcel(cloudpickle.dumps(task), str(Path.cwd()), paths)
+    except Exception as error:
+        raise InputError(
+            f"The task cannot be sent to workers: {error}. Open files, connections and locks inside "
+            "a function, such as train=lambda: MyDataset(path), so that each worker makes its own."
+        ) from error
+
+
+def _user_paths() -> list[str]:
+    installed = [sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "scripts")]
+    paths = (Path(entry).absolute() for entry in sys.path)
+    return [
+        str(path)
+        for path in paths
+        if path.is_dir()
+        and {"site-packages", "dist-packages"}.isdisjoint(path.parts)
+        and not any(map(path.is_relative_to, installed))
+    ]
+
+
+def _modules_in(paths: list[str]) -> Iterator[ModuleType]:
+    """The loaded modules that were imported by way of these entries of sys.path."""
+    for name, module in list(sys.modules.items()):
+        package = name.partition(".")[0]
+        if type(module) is not ModuleType or module.__name__ != name or package in ("lrbench_tune", "__main__"):
+            continue
+        file = str(vars(module).get("__file__"))
+        if package in _EASILY_HIDDEN or (
+            file.endswith(".py") and any(file.startswith(f"{path}{os.sep}{package}") for path in paths)
+        ):
+            yield module

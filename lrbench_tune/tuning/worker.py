@@ -1,0 +1,22 @@
+"""Setting up a Ray worker process for training."""
+
+import ctypes
+import platform
+
+import ray
+import torch
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+
+
+def prepare_worker(cpus: float) -> torch.device:
+    """Match the process to the trial's resources, and return the device that Tune gave it."""
+    torch.set_num_threads(max(1, int(cpus)))
+    torch.set_flush_denormal(True)  # dead units' momentum decays into denormals, which CPUs handle slowly
+    if platform.libc_ver()[0] == "glibc":
+        # By default the activations go back to the system after every step, and are paged in again.
+        libc = ctypes.CDLL(None)
+        libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+    has_gpu = ray.is_initialized() and ray.get_gpu_ids() and torch.cuda.is_available()
+    return torch.device("cuda" if has_gpu else "cpu")

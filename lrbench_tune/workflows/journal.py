@@ -1,0 +1,86 @@
+"""Keeping the run folder and the progress bar up to date as trials end."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.metrics import merit
+from lrbench_tune.report.progress import ProgressBar
+from lrbench_tune.report.wording import value_text
+from lrbench_tune.results.folder import SNAPSHOTS, RunFolder, checkpoint_file, snapshot_file, weights_file
+from lrbench_tune.results.ranking import rank_records
+from lrbench_tune.results.record import Record
+from lrbench_tune.results.result import RANKED_ROLES
+from lrbench_tune.tuning.plan import Trial
+
+_FAILURES_BEFORE_GIVING_UP = 3
+_CONTENDERS = 5  # more than the best alone, because further seeds may reorder the leaders
+_PHASES = {"range-test": "range test", "miniature": "screening", "partial": "branching", "race": "racing"}
+
+
+class Journal:
+    def __init__(self, folder: RunFolder, stored: dict[str, Record], by: str, bar: ProgressBar) -> None:
+        self._folder, self._by, self._bar = folder, by, bar
+        self._steps = sum(record.steps_trained for record in stored.values())
+        self._running: dict[str, int] = {}
+        self._phase = ""
+        self._best: Record | None = None
+        self._statuses = Counter(record.status for record in stored.values())
+        self._stored = set(stored)
+        self._awaited: dict[str, Trial] = {}
+        self._with_weights = [r for r in stored.values() if folder.exists(weights_file(r.key))]
+        for record in stored.values():
+            self._consider(record)
+
+    def on_batch(self, trials: Sequence[Trial]) -> None:
+        self._phase = _PHASES.get(trials[0].role, "training")
+        self._awaited = {trial.key: trial for trial in trials if trial.key not in self._stored}
+        needed = {snapshot_file(key) for trial in trials for key in (trial.key, trial.parent) if key}
+        for name in self._folder.names(SNAPSHOTS):
+            if f"{SNAPSHOTS}/{name}" not in needed:
+                self._folder.remove(f"{SNAPSHOTS}/{name}")
+
+    def on_steps(self, trial: Trial, steps_trained: int) -> None:
+        self._running[trial.key] = steps_trained
+        self._show()
+
+    def on_record(self, record: Record) -> None:
+        self._folder.add_record(record)
+        self._folder.remove(checkpoint_file(record.key))
+        self._stored.add(record.key)
+        self._awaited.pop(record.key, None)
+        self._running.pop(record.key, None)
+        self._steps += record.steps_trained
+        self._statuses[record.status] += 1
+        if self._statuses["failed"] == self._statuses.total() >= _FAILURES_BEFORE_GIVING_UP:
+            raise InputError(f"The first {self._statuses.total()} trials all failed. Fix the task: {record.error}")
+        if record.role in RANKED_ROLES:
+            self._with_weights.append(record)
+            self._drop_losers_weights()
+        self._consider(record)
+        self._show()
+
+    def _drop_losers_weights(self) -> None:
+        if len(self._with_weights) <= _CONTENDERS:
+            return
+        undecided = {trial.policy for trial in self._awaited.values()}
+        decided = (record for record in self._with_weights if record.policy not in undecided)
+        losers = {record.key for entry in rank_records(decided, self._by)[_CONTENDERS:] for record in entry.records}
+        for key in losers:
+            self._folder.remove(weights_file(key))
+        self._with_weights = [record for record in self._with_weights if record.key not in losers]
+
+    def _consider(self, record: Record) -> None:
+        def standing(record: Record) -> tuple[bool, int, float]:
+            is_full = record.role in RANKED_ROLES
+            return is_full, 0 if is_full else record.steps, merit(self._by, record.metrics[self._by])
+
+        if self._by in record.metrics:
+            self._best = max(self._best or record, record, key=standing)
+
+    def _show(self) -> None:
+        best, text = self._best, ""
+        if best:
+            length = "" if best.role in RANKED_ROLES else f" at {best.steps:,} steps"
+            text = f"{value_text(self._by, best.metrics[self._by])}{length}: {best.policy!s:.100}"
+        self._bar.update(self._steps + sum(self._running.values()), self._phase, text)

@@ -1,0 +1,84 @@
+"""Training and ranking exactly the policies given."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Unpack
+
+from lrbench_tune.errors import InputError, check_count
+from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.results.findings import Findings
+from lrbench_tune.results.result import Result
+from lrbench_tune.training.task import Task
+from lrbench_tune.tuning.plan import Plan, Trial
+from lrbench_tune.tuning.space import Table
+from lrbench_tune.workflows.execution import examine, start
+from lrbench_tune.workflows.workflow import Options, Workflow, fitted, optimizer_choices
+
+
+def run(
+    task: Task,
+    policies: Iterable[Policy | str] | Policy | str,
+    *,
+    seed: int = 0,
+    repeats: int = 1,
+    baseline: Policy | str | None = None,
+    target: float | None = None,
+    optimizers: Iterable[str] | None = None,
+    **options: Unpack[Options],
+) -> Result:
+    """Train each policy in full, and rank them.
+
+    Args:
+        policies: Policies or their text. A table from `search_spaces` is rescaled to the task's length.
+        repeats: How many seeds to train each policy on, counting up from `seed`.
+        baseline: A policy to train as well, and to state the gain over.
+        target: A value of the task's metric. The runs go on to their end, and report `steps_to_target`.
+        optimizers: Names of optimizers to try each policy with, in place of the task's.
+    """
+    if isinstance(policies, Table):
+        profile = examine(task)
+        written_for, optimizers = policies.steps, optimizers or policies.optimizers
+        parsed = [policy.rescaled(written_for, profile.steps) for policy in policies.policies]
+    elif isinstance(policies, dict):
+        raise InputError("run takes a list of policies. To sample from a space, use search(task, space=...).")
+    else:
+        parsed = list(map(parse_policy, [policies] if isinstance(policies, Policy | str) else policies))
+        profile = examine(task)
+    workflow = Run(
+        task=profile,
+        policies=[fitted(policy, profile) for policy in parsed],
+        seed=seed,
+        repeats=repeats,
+        baseline=None if baseline is None else fitted(baseline, profile),
+        target=target,
+        optimizers=optimizer_choices(optimizers),
+    )
+    return start(task, workflow, options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(Workflow, name="run"):
+    policies: Sequence[str]
+    repeats: int = 1
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_count("repeats", self.repeats)
+        if not self.policies:
+            raise InputError('There is no policy to run. Give at least one, such as "FIX(k=0.01)".')
+
+    @property
+    def most_steps(self) -> int:
+        return len(self._trials()) * self.task.steps
+
+    def plan(self) -> Plan[Findings]:
+        yield self._trials()
+        return Findings()
+
+    def _trials(self) -> list[Trial]:
+        return [
+            Trial(parse_policy(policy), self.task.steps, self.seed + repeat, optimizer, target=self.target)
+            for policy in dict.fromkeys(filter(None, [*self.policies, self.baseline]))
+            for optimizer in self.optimizers
+            for repeat in range(self.repeats)
+        ]

@@ -1,0 +1,100 @@
+"""What the workflows have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, TypedDict
+
+from lrbench_tune.errors import InputError, PolicyError, check_count
+from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.results.findings import Findings
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.training.optimizers import check_optimizer
+from lrbench_tune.tuning.plan import Plan
+from lrbench_tune.tuning.scheduler import check_target
+
+WORKFLOWS: dict[str, type["Workflow"]] = {}
+
+
+class Placement(TypedDict, total=False):
+    """Where and how the trials run. None of it changes which trials there are.
+
+    Attributes:
+        address: HOST:PORT of a Ray cluster. By default a running Ray is used, or a private one started.
+        cpus_per_trial: By default 1, or with GPUs a GPU's share of the CPUs.
+        gpus_per_trial: Up to 1; fractions share a GPU. By default 1 if the cluster has GPUs.
+        checkpoint_seconds: How much training a fault may cost each running trial. By default 60.
+        progress: Whether to show a progress bar on standard error. By default True.
+        verbose: Whether to let Ray's and the workers' output through.
+    """
+
+    address: str | None
+    cpus_per_trial: float | None
+    gpus_per_trial: float | None
+    checkpoint_seconds: float | None
+    progress: bool
+    verbose: bool
+
+
+class Options(Placement, total=False):
+    """What every workflow accepts.
+
+    Attributes:
+        out: The run folder, a path or URI that is new or empty. By default a new folder under runs/.
+    """
+
+    out: str | Path | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Workflow(ABC):
+    """A request. Its fields are plain data, stored in the run folder so that the run can resume."""
+
+    name: ClassVar[str]
+    task: TaskProfile
+    seed: int = 0
+    target: float | None = None
+    baseline: str | None = None
+    optimizers: Sequence[str | None] = (None,)  # None is the task's own
+
+    def __init_subclass__(cls, name: str) -> None:
+        cls.name = name
+        WORKFLOWS[name] = cls
+
+    def __post_init__(self) -> None:
+        check_count("seed", self.seed, least=0)
+        if self.target is not None:
+            check_target(self.task.metric, self.target)
+
+    @property
+    def by(self) -> str:
+        """The metric that orders the ranking."""
+        return self.task.metric
+
+    @property
+    @abstractmethod
+    def most_steps(self) -> int:
+        """What the plan may cost, for the progress bar."""
+
+    @abstractmethod
+    def plan(self) -> Plan[Findings]: ...
+
+
+def fitted(policy: Policy | str, task: TaskProfile) -> str:
+    """The policy's text with epochs turned into steps, once it is known to suit the task's run."""
+    policy = parse_policy(policy)
+    try:
+        policy.check(task.steps, task.steps_per_epoch)
+    except PolicyError as error:
+        raise PolicyError(f"{policy!s:.200} does not suit {task.name}. {error}") from None
+    return str(policy.in_steps(task.steps_per_epoch))
+
+
+def optimizer_choices(names: Iterable[str] | str | None) -> list[str | None]:
+    choices = list(dict.fromkeys([names] if isinstance(names, str) else names or ()))
+    for name in choices:
+        if not isinstance(name, str):
+            raise InputError("optimizers takes names, such as 'adamw'. Give an optimizer of your own to the Task.")
+        check_optimizer(name)
+    return [*choices] or [None]

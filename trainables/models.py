@@ -1,0 +1,72 @@
+"""Small models. Each takes raw pixels and scales them itself, so the data can stay in memory as bytes."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+
+class Pixels(nn.Module):
+    """(pixels − mean) / std."""
+
+    mean: Tensor
+    std: Tensor
+
+    def __init__(self, mean: Tensor | float, std: Tensor | float) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.as_tensor(mean, dtype=torch.float32).clone())
+        self.register_buffer("std", torch.as_tensor(std, dtype=torch.float32).clone())
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        return (pixels - self.mean) / self.std
+
+
+def channels_last(model: nn.Module) -> nn.Module:
+    """Convolutions and pooling are faster in this layout, and activations follow the weights into it."""
+    converted: nn.Module = model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    return converted
+
+
+def weighted_layers(model: nn.Module) -> list[Any]:
+    return [layer for layer in model.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
+
+
+def mlp(pixels: Pixels, inputs: int, hidden: int) -> nn.Module:
+    return nn.Sequential(
+        pixels,
+        nn.Flatten(),
+        nn.Linear(inputs, hidden),
+        nn.ReLU(),
+        nn.Linear(hidden, hidden // 2),
+        nn.ReLU(),
+        nn.Linear(hidden // 2, 10),
+    )
+
+
+def lenet() -> nn.Module:
+    """Caffe's LeNet, which has no activation after its convolutions."""
+    model = nn.Sequential(
+        Pixels(0, 256),
+        nn.Conv2d(1, 20, 5),
+        nn.MaxPool2d(2),
+        nn.Conv2d(20, 50, 5),
+        nn.MaxPool2d(2),
+        nn.Flatten(),
+        nn.Linear(800, 500),
+        nn.ReLU(),
+        nn.Linear(500, 10),
+    )
+    for layer in weighted_layers(model):
+        bound = math.sqrt(3 / layer.weight[0].numel())
+        nn.init.uniform_(layer.weight, -bound, bound)
+        nn.init.zeros_(layer.bias)
+    return channels_last(model)
+
+
+def lenet_groups(model: nn.Module) -> list[dict[str, Any]]:
+    layers = weighted_layers(model)
+    return [
+        {"params": [layer.weight for layer in layers], "lr": 1, "weight_decay": 0.0005},
+        {"params": [layer.bias for layer in layers], "lr": 2, "weight_decay": 0.0005},
+    ]
