@@ -9,14 +9,16 @@ from lrbench_tune.policies import Plateau, Policy, parse_policy
 if TYPE_CHECKING:
     from lrbench_tune.results.ranking import Entry
     from lrbench_tune.results.record import Record
-    from lrbench_tune.results.result import Result
-    from lrbench_tune.results.result import load_result
+    from lrbench_tune.results.result import Result, load_result
     from lrbench_tune.training.scheduler import PolicyLR
     from lrbench_tune.training.task import Task
     from lrbench_tune.tuning.cluster import local_ray
     from lrbench_tune.tuning.scheduler import LRBenchScheduler
     from lrbench_tune.tuning.trainable import trainable
+    from lrbench_tune.workflows.catalog import load_task
+    from lrbench_tune.workflows.rank import rank
     from lrbench_tune.workflows.run import run
+    from lrbench_tune.workflows.search import search
 
 __version__ = "0.1.0"
 
@@ -31,7 +33,10 @@ _HOMES = {
     "local_ray": "tuning.cluster",
     "LRBenchScheduler": "tuning.scheduler",
     "trainable": "tuning.trainable",
+    "load_task": "workflows.catalog",
+    "rank": "workflows.rank",
     "run": "workflows.run",
+    "search": "workflows.search",
 }
 
 __all__ = [
@@ -47,9 +52,12 @@ __all__ = [
     "StorageError",
     "Task",
     "load_result",
+    "load_task",
     "local_ray",
     "parse_policy",
+    "rank",
     "run",
+    "search",
     "trainable",
 ]
 

@@ -24,8 +24,7 @@ class Pixels(nn.Module):
 
 def channels_last(model: nn.Module) -> nn.Module:
     """Convolutions and pooling are faster in this layout, and activations follow the weights into it."""
-    converted: nn.Module = model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    return converted
+    return model.to(memory_format=torch.channels_last)
 
 
 def weighted_layers(model: nn.Module) -> list[Any]:

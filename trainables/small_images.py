@@ -7,6 +7,7 @@ import torch
 from lrbench_tune import Task
 from trainables.idx import read_idx_set
 from trainables.models import Pixels, lenet, lenet_groups, mlp
+from trainables.protocol import as_in_paper
 from trainables.sources import split
 
 
@@ -69,3 +70,8 @@ def _lenet_task(dataset: str, torchvision_name: str, data: str | Path | None) ->
         dataset=dataset,
         model_name="lenet",
     )
+
+
+def mnist_lenet_paper(data: str | Path | None = None) -> Task:
+    """mnist-lenet as the paper measures it. See `as_in_paper`."""
+    return as_in_paper(mnist_lenet(data), *read_idx_set("MNIST", data), eval_every=500)

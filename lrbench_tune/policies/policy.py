@@ -84,7 +84,7 @@ class Policy(ABC):
         return f"parse_policy({str(self)!r})"
 
 
-def with_peak(policy: Policy, peak: float) -> Policy:
+def with_peak(policy: Policy, peak: float, digits: int = 3) -> Policy:
     """The policy's shape at another peak, with rates rounded to what a person would type."""
     factor = peak / policy.peak
-    return policy._map(lambda rate: float(f"{rate * factor:.3g}"), lambda length: length)
+    return policy._map(lambda rate: float(f"{rate * factor:.{digits}g}"), lambda length: length)

@@ -81,9 +81,7 @@ class _Parser:
             self.expect(":")
             readings = (start, Length(start.value, start.unit or end.unit))  # "5-35ep" gives its unit once
             if reached not in readings and (start.value or reached.value):
-                raise PolicyError(
-                    f"The stage {start}-{end} leaves a gap or an overlap: it must start at {reached}."
-                )
+                raise PolicyError(f"The stage {start}-{end} leaves a gap or an overlap: it must start at {reached}.")
             yield Stage(end, self._call(depth))
             reached = end
             if not self._accept(";") or self._peek().text in ("", ")"):

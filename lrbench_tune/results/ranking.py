@@ -76,7 +76,11 @@ def _entry(records: Sequence[Record]) -> Entry:
     shared = [name for name in worst.metrics if all(name in record.metrics for record in records)]
     values = {name: [record.metrics[name] for record in records] for name in shared} if worst.trained else {}
     means = {name: statistics.fmean(seen) for name, seen in values.items()}
-    spread = {name: math.dist(seen, [means[name]] * len(seen)) / math.sqrt(len(seen) - 1) for name, seen in values.items() if len(seen) > 1}
+    spread = {
+        name: math.dist(seen, [means[name]] * len(seen)) / math.sqrt(len(seen) - 1)
+        for name, seen in values.items()
+        if len(seen) > 1
+    }
     return Entry(worst.policy, worst.optimizer, worst.steps, worst.status, means, spread, tuple(records))
 
 

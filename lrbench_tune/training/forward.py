@@ -90,8 +90,12 @@ class Predictor:
         """Models in the style of Hugging Face take the labels and return their loss."""
         result = self.model(**batch)
         if isinstance(result, Tensor):
-            return Prediction(result, None, batch["labels"]) if result.ndim == 0 else self._scored(result, batch["labels"])
-        loss, logits = (result["loss"], result.get("logits")) if isinstance(result, Mapping) else (result.loss, _logits(result))
+            return (
+                Prediction(result, None, batch["labels"]) if result.ndim == 0 else self._scored(result, batch["labels"])
+            )
+        loss, logits = (
+            (result["loss"], result.get("logits")) if isinstance(result, Mapping) else (result.loss, _logits(result))
+        )
         # Per-token logits may be shifted against their labels, in a way that only the model knows.
         return Prediction(loss, logits if getattr(logits, "ndim", 0) == 2 else None, batch["labels"])
 

@@ -13,7 +13,7 @@ from lrbench_tune.results.record import Point, Record, Role, Status
 def last_results(results: tune.ExperimentAnalysis | tune.ResultGrid) -> list[Mapping[str, Any]]:
     """The last result of each trial that did not end in an error."""
     if isinstance(results, tune.ResultGrid):
-        found = [result.metrics for result in results if not result.error]
+        found = [result.metrics for result in map(results.__getitem__, range(len(results))) if not result.error]
     elif isinstance(results, tune.ExperimentAnalysis):
         found = [trial.last_result for trial in results.trials if trial.status != "ERROR"]
     else:

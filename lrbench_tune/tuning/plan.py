@@ -110,7 +110,7 @@ class Agenda(Generic[T]):
                 self._ahead += batch
                 reply = []
                 continue
-            self._batch, self._missing = batch, {trial.key for trial in batch if trial.key not in self._stored}
+            self._batch, self._missing = (batch, {trial.key for trial in batch if trial.key not in self._stored})
             if self._missing:
                 # Longest first, so that the workers finish together.
                 self._queue = deque(sorted(batch, key=lambda trial: -(trial.until or trial.steps or 0)))

@@ -54,7 +54,7 @@ class Table(dict[str, Any]):
     """A fixed list of policies, written for runs of `steps`, as a Tune grid."""
 
     def __init__(self, policies: Iterable[Policy | str], steps: int, optimizers: Sequence[str] = ()) -> None:
-        self.policies, self.steps, self.optimizers = list(map(parse_policy, policies)), steps, list(optimizers)
+        self.policies, self.steps, self.optimizers = (list(map(parse_policy, policies)), steps, list(optimizers))
         super().__init__(policy=tune.grid_search(list(map(str, self.policies))))
         if optimizers:
             self["optimizer"] = tune.grid_search(self.optimizers)

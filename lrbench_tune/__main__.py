@@ -1,0 +1,3 @@
+from lrbench_tune.cli import main
+
+main()

@@ -1,0 +1,40 @@
+"""The command line: it parses arguments, calls one workflow and prints.
+
+Commands import torch and Ray only when they run, so that --help and quick errors stay quick.
+"""
+
+import sys
+
+import typer
+
+from lrbench_tune import __version__
+from lrbench_tune.cli import looking, training
+from lrbench_tune.cli.options import Version
+from lrbench_tune.errors import InputError, StorageError
+from lrbench_tune.report.terminal import Terminal
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (training.search, training.run, looking.show):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(version: Version = False) -> None:
+    """Find the learning-rate policy that trains your PyTorch model best.
+
+    Start with: lrbench-tune search digits
+    """
+    if version:
+        print(f"lrbench-tune {__version__}")
+        raise typer.Exit
+
+
+def main() -> None:
+    try:
+        app(prog_name="lrbench-tune")
+    except (InputError, StorageError) as error:
+        if "--verbose" in sys.argv:
+            sys.excepthook(type(error), error, error.__traceback__)
+        for line in [f"Error: {error}", *getattr(error, "__notes__", ())]:
+            Terminal(stderr=True).say(line, "red")
+        sys.exit(2 if isinstance(error, InputError) else 3)

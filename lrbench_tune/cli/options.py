@@ -1,0 +1,102 @@
+"""Arguments and options that several commands share."""
+
+import functools
+import inspect
+import json
+import sys
+from collections.abc import Callable
+from contextlib import redirect_stdout
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from lrbench_tune.report.terminal import Terminal
+from lrbench_tune.results.result import Result
+from lrbench_tune.workflows.catalog import TASKS, installed, load_task
+
+if TYPE_CHECKING:
+    from lrbench_tune.training.task import Task
+
+TaskName = Annotated[
+    str, Argument(metavar="TASK", help=f"file.py:name, or a ready-made task: {', '.join(installed(TASKS))}.")
+]
+Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the initial weights and the order of the batches.")]
+Baseline = Annotated[str | None, Option(metavar="POLICY", help="Your present policy, to state the gain over.")]
+Optimizers = Annotated[
+    list[str] | None,
+    Option(
+        "--optimizer",
+        metavar="NAME",
+        help="sgd, momentum, nesterov, adam, adamw or caffe-momentum, in place of the task's. Repeat to compare.",
+    ),
+]
+Out = Annotated[str | None, Option(metavar="DIR", help="A new run folder, as a path or URI. Default: under runs/.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Version = Annotated[bool, Option("--version", help="Print the version.")]
+
+
+@dataclass
+class TaskOptions:
+    task: TaskName
+    data: Annotated[Path | None, Option(metavar="DIR", help="The folder with the task's data set.")] = None
+    steps: Annotated[int | None, Option(min=1, metavar="N", help="Steps in a full run, in place of the task's.")] = None
+    precision: Annotated[str | None, Option(metavar="NAME", help="float32, bfloat16 or float16.")] = None
+
+    def load(self, optimizer: str | None = None) -> "Task":
+        task = load_task(self.task, self.data)
+        if self.steps:
+            task = replace(task, steps=self.steps, epochs=None)
+        return replace(task, precision=self.precision or task.precision, optimizer=optimizer or task.optimizer)
+
+
+@dataclass
+class PlacementOptions:
+    address: Annotated[str | None, Option(metavar="RAY", help="HOST:PORT of a Ray cluster.")] = None
+    cpus_per_trial: Annotated[float | None, Option(metavar="N", help="Default: 1, or a GPU's share.")] = None
+    gpus_per_trial: Annotated[
+        float | None, Option(metavar="N", help="0.5 shares a GPU. Default: 1 if there is any.")
+    ] = None
+    checkpoint_seconds: Annotated[float | None, Option(metavar="N", help="Time between checkpoints. Default: 60.")] = (
+        None
+    )
+    verbose: Annotated[bool, Option("--verbose", help="Show Ray's and the workers' output, and tracebacks.")] = False
+
+
+def grouped(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Let a command take the dataclasses above as parameters. Typer sees their fields in their place."""
+    own = inspect.signature(command).parameters
+    groups = {name: p.annotation for name, p in own.items() if p.annotation in (TaskOptions, PlacementOptions)}
+    members = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def with_groups(**arguments: Any) -> Any:
+        built = {name: groups[name](**{key: arguments.pop(key) for key in keys}) for name, keys in members.items()}
+        return command(**arguments, **built)
+
+    flat = [p.replace(kind=p.KEYWORD_ONLY) for name in own for p in members.get(name, {name: own[name]}).values()]
+    with_groups.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    with_groups.__annotations__ = {p.name: p.annotation for p in flat}
+    return with_groups
+
+
+def print_json(data: object) -> None:
+    print(json.dumps(data, indent=2, allow_nan=False))
+
+
+def conclude(workflow: Callable[[], Result], as_json: bool) -> None:
+    """Run it, print its result, and exit with status 1 if it did not succeed."""
+    try:
+        with redirect_stdout(sys.stderr):  # a task file's own prints must not spoil the JSON
+            result = workflow()
+    except KeyboardInterrupt as stop:
+        Terminal(stderr=True).say(" ".join(["Stopped.", *getattr(stop, "__notes__", ())]), "yellow")
+        raise typer.Exit(130) from None
+    if as_json:
+        print_json(result.to_dict())
+    else:
+        Terminal().result(result)
+    if not result.succeeded:
+        raise typer.Exit(1)

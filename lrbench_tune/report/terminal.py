@@ -1,0 +1,121 @@
+"""Results as terminal text. Users' text is wrapped in Text, so that it is never read as markup."""
+
+import shutil
+from collections import Counter
+from collections.abc import Sequence
+
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+from rich.text import Text
+
+from lrbench_tune.policies import Policy
+from lrbench_tune.report.wording import cost_text, entry_text, gain_lines, rank_text, snippet, value_text
+from lrbench_tune.results.ranking import Entry
+from lrbench_tune.results.result import Result
+
+_SEARCH_ROWS, _FAILURE_ROWS = 6, 5
+_PIPED_WIDTH = 160
+
+
+class Terminal:
+    def __init__(self, stderr: bool = False) -> None:
+        self._console = Console(stderr=stderr, highlight=False)
+        if not self._console.is_terminal:
+            self._console.width = _PIPED_WIDTH
+
+    def say(self, text: str = "", style: str = "") -> None:
+        """One line, left to the terminal to wrap so that it can be copied."""
+        self._console.print(printable(text, style), soft_wrap=True)
+
+    def table(self, headers: Sequence[str], rows: Sequence[Sequence[str]], wide: str = "policy") -> None:
+        columns = (
+            Column(printable(name), overflow="fold")
+            if name == wide
+            else Column(printable(name), justify="right", no_wrap=True)
+            for name in headers
+        )
+        table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for row in rows:
+            table.add_row(*map(printable, row))
+        self._console.print(table)
+
+    def ranking(self, entries: Sequence[Entry], by: str, metric: str, baseline: Entry | None = None) -> None:
+        """`metric` is the task's, shown beside `by` if they differ."""
+        wanted = dict.fromkeys([by, metric, "loss", "steps_to_target", f"test_{metric}"])
+        metrics = [name for name in wanted if name == by or any(name in entry.metrics for entry in entries)]
+        details = {
+            "optimizer": [entry.optimizer for entry in entries],
+            "steps": [f"{entry.steps:,}" for entry in entries],
+            "seeds": [str(len(entry.records)) for entry in entries],
+        }
+        details = {name: cells for name, cells in details.items() if len({*cells, *"1" * (name == "seeds")}) > 1}
+        rows = [
+            [
+                rank_text(entry),
+                f"{entry.policy}{'  (baseline)' if entry is baseline else ''}",
+                *(cells[number] for cells in details.values()),
+                *(entry_text(entry, name) if entry.metrics else entry.status * (name == by) for name in metrics),
+            ]
+            for number, entry in enumerate(entries)
+        ]
+        self.table(["#", "policy", *details, *metrics], rows)
+        if any(entry.tied for entry in entries):
+            self.say("= tied: the difference is within the noise", "dim")
+
+    def result(self, result: Result) -> None:
+        task, best = result.task, result.best
+        self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run, scored on validation data", "bold")
+        if result.ranking:
+            self.say()
+            shown = result.ranking if result.workflow == "run" else result.ranking[:_SEARCH_ROWS]
+            hidden_baseline = [result.baseline] if result.baseline and result.baseline not in shown else []
+            self.ranking([*shown, *hidden_baseline], result.by, task.metric, result.baseline)
+        self.say()
+        self._failures(result)
+        for found in result.findings.ranges:
+            self.say(f"Good fixed rates with {found.optimizer}: {found.low:g} to {found.high:g}, best {found.best:g}")
+        for note in result.findings.notes:
+            self.say(note)
+        if best:
+            self.say(f"Best: {best.policy}, {result.by} {value_text(result.by, best.metrics[result.by])}", "bold green")
+            for line in gain_lines(result):
+                self.say(line)
+            self.say()
+            for line in snippet(best).splitlines():
+                self.say(line, "cyan")
+            self.say()
+        if not result.succeeded:
+            trained = any(record.trained for record in result.records)
+            self.say(
+                "No policy met the target." if trained and result.target is not None else "No policy trained.",
+                "bold red",
+            )
+        self.say(f"Cost: {cost_text(result)}")
+        self.say(f"Weights: {result.weights}" if result.weights else f"Run folder: {result.out}")
+
+    def _failures(self, result: Result) -> None:
+        causes = Counter(record.error for record in result.records if record.error)
+        for cause, count in causes.most_common(_FAILURE_ROWS):
+            self.say(f"{count} trial{'s' * (count > 1)} failed: {cause}", "yellow")
+
+    def policy(self, policy: Policy, steps: int, height: int = 12) -> None:
+        """The policy's rate over a run, as a bar chart. Each column shows the highest of its steps."""
+        width = min(steps, 100, max(20, shutil.get_terminal_size().columns - 12))
+        samples = min(steps, width * 20)
+        rates = [policy.lr(index * steps // samples, steps) for index in range(samples)]
+        columns = [max(rates[i * samples // width : (i + 1) * samples // width]) for i in range(width)]
+        top = max(columns) or 1
+        blocks = " ▁▂▃▄▅▆▇█" if self._console.encoding.startswith("utf") else "    #####"
+        self.say(str(policy), "bold")
+        for row in reversed(range(height)):
+            label = f"{top:.3g}" if row == height - 1 else "0" if row == 0 else ""
+            bars = (blocks[min(8, max(0, round((rate / top * height - row) * 8)))] for rate in columns)
+            self.say(f"{label:>9} |{''.join(bars)}")
+        self.say(f"{'step':>9}  0{steps:>{max(2, width - 1)},}")
+        self.say(f"first {rates[0]:.4g}, highest {max(rates):.4g}, last {policy.lr(steps - 1, steps):.4g}")
+
+
+def printable(text: str, style: str = "") -> Text:
+    """Control characters in a name or an error could otherwise drive the terminal."""
+    return Text("".join(character if character.isprintable() else " " for character in text), style)

@@ -1,0 +1,103 @@
+"""Tasks and spaces by name: from installed packages' entry points, or from a user's file."""
+
+import importlib.util
+import inspect
+import sys
+from collections.abc import Callable
+from importlib.metadata import entry_points
+from pathlib import Path
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from lrbench_tune.errors import InputError, describe, unknown
+
+if TYPE_CHECKING:
+    from lrbench_tune.training.task import Task
+
+TASKS, SPACES = "lrbench_tune.tasks", "lrbench_tune.spaces"
+
+
+def installed(group: str) -> list[str]:
+    return sorted(entry_points(group=group).names)
+
+
+def is_file_reference(name: str) -> bool:
+    return name.endswith(".py") or ".py:" in name
+
+
+def load_task(name: str, data: str | Path | None = None) -> "Task":
+    """A ready-made task such as "digits", or "file.py:name" for a Task or a function that returns one.
+
+    `data`, the folder with the data set, is passed on to that function.
+    """
+    if data is not None and not Path(data).expanduser().is_dir():
+        raise InputError(f"The data folder {data} does not exist. Point --data at the folder with the files.")
+    found = _from_file(name) if is_file_reference(name) else _from_entry_point(TASKS, "task", name)
+
+    from lrbench_tune.training.task import Task  # torch loads slowly, so the name is checked first
+
+    if data is not None and not (callable(found) and "data" in inspect.signature(found).parameters):
+        raise InputError(f"{name} takes no data folder. Leave out --data, or make it a function of `data`.")
+    arguments = {} if data is None else {"data": Path(data).expanduser().absolute()}
+    task = _guarded(name, lambda: found(**arguments)) if callable(found) else found
+    if not isinstance(task, Task):
+        raise InputError(f"{name} gives a {type(task).__name__}. It must be an lt.Task, or a function returning one.")
+    return task
+
+
+def load_space(name: str) -> Any:
+    return _from_entry_point(SPACES, "space", name)()
+
+
+def _from_entry_point(group: str, kind: str, name: str) -> Any:
+    if name not in installed(group):
+        own = " Give your own as file.py:name." if group == TASKS else ""
+        raise InputError(unknown(kind, name, installed(group)) + own)
+    entry = entry_points(group=group)[name]
+    try:
+        return entry.load()
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"Cannot load the {kind} {name}: {error}. If a file of yours is named {entry.module}.py, rename it."
+        ) from error
+
+
+def _from_file(reference: str) -> Any:
+    file, _, name = (reference if ".py:" in reference else f"{reference}:task").rpartition(":")
+    path = Path(file).expanduser().absolute()
+    if not path.is_file():
+        raise InputError(f"The task file {file} does not exist. Check the path.")
+    module = _guarded(file, lambda: _import(path))
+    if not hasattr(module, name):
+        names = [key for key, value in vars(module).items() if _may_be_task(value, module)]
+        raise InputError(
+            f"{file} defines no {name!r}. Write {file}:NAME, with one of: {', '.join(names) or 'none found'}."
+        )
+    return getattr(module, name)
+
+
+def _may_be_task(value: object, module: ModuleType) -> bool:
+    return type(value).__name__ == "Task" or (inspect.isfunction(value) and value.__module__ == module.__name__)
+
+
+def _import(path: Path) -> ModuleType:
+    """Import it as Python would run it, with its folder on the path, but never in place of another module."""
+    if str(path.parent) not in sys.path:
+        sys.path.insert(0, str(path.parent))
+    spec = importlib.util.spec_from_file_location(f"_lrbench_task_{path.stem.replace('.', '_')}", path)
+    assert spec and spec.loader
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    finally:
+        del sys.modules[spec.name]  # what cannot be imported is pickled with its code
+    return module
+
+
+def _guarded(name: str, load: Callable[[], Any]) -> Any:
+    try:
+        return load()
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"Loading {name} failed. Fix it: {describe(error)}") from error

@@ -1,0 +1,63 @@
+"""Where a search gets its shapes: a few known to be strong, then Optuna's."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import optuna
+
+from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.policies.policy import with_peak
+from lrbench_tune.policies.sampling import draw_shape
+
+# Warm-up with linear decay is very hard to beat, so it goes first and finds the peak for the others.
+STRONG_SHAPES = tuple(
+    map(
+        parse_policy,
+        [
+            "WARMUP(LINEAR(k=1), l=10%)",
+            "WSD(k=1, warmup=10%, decay=40%)",
+            "WARMUP(LINEAR(k=1), l=30%)",
+            "WARMUP(COSINE(k=1), l=5%)",
+        ],
+    )
+)
+_PEAK_RATIOS = (0.5, 2.0)
+_RANDOM_PROPOSALS = 4
+
+
+class Proposer:
+    """Asks Optuna's TPE for policies among `functions`, with peaks near a given one."""
+
+    def __init__(self, functions: Sequence[str], warmup: bool, seed: int) -> None:
+        self._functions, self._warmup = functions, warmup
+        with _quiet_optuna():
+            sampler = optuna.samplers.TPESampler(seed=seed % 2**32, n_startup_trials=_RANDOM_PROPOSALS)
+            self._study = optuna.create_study(direction="maximize", sampler=sampler)
+        self._open: list[optuna.Trial] = []
+
+    def ask(self, count: int, peak: float) -> list[Policy]:
+        with _quiet_optuna():
+            self._open = [self._study.ask() for _ in range(count)]
+            return [
+                with_peak(
+                    draw_shape(trial, self._functions, self._warmup),
+                    peak * trial.suggest_float("peak_ratio", *_PEAK_RATIOS, log=True),
+                )
+                for trial in self._open
+            ]
+
+    def tell(self, scores: Sequence[float]) -> None:
+        """The results of the last `ask`, in its order. Higher is better."""
+        with _quiet_optuna():
+            for trial, value in zip(self._open, scores, strict=True):
+                self._study.tell(trial, value)
+
+
+@contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    level = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        yield
+    finally:
+        optuna.logging.set_verbosity(level)

@@ -1,0 +1,30 @@
+"""Ranking results, whether they come from Tune or from a workflow."""
+
+from pathlib import Path
+from typing import Any
+
+from lrbench_tune.errors import check_count
+from lrbench_tune.results.ranking import Entry, rank_records
+from lrbench_tune.results.result import Result, load_result
+
+
+def rank(results: Any, by: str | None = None, top: int | None = None) -> list[Entry]:
+    """Policies from best to worst, with mean and spread over seeds. Ties share a rank.
+
+    Args:
+        results: What `tune.run` or `Tuner.fit` returned, a workflow's Result, or a run folder.
+        by: Any metric. By default, the task's.
+        top: How many entries to keep.
+    """
+    if top is not None:
+        check_count("top", top)
+    if isinstance(results, str | Path):
+        results = load_result(results)
+    if isinstance(results, Result):
+        return results.rank(by or results.by)[:top]
+
+    from lrbench_tune.tuning.analysis import last_results, record_of  # imports Ray
+
+    if not (last := last_results(results)):
+        return []
+    return rank_records(map(record_of, last), by or last[0]["task_metric"], last[0]["validation_size"])[:top]

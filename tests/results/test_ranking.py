@@ -1,0 +1,48 @@
+import pytest
+from toys import record
+
+from lrbench_tune import InputError
+from lrbench_tune.results.ranking import rank_records
+
+
+def seeds(policy, *accuracies):
+    return [record(policy, seed, accuracy=value, loss=1 - value) for seed, value in enumerate(accuracies)]
+
+
+def standings(entries):
+    return [(entry.policy.k, entry.rank, entry.tied) for entry in entries]
+
+
+@pytest.mark.parametrize("by", ["accuracy", "loss"])
+def test_means_spreads_and_ties(by):
+    records = [
+        *seeds("FIX(1)", 0.70, 0.71, 0.72),
+        *seeds("FIX(2)", 0.90, 0.91, 0.92),
+        *seeds("FIX(3)", 0.89, 0.9, 0.91),
+    ]
+    entries = rank_records(records, by)
+    assert standings(entries) == [(2, 1, True), (3, 1, True), (1, 3, False)]
+    assert (entries[0].metrics["accuracy"], entries[0].spread["accuracy"]) == pytest.approx((0.91, 0.01))
+
+
+def test_with_one_seed_the_validation_size_sets_the_noise():
+    records = [*seeds("FIX(1)", 0.91), *seeds("FIX(2)", 0.90)]
+    assert [e.rank for e in rank_records(records, "accuracy", examples=100)] == [1, 1]
+    assert [e.rank for e in rank_records(records, "accuracy", examples=100_000)] == [1, 2]
+
+
+def test_a_policy_that_diverged_on_any_seed_never_wins():
+    records = [*seeds("FIX(1)", 0.99), record("FIX(1)", 1, "diverged"), *seeds("FIX(2)", 0.5)]
+    entries = rank_records(records, "accuracy")
+    assert standings(entries) == [(2, 1, False), (1, None, False)]
+    assert entries[1].status == "diverged"
+
+
+def test_the_same_seed_twice_counts_once():
+    (entry,) = rank_records(seeds("FIX(1)", 0.9) * 2, "accuracy")
+    assert (entry.seeds, entry.spread) == ([0], {})
+
+
+def test_an_unknown_metric_is_explained():
+    with pytest.raises(InputError, match="Did you mean accuracy"):
+        rank_records(seeds("FIX(1)", 0.9), "acuracy")

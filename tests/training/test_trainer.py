@@ -1,0 +1,212 @@
+import io
+import random
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, WeightedRandomSampler
+from toys import blobs, classifier, finished, same_weights, toy_task, train, trainer_for
+
+import lrbench_tune as lt
+from lrbench_tune.training.loaded import LoadedTask
+from lrbench_tune.training.optimizers import OPTIMIZERS, CaffeMomentum
+
+X, Y = blobs(200, 0)
+
+
+class Augmented(Dataset):
+    def __len__(self):
+        return len(X)
+
+    def __getitem__(self, row):
+        return X[row] + 0.1 * (torch.randn(8) + random.random() + float(np.random.rand())), Y[row]
+
+
+class Stream(IterableDataset):
+    def __iter__(self):
+        return ((X[row], Y[row]) for row in torch.randperm(len(X)))
+
+
+FORMS = {
+    "tensors": (X, Y),
+    "arrays": (X.double().numpy(), Y.int().numpy()),
+    "dict": {"features": X, "label": Y},
+    "function": lambda: torch.utils.data.random_split(TensorDataset(X, Y), [150, 50])[0],
+    "dataset": Augmented(),
+    "pairs": list(zip(X, Y, strict=True)),
+    "loader": DataLoader(Augmented(), 16, shuffle=True, generator=torch.Generator()),
+    "workers": DataLoader(Augmented(), 16, shuffle=True, num_workers=1),
+    "sampler": DataLoader(Augmented(), 16, sampler=WeightedRandomSampler([1.0] * 200, 100)),
+    "stream": Stream(),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_of_data_learns_and_resumes_exactly(form):
+    task = toy_task(train=FORMS[form], augment=lambda x: x + 0.01 * torch.randn_like(x))
+    settings = {"mopt_every": 8, "plateau": lt.Plateau(patience=2)}
+    whole = train(task, **settings)
+    assert whole.metrics["accuracy"] > 0.75
+
+    first = trainer_for(task, **settings)
+    while first.step < 31:  # in mid-epoch, between evaluations and in the middle of an M-opt measurement
+        first.advance(until=31)
+    torch.save(first.state_dict(), file := io.BytesIO())
+    second = trainer_for(task, **settings)
+    second.load_state_dict(torch.load(io.BytesIO(file.getvalue()), weights_only=True))
+    finished(second)
+    assert same_weights(whole, second)
+    assert (whole.curve, whole.policy, whole.mopt.points) == (second.curve, second.policy, second.mopt.points)
+
+
+def test_the_seed_alone_fixes_weights_and_batch_order():
+    def seen(policy, seed):
+        batches = []
+        trainer = trainer_for(toy_task(augment=lambda x: batches.append(x) or x), policy, seed=seed)
+        initial = trainer.model[0].weight.detach().clone()
+        finished(trainer)
+        return initial, torch.cat(batches)
+
+    first, other_policy, other_seed = seen("FIX(k=0.1)", 0), seen("LINEAR(k=0.01)", 0), seen("FIX(k=0.1)", 1)
+    assert all(map(torch.equal, first, other_policy))
+    assert not any(map(torch.equal, first, other_seed))
+
+
+def test_evaluation_and_mopt_leave_the_run_unchanged():
+    task = toy_task(validation=Augmented())
+    assert same_weights(train(task, eval_every=60), train(task, eval_every=7, mopt_every=5))
+
+
+def test_accumulation_equals_a_larger_batch():
+    def linear():
+        return nn.Linear(8, 3)
+
+    large = train(toy_task(model=linear, batch_size=20))
+    accumulated = train(toy_task(model=linear, batch_size=10, accumulate=2))
+    torch.testing.assert_close(large.model.weight, accumulated.model.weight)
+
+
+def test_clipping_bounds_the_update():
+    trainer = trainer_for(toy_task(optimizer="sgd", clip_norm=0.01, steps=1), "FIX(k=1)")
+    before = nn.utils.parameters_to_vector(trainer.model.parameters()).detach()
+    moved = nn.utils.parameters_to_vector(finished(trainer).model.parameters()).detach() - before
+    assert moved.norm() == pytest.approx(0.01, rel=1e-3)
+
+
+def test_a_diverging_run_stops_at_once():
+    trainer = train(toy_task(), "0-20: FIX(k=0.01); 20-60: FIX(k=1e6)")
+    assert trainer.diverged
+    assert 20 < trainer.step <= 23
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_named_optimizers_learn_and_groups_keep_their_ratio(name):
+    def groups(model):
+        return [{"params": model[0].parameters()}, {"params": model[3].parameters(), "lr": 2}]
+
+    trainer = train(toy_task(parameters=groups), "FIX(k=0.04)", optimizer=name)
+    assert trainer.metrics["accuracy"] > 0.7
+    assert [group["lr"] for group in trainer.optimizer.param_groups] == [0.04, 0.08]
+
+
+def test_the_papers_momentum_keeps_the_rate_inside_the_velocity():
+    weight = torch.ones(1, requires_grad=True)
+    optimizer = CaffeMomentum([weight], lr=0.1, weight_decay=0.5)
+    for rate in (0.1, 0.01):
+        optimizer.param_groups[0]["lr"], weight.grad = rate, torch.tensor([2.0])
+        optimizer.step()
+    assert weight.item() == pytest.approx(0.75 - (0.9 * 0.25 + 0.01 * (2 + 0.5 * 0.75)))
+
+
+def test_metrics_match_their_definitions():
+    trainer = train(toy_task(), target=0.8)
+    x, y = blobs(300, 1)
+    logits = trainer.model.eval()(x).detach()
+    confidence, predicted = logits.softmax(1).max(1)
+    hit = predicted == y
+    by_class = torch.stack([confidence[hit & (y == label)].mean() for label in range(3)])
+    best = max(trainer.curve, key=lambda point: point["accuracy"])
+    loss, train_loss = F.cross_entropy(logits, y).item(), trainer.curve[-1]["train_loss"]
+    expected = {
+        "accuracy": hit.float().mean().item(),
+        "top5": 1,
+        "confidence": confidence[hit].mean().item(),
+        "confidence_std": confidence[hit].std(correction=0).item(),
+        "class_confidence_std": by_class.std(correction=0).item(),
+        "loss": loss,
+        "train_loss": train_loss,
+        "loss_gap": loss - train_loss,
+        "best_accuracy": best["accuracy"],
+        "best_step": best["step"],
+        "steps_to_target": min(point["step"] for point in trainer.curve if point["accuracy"] >= 0.8),
+        "policy_params": 1,
+    }
+    assert trainer.metrics == pytest.approx(expected, abs=1e-5)
+
+
+def test_regression_does_not_broadcast_a_column_against_a_row():
+    data = (X, X.sum(1))
+    task = lt.Task("line", lambda: nn.Linear(8, 1), data, data, steps=200, loss=F.mse_loss, metric="loss")
+    assert train(task, "LINEAR(k=0.1)").metrics["loss"] < 1e-3
+
+
+def test_binary_classification_has_an_accuracy():
+    data = (X, (X[:, 0] > 0).float())
+    task = lt.Task("sign", lambda: nn.Linear(8, 1), data, data, steps=200, loss=nn.BCEWithLogitsLoss())
+    assert train(task, "FIX(k=0.1)").metrics["accuracy"] > 0.95
+
+
+class Bigram(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.table = nn.Embedding(7, 7)
+
+    def forward(self, input_ids):
+        return self.table(input_ids)
+
+
+class BigramWithLoss(Bigram):
+    def forward(self, input_ids, labels):
+        logits = self.table(input_ids)
+        return {"loss": F.cross_entropy(logits.flatten(0, 1), labels.flatten()), "logits": logits}
+
+
+@pytest.mark.parametrize("model", [Bigram, BigramWithLoss])
+def test_language_models_with_padding(model):
+    tokens = torch.randint(7, (50, 7), generator=torch.Generator().manual_seed(0))
+    labels = (tokens + 1) % 7
+    labels[:20, 2:] = -100
+    data = {"input_ids": tokens, "labels": labels}
+    trainer = train(lt.Task("next", model, data, data, steps=60, batch_size=8, metric="loss"), "FIX(k=0.1)")
+    whole = F.cross_entropy(trainer.model.table(tokens).flatten(0, 1), labels.flatten())
+    assert trainer.metrics["loss"] == pytest.approx(whole.item(), rel=1e-5)
+    assert trainer.metrics["loss"] < 0.1
+
+
+def test_epochs_become_steps():
+    assert LoadedTask(toy_task(steps=None, epochs=3, batch_size=20, accumulate=2)).steps == 15
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"model": classifier()}, "pass a function"),
+        ({"epochs": 2}, "either steps= or epochs="),
+        ({"steps": 0}, "at least 1"),
+        ({"optimizer": "adamm"}, "Did you mean adam"),
+        ({"optimizer": torch.optim.Adam}, "function of the model"),
+        ({"metric": "acuracy"}, "Did you mean accuracy"),
+        ({"train": (X, Y[:5])}, "200, 5 rows"),
+        ({"train": X}, "Pass a Dataset"),
+        ({"train": {"a": X, "b": Y}}, "none is the target"),
+        ({"train": (X * torch.nan, Y)}, "NaN"),
+        ({"train": Stream(), "steps": None, "epochs": 1}, "no length"),
+        ({"loss": nn.CrossEntropyLoss(reduction="none")}, "one number"),
+        ({"forward": lambda model, batch: (model(batch[0]), batch[0][:, :3]), "loss": F.mse_loss}, 'metric="loss"'),
+    ],
+)
+def test_a_bad_task_is_explained(changes, message):
+    with pytest.raises(lt.InputError, match=message):
+        _ = LoadedTask(toy_task(**changes)).profile

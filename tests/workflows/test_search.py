@@ -1,0 +1,92 @@
+import math
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from toys import PROFILE, follow, same_weights, toy_task, train
+
+import lrbench_tune as lt
+from lrbench_tune.workflows.search import Search
+
+
+def hill(best_peak, cliff=math.inf):
+    def outcome(trial):
+        miss = abs(math.log(trial.policy.peak / best_peak))
+        return {} if trial.policy.peak > cliff else {"accuracy": 1 / (1 + miss), "loss": miss}
+
+    return outcome
+
+
+@settings(max_examples=60)
+@given(
+    budget=st.floats(3, 25),
+    steps=st.integers(1, 5000),
+    peak=st.floats(-6, 2).map(lambda power: 10**power),
+    cliff=st.sampled_from([0, 1e-2, math.inf]),
+    optimizers=st.sampled_from([[None], ["sgd", "adam"]]),
+)
+def test_the_budget_is_never_exceeded(budget, steps, peak, cliff, optimizers):
+    search = Search(task=replace(PROFILE, steps=steps), budget=budget, baseline="FIX(k=0.01)", optimizers=optimizers)
+    records = follow(search.plan(), hill(peak, cliff)).records.values()
+    assert sum(record.steps_trained for record in records) <= budget * steps
+    assert sum(record.role == "full" for record in records) >= 1 + len(optimizers)
+
+
+@pytest.mark.parametrize("peak", [1e-4, 0.02, 3])
+def test_it_finds_a_peak_far_from_the_usual(peak):
+    records = follow(Search(task=PROFILE, budget=6).plan(), hill(peak)).records.values()
+    best = max((record for record in records if record.role == "full"), key=lambda r: r.metrics["accuracy"])
+    assert peak / 1.5 < best.policy.peak < peak * 1.5
+
+
+def test_a_space_limits_functions_and_peaks():
+    limits = {"functions": ["TRI", "SIN2"], "lr_range": (0.001, 0.01), "warmup": False}
+    records = follow(Search(task=PROFILE, budget=8, limits=limits).plan(), hill(1)).records.values()
+    proposed = [record.policy for record in records if record.role != "range-test"]
+    assert {type(policy).__name__ for policy in proposed} <= {"TRI", "SIN2"}
+    assert max(policy.peak for policy in proposed) == 0.01
+
+
+def test_a_large_budget_repeats_the_leaders_and_the_baseline():
+    records = follow(Search(task=PROFILE, budget=12, baseline="FIX(k=1)").plan(), hill(0.1)).records.values()
+    repeated = [record.policy for record in records if record.seed]
+    assert len(repeated) == 3
+    assert lt.parse_policy("FIX(k=1)") in repeated
+
+
+@pytest.mark.usefixtures("ray_session")
+def test_search_end_to_end():
+    task = toy_task(steps=180)
+    result = lt.search(task, budget=6, baseline="FIX(k=0.0001)", seed=3, out="runs/a", progress=False)
+
+    assert 5 * 180 < result.steps_trained <= 6 * 180
+    assert {record.role for record in result.records} == {"range-test", "miniature", "full"}
+    assert {entry.steps for entry in result.ranking} == {180}
+    assert all(("test_accuracy" in record.metrics) == (record.role == "full") for record in result.records)
+    assert result.best.metrics["accuracy"] == max(entry.metrics["accuracy"] for entry in result.ranking)
+    assert result.gain("test_accuracy").value > 0.1
+    assert same_weights(torch.load(result.weights), train(task, result.best.policy, seed=3))
+    assert lt.load_result("runs/a").to_dict() == result.to_dict()
+    assert lt.rank("runs/a", top=1) == [result.best]
+    assert not Path("runs/a/weights").exists()
+    with pytest.raises(lt.InputError, match="never overwritten"):
+        lt.run(task, ["FIX(k=1)"], out="runs/a")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"budget": 1.5, "baseline": "FIX(k=1)"}, "from 2 to"),
+        ({"budget": math.nan}, "finite"),
+        ({"baseline": "0-10: FIX(k=1)"}, "does not suit toy"),
+        ({"seed": -1}, "seed"),
+        ({"outt": "a"}, "Did you mean out"),
+    ],
+)
+def test_bad_arguments_leave_nothing_behind(arguments, message):
+    with pytest.raises(lt.InputError, match=message):
+        lt.search(toy_task(), **arguments)
+    assert not Path("runs").exists()
