@@ -7,7 +7,9 @@ from torch import nn
 import lrbench_tune as lt
 
 pixels, labels = load_digits(return_X_y=True)
-x, y = torch.tensor(pixels, dtype=torch.float32) / 16, torch.tensor(labels)
+torch.manual_seed(0)
+order = torch.randperm(len(labels))
+x, y = torch.tensor(pixels, dtype=torch.float32)[order] / 16, torch.tensor(labels)[order]
 
 
 def make_model() -> nn.Module:

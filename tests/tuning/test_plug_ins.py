@@ -11,6 +11,7 @@ import lrbench_tune as lt
 import search_spaces
 
 pytestmark = pytest.mark.usefixtures("ray_session")
+AT_END = tune.CheckpointConfig(checkpoint_at_end=True)
 
 
 class RateLoggingSGD(torch.optim.SGD):
@@ -29,7 +30,7 @@ def run_tune(task, tmp_path, **options):
 def test_plateau_switches_up_and_down_and_replays_exactly(tmp_path):
     task = toy_task(optimizer=lambda model: RateLoggingSGD(model.parameters()), steps=100, eval_every=10)
     rule = lt.Plateau(["FIX(k=0.1)", "LINEAR(k=0.01)"], start=1, threshold=10, patience=2, cooldown=0, turn=0.5)
-    analysis = run_tune(task, tmp_path, scheduler=lt.LRBenchScheduler(plateau=rule), checkpoint_at_end=True)
+    analysis = run_tune(task, tmp_path, scheduler=lt.LRBenchScheduler(plateau=rule), checkpoint_config=AT_END)
 
     (trial,) = analysis.trials
     state = torch.load(f"{trial.checkpoint.path}/checkpoint.pt", weights_only=True)
@@ -65,7 +66,7 @@ def test_a_trial_stops_at_the_target_under_tuner(tmp_path):
 
 def test_a_checkpoint_restores_on_another_actor(tmp_path):
     config = {"policy": "COSINE(k=0.1)"}
-    first = run_tune(toy_task(), tmp_path, config=config, stop={"training_iteration": 4}, checkpoint_at_end=True)
+    first = run_tune(toy_task(), tmp_path, config=config, stop={"training_iteration": 4}, checkpoint_config=AT_END)
     second = run_tune(toy_task(), tmp_path, config=config, restore=first.trials[0].checkpoint.path)
     assert second.trials[0].last_result["iterations_since_restore"] == 6
     assert second.trials[0].last_result["loss"] == train(toy_task(), config["policy"]).metrics["loss"]
