@@ -7,39 +7,55 @@ from lrbench_tune.errors import InputError, PolicyError, StorageError
 from lrbench_tune.policies import Plateau, Policy, parse_policy
 
 if TYPE_CHECKING:
+    from lrbench_tune.results.database import Database
     from lrbench_tune.results.ranking import Entry
     from lrbench_tune.results.record import Record
     from lrbench_tune.results.result import Result, load_result
     from lrbench_tune.training.scheduler import PolicyLR
     from lrbench_tune.training.task import Task
+    from lrbench_tune.tuning.callback import DatabaseCallback
     from lrbench_tune.tuning.cluster import local_ray
     from lrbench_tune.tuning.scheduler import LRBenchScheduler
     from lrbench_tune.tuning.trainable import trainable
     from lrbench_tune.workflows.catalog import load_task
+    from lrbench_tune.workflows.compose import compose
+    from lrbench_tune.workflows.range_test import range_test
     from lrbench_tune.workflows.rank import rank
+    from lrbench_tune.workflows.recommend import recommend
+    from lrbench_tune.workflows.resume import resume
     from lrbench_tune.workflows.run import run
     from lrbench_tune.workflows.search import search
+    from lrbench_tune.workflows.verify import verify
 
 __version__ = "0.1.0"
 
 # Imported on first use, so that working with policies needs neither torch nor Ray.
 _HOMES = {
+    "Database": "results.database",
     "Entry": "results.ranking",
     "Record": "results.record",
     "Result": "results.result",
     "load_result": "results.result",
     "PolicyLR": "training.scheduler",
     "Task": "training.task",
+    "DatabaseCallback": "tuning.callback",
     "local_ray": "tuning.cluster",
     "LRBenchScheduler": "tuning.scheduler",
     "trainable": "tuning.trainable",
     "load_task": "workflows.catalog",
+    "compose": "workflows.compose",
+    "range_test": "workflows.range_test",
     "rank": "workflows.rank",
+    "recommend": "workflows.recommend",
+    "resume": "workflows.resume",
     "run": "workflows.run",
     "search": "workflows.search",
+    "verify": "workflows.verify",
 }
 
 __all__ = [
+    "Database",
+    "DatabaseCallback",
     "Entry",
     "InputError",
     "LRBenchScheduler",
@@ -51,14 +67,19 @@ __all__ = [
     "Result",
     "StorageError",
     "Task",
+    "compose",
     "load_result",
     "load_task",
     "local_ray",
     "parse_policy",
+    "range_test",
     "rank",
+    "recommend",
+    "resume",
     "run",
     "search",
     "trainable",
+    "verify",
 ]
 
 

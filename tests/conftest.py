@@ -1,5 +1,7 @@
 import os
+import uuid
 
+import psycopg
 import pytest
 import torch
 from hypothesis import settings
@@ -15,9 +17,25 @@ os.environ.pop("RAY_ADDRESS", None)
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LRBENCH_TUNE_DB", str(tmp_path / "policies.db"))
 
 
 @pytest.fixture(scope="session")
 def ray_session():
     with lt.local_ray(num_cpus=2, log_to_driver=False):
         yield
+
+
+@pytest.fixture(params=["sqlite", "postgresql"])
+def database_url(request, tmp_path):
+    """The URL of a new, empty database on each back end."""
+    if request.param == "sqlite":
+        yield str(tmp_path / "new folder" / "test.db")
+        return
+    if not (server := os.environ.get("LRBENCH_TUNE_TEST_POSTGRES")):
+        pytest.skip("LRBENCH_TUNE_TEST_POSTGRES names no server")
+    name = f"test_{uuid.uuid4().hex}"
+    with psycopg.connect(server, autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {name}")
+        yield f"{server.rpartition('/')[0]}/{name}"
+        connection.execute(f"DROP DATABASE {name} WITH (FORCE)")

@@ -1,9 +1,10 @@
-"""Small models. Each takes raw pixels and scales them itself, so the data can stay in memory as bytes."""
+"""Models and their recipes. Each takes raw pixels and scales them itself, so data can stay in memory as bytes."""
 
 import math
 from typing import Any
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor, nn
 
 
@@ -68,4 +69,45 @@ def lenet_groups(model: nn.Module) -> list[dict[str, Any]]:
     return [
         {"params": [layer.weight for layer in layers], "lr": 1, "weight_decay": 0.0005},
         {"params": [layer.bias for layer in layers], "lr": 2, "weight_decay": 0.0005},
+    ]
+
+
+class WithinChannelNorm(nn.Module):
+    """Caffe's LRN within a channel. torch's LocalResponseNorm works across channels."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x * (1 + 5e-5 * F.avg_pool2d(x * x, 3, stride=1, padding=1)).pow(-0.75)
+
+
+def cnn3(pixel_means: Tensor) -> nn.Module:
+    """Caffe's "CIFAR-10 full" network."""
+    model = nn.Sequential(
+        Pixels(pixel_means, 1),
+        nn.Conv2d(3, 32, 5, padding=2),
+        nn.MaxPool2d(3, 2, ceil_mode=True),
+        nn.ReLU(),
+        WithinChannelNorm(),
+        nn.Conv2d(32, 32, 5, padding=2),
+        nn.ReLU(),
+        nn.AvgPool2d(3, 2, ceil_mode=True),
+        WithinChannelNorm(),
+        nn.Conv2d(32, 64, 5, padding=2),
+        nn.ReLU(),
+        nn.AvgPool2d(3, 2, ceil_mode=True),
+        nn.Flatten(),
+        nn.Linear(1024, 10),
+    )
+    for layer, std in zip(weighted_layers(model), (1e-4, 0.01, 0.01, 0.01), strict=True):
+        nn.init.normal_(layer.weight, std=std)
+        nn.init.zeros_(layer.bias)
+    return channels_last(model)
+
+
+def cnn3_groups(model: nn.Module) -> list[dict[str, Any]]:
+    conv1, conv2, conv3, linear = weighted_layers(model)
+    return [
+        {"params": [conv1.weight, conv2.weight, conv3.weight, conv3.bias], "lr": 1, "weight_decay": 0.004},
+        {"params": [conv1.bias, conv2.bias], "lr": 2, "weight_decay": 0.004},
+        {"params": [linear.weight], "lr": 1, "weight_decay": 0.004 * 250},
+        {"params": [linear.bias], "lr": 2, "weight_decay": 0},
     ]

@@ -1,22 +1,27 @@
-"""The paper's way of measuring."""
+"""Tasks with the paper's recipes, measured in our way or in the paper's."""
 
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
+
+from torch import nn
 
 from lrbench_tune import Task
 
 
-def as_in_paper(task: Task, train: Any, test: Any, eval_every: int) -> Task:
-    """Train on the whole training set, and report the highest accuracy seen on the test set.
+def recipe_task(
+    dataset: str,
+    model_name: str,
+    model: Callable[[], nn.Module],
+    data: tuple[Any, ...],
+    paper_eval_every: int | None = None,
+    **recipe: Any,
+) -> Task:
+    """`data` is (train, validation, test), or (train, test) with `paper_eval_every`.
 
-    That chooses on test data, so it serves for comparing with the paper's tables and for nothing else.
+    The paper trains on the whole training set and reports the highest accuracy seen on the test set. That
+    chooses on test data, so it serves for comparing with its tables and for nothing else.
     """
-    return replace(
-        task,
-        name=f"{task.name}-paper",
-        train=train,
-        validation=test,
-        test=None,
-        metric="best_accuracy",
-        eval_every=eval_every,
-    )
+    name = f"{dataset}-{model_name}"
+    if paper_eval_every:
+        name, recipe = f"{name}-paper", recipe | {"metric": "best_accuracy", "eval_every": paper_eval_every}
+    return Task(name, model, *data, optimizer="caffe-momentum", dataset=dataset, model_name=model_name, **recipe)

@@ -8,14 +8,25 @@ import sys
 import typer
 
 from lrbench_tune import __version__
-from lrbench_tune.cli import looking, training
+from lrbench_tune.cli import database, show, training
 from lrbench_tune.cli.options import Version
 from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.report.terminal import Terminal
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (training.search, training.run, looking.show):
+for command in (
+    training.search,
+    training.run,
+    training.verify,
+    training.compose,
+    training.range_test,
+    training.resume,
+    database.recommend,
+    database.rank,
+    show.show,
+):
     app.command()(command)
+app.add_typer(database.db, name="db")
 
 
 @app.callback(invoke_without_command=True)

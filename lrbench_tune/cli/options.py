@@ -25,15 +25,16 @@ TaskName = Annotated[
 ]
 Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the initial weights and the order of the batches.")]
 Baseline = Annotated[str | None, Option(metavar="POLICY", help="Your present policy, to state the gain over.")]
+_OPTIMIZER_HELP = "sgd, momentum, nesterov, adam, adamw or caffe-momentum, in place of the task's."
+Optimizer = Annotated[str | None, Option(metavar="NAME", help=_OPTIMIZER_HELP)]
 Optimizers = Annotated[
-    list[str] | None,
-    Option(
-        "--optimizer",
-        metavar="NAME",
-        help="sgd, momentum, nesterov, adam, adamw or caffe-momentum, in place of the task's. Repeat to compare.",
-    ),
+    list[str] | None, Option("--optimizer", metavar="NAME", help=f"{_OPTIMIZER_HELP} Repeat to compare.")
 ]
 Out = Annotated[str | None, Option(metavar="DIR", help="A new run folder, as a path or URI. Default: under runs/.")]
+Db = Annotated[
+    str | None, Option(metavar="URL", help="The policy database: a SQLite file or postgresql://... Default: yours.")
+]
+Top = Annotated[int, Option(min=1, metavar="N", help="How many policies.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Version = Annotated[bool, Option("--version", help="Print the version.")]
 
@@ -62,6 +63,7 @@ class PlacementOptions:
     checkpoint_seconds: Annotated[float | None, Option(metavar="N", help="Time between checkpoints. Default: 60.")] = (
         None
     )
+    db: Db = None
     verbose: Annotated[bool, Option("--verbose", help="Show Ray's and the workers' output, and tracebacks.")] = False
 
 

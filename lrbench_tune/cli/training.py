@@ -8,6 +8,7 @@ import lrbench_tune as lt
 from lrbench_tune.cli.options import (
     Baseline,
     Json,
+    Optimizer,
     Optimizers,
     Out,
     PlacementOptions,
@@ -19,7 +20,9 @@ from lrbench_tune.cli.options import (
 from lrbench_tune.results.result import Result
 from lrbench_tune.workflows.catalog import SPACES, installed, load_space
 
-Space = Annotated[str | None, Option(metavar="NAME", help=f"A named space: {', '.join(installed(SPACES))}.")]
+
+def _names(tables: bool) -> str:
+    return ", ".join(name for name in installed(SPACES) if name.startswith("paper-") == tables)
 
 
 @grouped
@@ -28,7 +31,10 @@ def search(
     *,
     budget: Annotated[float, Option(metavar="RUNS", help="In full runs. It covers every step trained.")] = 6,
     baseline: Baseline = None,
-    space: Space = None,
+    target: Annotated[
+        float | None, Option(metavar="X", help="Find what reaches this value in the fewest steps.")
+    ] = None,
+    space: Annotated[str | None, Option(metavar="NAME", help=f"Keep to a family: {_names(tables=False)}.")] = None,
     optimizers: Optimizers = None,
     seed: Seed = 0,
     out: Out = None,
@@ -45,6 +51,7 @@ def search(
             task,
             budget=budget,
             baseline=present,
+            target=target,
             space=chosen,
             optimizers=several,
             seed=seed,
@@ -60,7 +67,11 @@ def run(
     source: TaskOptions,
     *,
     policies: Annotated[list[str] | None, Argument(metavar="POLICY...", help='Such as "FIX(k=0.01)".')] = None,
+    space: Annotated[
+        str | None, Option(metavar="NAME", help=f"One of the paper's tables: {_names(tables=True)}.")
+    ] = None,
     baseline: Baseline = None,
+    mopt_every: Annotated[int | None, Option(min=2, metavar="N", help="Measure M-opt every N steps.")] = None,
     target: Annotated[
         float | None, Option(metavar="X", help="Also report the steps to this value of the metric.")
     ] = None,
@@ -74,14 +85,15 @@ def run(
     """Train and rank exactly these policies."""
     parsed = [lt.parse_policy(text) for text in policies or ()]
     present = None if baseline is None else lt.parse_policy(baseline)
-    if not parsed:
-        raise lt.InputError('There is no policy to run. Give at least one, such as "FIX(k=0.01)".')
+    if bool(parsed) == bool(space):
+        raise lt.InputError('Give either policies, such as "FIX(k=0.01)", or one of the paper\'s tables with --space.')
 
     def workflow() -> Result:
         task, several = _with_optimizers(source, optimizers)
         return lt.run(
             task,
-            parsed,
+            load_space(space) if space else parsed,
+            mopt_every=mopt_every,
             baseline=present,
             target=target,
             repeats=repeats,
@@ -92,6 +104,95 @@ def run(
         )
 
     conclude(workflow, as_json)
+
+
+@grouped
+def verify(
+    source: TaskOptions,
+    *,
+    policy: Annotated[str, Argument(metavar="POLICY")],
+    target: Annotated[float, Option(metavar="X", help="The value of the task's metric to reach, such as 0.99.")],
+    top: Annotated[int, Option(min=1, metavar="N", help="How many of the database's policies to try.")] = 3,
+    compare: Annotated[bool, Option("--compare", help="Try them even if the target is met.")] = False,
+    budget: Annotated[float, Option(metavar="RUNS", help="What phase 3, the search, may cost.")] = 6,
+    optimizer: Optimizer = None,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+    placement: PlacementOptions,
+) -> None:
+    """Check that a policy meets a target, or find one that does."""
+    given = lt.parse_policy(policy)
+
+    def workflow() -> Result:
+        task = source.load(optimizer)
+        return lt.verify(
+            task, given, target=target, top=top, compare=compare, budget=budget, seed=seed, out=out, **vars(placement)
+        )
+
+    conclude(workflow, as_json)
+
+
+@grouped
+def compose(
+    source: TaskOptions,
+    *,
+    method: Annotated[str, Option(metavar="NAME", help="plateau, branch or both.")] = "both",
+    functions: Annotated[
+        str, Option(metavar="NAMES", help="The LR functions that stages may use. One makes a homogeneous policy.")
+    ] = "FIX,TRI,LINEAR",
+    stages: Annotated[int, Option(min=2, metavar="N", help="How many stages branching builds.")] = 4,
+    baseline: Baseline = None,
+    optimizer: Optimizer = None,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+    placement: PlacementOptions,
+) -> None:
+    """Build a multi-stage policy."""
+    present = None if baseline is None else lt.parse_policy(baseline)
+
+    def workflow() -> Result:
+        task, names = source.load(optimizer), functions.replace(",", " ").split()
+        return lt.compose(
+            task, method=method, functions=names, stages=stages, baseline=present, seed=seed, out=out, **vars(placement)
+        )
+
+    conclude(workflow, as_json)
+
+
+@grouped
+def range_test(
+    source: TaskOptions,
+    *,
+    lr_range: Annotated[tuple[float, float] | None, Option(metavar="LOW HIGH", help="Where the grid begins.")] = None,
+    length: Annotated[
+        int | None, Option(min=1, metavar="N", help="Steps at each rate. Default: a ninth of a run.")
+    ] = None,
+    optimizer: Optimizer = None,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+    placement: PlacementOptions,
+) -> None:
+    """Find the interval of fixed rates at which a task trains well."""
+
+    def workflow() -> Result:
+        task = source.load(optimizer)
+        return lt.range_test(task, lr_range=lr_range, length=length, seed=seed, out=out, **vars(placement))
+
+    conclude(workflow, as_json)
+
+
+@grouped
+def resume(
+    out: Annotated[str, Argument(metavar="DIR", help="The run folder. It must be one that you trust.")],
+    *,
+    as_json: Json = False,
+    placement: PlacementOptions,
+) -> None:
+    """Finish a run that was interrupted."""
+    conclude(lambda: lt.resume(out, **vars(placement)), as_json)
 
 
 def _with_optimizers(source: TaskOptions, names: list[str] | None) -> tuple["lt.Task", list[str] | None]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Annotated, NamedTuple, Self
 
 from lrbench_tune.errors import PolicyError
+from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.policies.function import Function
 from lrbench_tune.policies.length import Clock, Length
 from lrbench_tune.policies.parameters import Inner
@@ -101,3 +102,7 @@ class RUNCLOCK(Function, family="wrapper"):
 
     def _check(self, clock: Clock) -> None:
         self.policy._check(clock.fresh_run(clock.run))
+
+
+def on_run_clock(policy: Policy) -> Policy:
+    return policy if isinstance(policy, FIX) else RUNCLOCK(policy)

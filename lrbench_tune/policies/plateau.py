@@ -8,8 +8,7 @@ from typing import Any
 
 from lrbench_tune.errors import InputError, check_count, check_number
 from lrbench_tune.metrics import merit
-from lrbench_tune.policies.composite import MAX_STAGES, RUNCLOCK, Composite, Stage
-from lrbench_tune.policies.decaying import FIX
+from lrbench_tune.policies.composite import MAX_STAGES, Composite, Stage, on_run_clock
 from lrbench_tune.policies.length import Length
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.text import parse_policy
@@ -96,12 +95,7 @@ class PlateauTracker:
         if len(policies) == 1:
             return policies[0]
         ends = [step for step, _ in self._switches[1:]] + [self._total_steps]
-        return Composite(
-            tuple(
-                Stage(Length(end), policy if isinstance(policy, FIX) else RUNCLOCK(policy))
-                for end, policy in zip(ends, policies, strict=True)
-            )
-        )
+        return Composite(tuple(map(Stage, map(Length, ends), map(on_run_clock, policies))))
 
     def state_dict(self) -> dict[str, Any]:
         return {"switches": list(self._switches), "best": self._best, "stale": self._stale}

@@ -7,7 +7,7 @@ from typing import Any
 
 from lrbench_tune.policies.composite import Composite, Stage
 from lrbench_tune.policies.function import FUNCTIONS
-from lrbench_tune.policies.length import Length
+from lrbench_tune.policies.length import Clock, Length
 from lrbench_tune.policies.modern import WARMUP
 from lrbench_tune.policies.parameters import Draw
 from lrbench_tune.policies.policy import Policy, with_peak
@@ -50,6 +50,20 @@ def within_share(shape: Policy, percent: float) -> Policy:
         return Length(float(f"{length.value * percent / 100:.6g}"), "%") if length.unit == "%" else length
 
     return shape._map(lambda rate: rate, squeeze)
+
+
+def typical_shape(name: str, steps: int) -> Policy:
+    """The function with every parameter in the middle of its search range, laid over that many steps."""
+    clock = Clock(steps, steps)
+    return FUNCTIONS[name].draw(_MiddleDraw())._map(lambda rate: rate, lambda length: Length(clock.steps(length)))
+
+
+class _MiddleDraw:
+    def suggest_float(self, name: str, low: float, high: float, *, log: bool = False) -> float:
+        return math.sqrt(low * high) if log else (low + high) / 2
+
+    def suggest_categorical(self, name: str, choices: Sequence[Any]) -> Any:
+        return choices[len(choices) // 2]
 
 
 class RandomDraw:

@@ -10,8 +10,18 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from lrbench_tune.policies import Policy
-from lrbench_tune.report.wording import cost_text, entry_text, gain_lines, rank_text, snippet, value_text
-from lrbench_tune.results.ranking import Entry
+from lrbench_tune.report.wording import (
+    cost_text,
+    entry_text,
+    finding_lines,
+    gain_lines,
+    range_text,
+    rank_text,
+    snippet,
+    value_text,
+)
+from lrbench_tune.results.findings import LRRange
+from lrbench_tune.results.ranking import Board, Entry
 from lrbench_tune.results.result import Result
 
 _SEARCH_ROWS, _FAILURE_ROWS = 6, 5
@@ -47,9 +57,10 @@ class Terminal:
         details = {
             "optimizer": [entry.optimizer for entry in entries],
             "steps": [f"{entry.steps:,}" for entry in entries],
-            "seeds": [str(len(entry.records)) for entry in entries],
         }
-        details = {name: cells for name, cells in details.items() if len({*cells, *"1" * (name == "seeds")}) > 1}
+        details = {name: cells for name, cells in details.items() if len(set(cells)) > 1}
+        if any(len(entry.records) > 1 for entry in entries):
+            details["seeds"] = [str(len(entry.records)) for entry in entries]
         rows = [
             [
                 rank_text(entry),
@@ -63,36 +74,75 @@ class Terminal:
         if any(entry.tied for entry in entries):
             self.say("= tied: the difference is within the noise", "dim")
 
-    def result(self, result: Result) -> None:
-        task, best = result.task, result.best
-        self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run, scored on validation data", "bold")
-        if result.ranking:
+    def by_optimizer(self, entries: Sequence[Entry], by: str) -> None:
+        """Policy × optimizer, if there are several optimizers."""
+        optimizers = list(dict.fromkeys(entry.optimizer for entry in entries))
+        cells: dict[Policy, dict[str, str]] = {}
+        for entry in entries:
+            text = entry_text(entry, by) if entry.metrics else entry.status
+            cells.setdefault(entry.policy, {}).setdefault(entry.optimizer, text)
+        if len(optimizers) > 1:
+            self.say(f"{by} by optimizer", "bold")
+            rows = [[str(policy), *(row.get(name, "") for name in optimizers)] for policy, row in cells.items()]
+            self.table(["policy", *optimizers], rows)
             self.say()
+
+    def board(self, board: Board, ranges: Sequence[LRRange] = ()) -> None:
+        task = board.task
+        source = "published by Wu and Liu (2022), on test data" if board.published else "measured, on validation data"
+        optimizers = ", ".join(dict.fromkeys(entry.optimizer for entry in board.entries))
+        self.say(f"{task.name}: {task.model} on {task.dataset}, {optimizers}, {task.steps:,} steps; {source}", "bold")
+        self.ranking(board.entries, board.by, task.metric)
+        for found in {found.optimizer: found for found in reversed(ranges)}.values():
+            self.say(range_text(found))
+        self.say()
+
+    def range_curve(self, found: LRRange) -> None:
+        rows = [
+            [
+                f"{rate:g}",
+                "did not train" if value is None else value_text(found.metric, value),
+                "best" if rate == found.best else "good" * (found.low <= rate <= found.high),
+            ]
+            for rate, value in found.curve
+        ]
+        self.table(["rate", f"{found.metric} after {found.steps:,} steps", ""], rows, wide="")
+
+    def result(self, result: Result) -> None:
+        task, is_range_test = result.task, result.workflow == "range-test"
+        self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run, scored on validation data", "bold")
+        self.say()
+        if is_range_test:
+            for found in result.findings.ranges:
+                self.range_curve(found)
+        elif result.ranking:
             shown = result.ranking if result.workflow == "run" else result.ranking[:_SEARCH_ROWS]
             hidden_baseline = [result.baseline] if result.baseline and result.baseline not in shown else []
             self.ranking([*shown, *hidden_baseline], result.by, task.metric, result.baseline)
         self.say()
+        if result.by != "steps_to_target":
+            self.by_optimizer(result.ranking, result.by)
         self._failures(result)
-        for found in result.findings.ranges:
-            self.say(f"Good fixed rates with {found.optimizer}: {found.low:g} to {found.high:g}, best {found.best:g}")
-        for note in result.findings.notes:
-            self.say(note)
-        if best:
-            self.say(f"Best: {best.policy}, {result.by} {value_text(result.by, best.metrics[result.by])}", "bold green")
-            for line in gain_lines(result):
-                self.say(line)
-            self.say()
-            for line in snippet(best).splitlines():
-                self.say(line, "cyan")
-            self.say()
+        for line in finding_lines(result.findings):
+            self.say(line)
+        if result.best and not is_range_test:
+            self._winner(result, result.best)
         if not result.succeeded:
-            trained = any(record.trained for record in result.records)
-            self.say(
-                "No policy met the target." if trained and result.target is not None else "No policy trained.",
-                "bold red",
-            )
+            trained = result.target is not None and any(record.trained for record in result.records)
+            self.say("No policy met the target." if trained else "No policy trained.", "bold red")
         self.say(f"Cost: {cost_text(result)}")
         self.say(f"Weights: {result.weights}" if result.weights else f"Run folder: {result.out}")
+
+    def _winner(self, result: Result, best: Entry) -> None:
+        optimizer = f" with {best.optimizer}" * (best.optimizer != result.task.optimizer)
+        score = value_text(result.by, best.metrics[result.by])
+        self.say(f"Best: {best.policy}{optimizer}, {result.by} {score}", "bold green")
+        for line in gain_lines(result):
+            self.say(line)
+        self.say()
+        for line in snippet(best).splitlines():
+            self.say(line, "cyan")
+        self.say()
 
     def _failures(self, result: Result) -> None:
         causes = Counter(record.error for record in result.records if record.error)

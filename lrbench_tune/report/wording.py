@@ -1,6 +1,7 @@
 """Results in words and figures, shared by everything that shows them."""
 
 from lrbench_tune.metrics import is_fraction
+from lrbench_tune.results.findings import Findings, LRRange
 from lrbench_tune.results.ranking import TIE_WIDTH, Entry
 from lrbench_tune.results.result import Gain, Result
 
@@ -39,12 +40,33 @@ def gain_lines(result: Result) -> list[str]:
     if not best or not baseline:
         return []
     if baseline.records == best.records:
-        return [f"Nothing beat the baseline, {baseline.policy}."]
+        return [] if result.findings.verdict else [f"Nothing beat the baseline, {baseline.policy}."]
+    if result.by == "steps_to_target" and result.by in baseline.metrics:
+        theirs = baseline.metrics[result.by]
+        return [
+            f"{theirs / best.metrics[result.by]:.1f} times fewer steps than the {theirs:,.0f} of {baseline.policy}."
+        ]
     gains = [gain for metric in (result.by, f"test_{result.by}") if (gain := result.gain(metric))]
     if not gains:
         outcome = baseline.status if not baseline.metrics else "did not reach the target"
         return [f"The baseline, {baseline.policy}, {outcome}."]
     return [f"Gain over {baseline.policy}:", *(f"  {gain.metric}: {gain_text(gain)}" for gain in gains)]
+
+
+def range_text(found: LRRange) -> str:
+    return f"Good fixed rates with {found.optimizer}: {found.low:g} to {found.high:g}, best {found.best:g}"
+
+
+def finding_lines(findings: Findings) -> list[str]:
+    lines = list(map(range_text, findings.ranges))
+    for advice in findings.mopt:
+        far_off = [f"{i.factor:g} times the rate in steps {i.start:,}-{i.end:,}" for i in advice.far_off]
+        lines += [f"M-opt on {advice.policy}: {', '.join(far_off) or 'never far from the rate'}."]
+        lines += [f"  It suggests {advice.suggestion}"] * bool(far_off)
+    if verdict := findings.verdict:
+        outcome = "Verified" if verdict.verified else "Replaced" if verdict.replacement else "Not verified"
+        lines += [f"{outcome} in phase {verdict.phase}. {verdict.reason}"]
+    return [*lines, *findings.notes]
 
 
 def snippet(entry: Entry) -> str:

@@ -28,12 +28,49 @@ class LRRange:
 
 
 @dataclass(frozen=True)
+class MOptInterval:
+    """Steps over which M-opt's estimate was `factor` times the applied rate."""
+
+    start: int
+    end: int
+    factor: float
+
+
+@dataclass(frozen=True)
+class MOptAdvice:
+    policy: str
+    far_off: tuple[MOptInterval, ...]
+    suggestion: str
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        return cls(**{**data, "far_off": tuple(MOptInterval(**interval) for interval in data["far_off"])})
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Which phase of a verification decided, and why. A `replacement` has been trained, and met the target."""
+
+    phase: int
+    verified: bool
+    replacement: str | None
+    reason: str
+
+
+@dataclass(frozen=True)
 class Findings:
     """`notes` are sentences for the user."""
 
     ranges: tuple[LRRange, ...] = ()
+    mopt: tuple[MOptAdvice, ...] = ()
+    verdict: Verdict | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        return cls(ranges=tuple(map(LRRange.from_dict, data["ranges"])), notes=tuple(data["notes"]))
+        return cls(
+            ranges=tuple(map(LRRange.from_dict, data["ranges"])),
+            mopt=tuple(map(MOptAdvice.from_dict, data.get("mopt", ()))),
+            verdict=Verdict(**data["verdict"]) if data.get("verdict") else None,
+            notes=tuple(data["notes"]),
+        )

@@ -7,6 +7,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
+import filelock
 import pyarrow.fs
 
 from lrbench_tune.errors import InputError, StorageError
@@ -48,6 +49,22 @@ class RunFolder:
         if self._type("") == pyarrow.fs.FileType.File or self.names(""):
             resume = f", or finish that run with `lrbench-tune resume {self.location}`" if self.exists(TASK) else ""
             raise InputError(f"{self.location} already exists and is never overwritten. Choose another{resume}.")
+
+    @contextmanager
+    def exclusively(self) -> Iterator[None]:
+        """Two drivers must not work in one folder. The lock ends with its process; a URI has none."""
+        if self.is_uri:
+            yield
+            return
+        lock = filelock.FileLock(self._path(".lock"))
+        try:
+            lock.acquire(blocking=False)
+        except filelock.Timeout:
+            raise InputError(f"Another process is still running in {self.location}. Wait for it, or stop it.") from None
+        try:
+            yield
+        finally:
+            lock.release()
 
     def exists(self, name: str) -> bool:
         return bool(self._type(name) != pyarrow.fs.FileType.NotFound)

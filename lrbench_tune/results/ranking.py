@@ -4,12 +4,13 @@ import math
 import statistics
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from lrbench_tune.errors import InputError, unknown
 from lrbench_tune.metrics import is_fraction, merit
 from lrbench_tune.policies import Policy
+from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record, Status
 
 TIE_WIDTH = 2  # in standard errors of the difference
@@ -41,6 +42,20 @@ class Entry:
     def to_dict(self) -> dict[str, Any]:
         names = ("rank", "tied", "optimizer", "steps", "status", "seeds", "metrics", "spread", "error")
         return {"policy": str(self.policy)} | {name: getattr(self, name) for name in names}
+
+
+@dataclass(frozen=True)
+class Board:
+    """One task's ranking at one step budget. `published` marks the paper's figures."""
+
+    task: TaskProfile
+    by: str
+    entries: Sequence[Entry]
+    published: bool = False
+
+    def to_dict(self) -> dict[str, Any]:
+        ranking = [entry.to_dict() for entry in self.entries]
+        return {"task": asdict(self.task), "by": self.by, "published": self.published, "ranking": ranking}
 
 
 def rank_records(records: Iterable[Record], by: str, examples: int | None = None) -> list[Entry]:

@@ -27,7 +27,7 @@ class Gain:
 
 @dataclass(frozen=True)
 class Result:
-    """`records` holds every trial, and `ranking` only the full runs, ordered `by` a validation metric."""
+    """`records` holds every trial, and `ranking` the comparable ones, ordered `by` a validation metric."""
 
     workflow: str
     task: TaskProfile
@@ -43,13 +43,17 @@ class Result:
         return self.rank(self.by)
 
     def rank(self, by: str) -> list[Entry]:
-        records = (record for record in self.records if record.role in RANKED_ROLES)
-        return rank_records(records, by, self.task.validation_size)
+        roles = ("range-test",) if self.workflow == "range-test" else RANKED_ROLES
+        size = self.task.test_size if by.startswith("test_") else self.task.validation_size
+        return rank_records((record for record in self.records if record.role in roles), by, size)
 
     @property
     def best(self) -> Entry | None:
         """None if no policy trained, or if none reached the target of a race."""
-        return next((entry for entry in self.ranking if entry.rank), None)
+        ranked = [entry for entry in self.ranking if entry.rank]
+        if self.findings.verdict:  # a policy may meet the target and yet end below one that never did
+            ranked.sort(key=lambda entry: "steps_to_target" not in entry.metrics)
+        return ranked[0] if ranked else None
 
     @property
     def baseline(self) -> Entry | None:
@@ -61,8 +65,7 @@ class Result:
         metric, best, baseline = metric or self.by, self.best, self.baseline
         if not (best and baseline and metric in best.metrics and metric in baseline.metrics):
             return None
-        size = self.task.test_size if metric.startswith("test_") else self.task.validation_size
-        ranked = rank_records((r for r in self.records if r.role in RANKED_ROLES), metric, size)
+        ranked = self.rank(metric)
         first, second = (next(e for e in ranked if e.records == own.records) for own in (best, baseline))
         return Gain(metric, *difference(first, second, metric))
 

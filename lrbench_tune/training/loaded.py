@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import nn
 
-from lrbench_tune.errors import InputError
+from lrbench_tune.errors import InputError, describe
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.data import Batches, Cursor, load_batches, tensors_in
 from lrbench_tune.training.forward import Predictor
@@ -88,3 +88,15 @@ class LoadedTask:
             validation_size=self.validation.examples,
             test_size=self.test.examples if self.test else None,
         )
+
+
+def examine(task: Task) -> TaskProfile:
+    """Try the task here, so that a broken one gets one message before Ray starts."""
+    if not isinstance(task, Task):
+        raise InputError(f"Expected a Task; got {task!r:.80}. Build one with lt.Task, or use lt.load_task.")
+    try:
+        return LoadedTask(task).profile
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"The task {task.name} fails on its first batch. Fix it: {describe(error)}") from error

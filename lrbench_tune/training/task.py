@@ -66,7 +66,7 @@ class Task:
     model_name: str | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.name, str) or not self.name.strip():
+        if not isinstance(self.name, str) or not self.name.strip() or not self.name.isprintable():
             raise InputError(f'A task needs a name, such as "my-cnn"; got {self.name!r:.80}.')
         if isinstance(self.model, nn.Module) or not callable(self.model):
             raise InputError("Every trial needs a new model, so pass a function: model=lambda: MyModel().")

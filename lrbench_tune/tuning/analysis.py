@@ -10,7 +10,7 @@ from lrbench_tune.policies import parse_policy
 from lrbench_tune.results.record import Point, Record, Role, Status
 
 
-def last_results(results: tune.ExperimentAnalysis | tune.ResultGrid) -> list[Mapping[str, Any]]:
+def last_results(results: tune.ExperimentAnalysis | tune.ResultGrid) -> list[dict[str, Any]]:
     """The last result of each trial that did not end in an error."""
     if isinstance(results, tune.ResultGrid):
         found = [result.metrics for result in map(results.__getitem__, range(len(results))) if not result.error]

@@ -3,6 +3,7 @@
 import logging
 import os
 import socket
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,8 +11,10 @@ from unittest.mock import patch
 from urllib.parse import urlsplit
 
 import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from lrbench_tune.errors import InputError
+from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.tuning import ray_internals
 
 _PRIVATE_RAY = {
@@ -43,7 +46,7 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
         yield
         return
     noise: dict[str, Any] = {} if verbose else {"logging_level": logging.CRITICAL, "log_to_driver": False}
-    address = resolve_address(address)
+    address = _resolve(address)
     if address is None:
         with local_ray(**noise):
             yield
@@ -55,10 +58,10 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
         ray.shutdown()
 
 
-def resolve_address(address: str | None) -> str | None:
+def _resolve(address: str | None) -> str | None:
     """The cluster to join, or None for a private Ray. Ray itself takes minutes to give up on a dead address."""
     address = address or os.environ.get("RAY_ADDRESS")
-    if address == "local" or ray.is_initialized():
+    if address == "local":
         return None
     if not address or address == "auto":
         started = ray_internals.last_started_address()
@@ -74,6 +77,36 @@ def resolve_address(address: str | None) -> str | None:
     if not _answers(address):
         raise InputError(f"No Ray cluster answers at {address}. Give the HOST:PORT that `ray start --head` printed.")
     return address
+
+
+def check_shared(folder: RunFolder) -> None:
+    """Make sure now, not at the first checkpoint, that every node that can train sees the run folder."""
+    here = ray.get_runtime_context().get_node_id()
+    others = [n for n in ray.nodes() if n["Alive"] and n["Resources"].get("CPU") and n["NodeID"] != here]
+    if not others:
+        return
+    marker, location = f".shared-{uuid.uuid4().hex}", folder.location
+    look = ray.remote(lambda: RunFolder(location).exists(marker))
+    folder.write(marker, b"")
+    try:
+        looks = {
+            node["NodeManagerAddress"] + f" ({node['NodeID'][:8]})": look.options(
+                num_cpus=0, scheduling_strategy=NodeAffinitySchedulingStrategy(node["NodeID"], soft=True)
+            ).remote()
+            for node in others
+        }
+        blind = [name for name, answer in looks.items() if not ray.get(answer)]
+    except ray.exceptions.RayTaskError as error:
+        raise InputError(
+            f"A node cannot check the run folder: {error.cause}. Is lrbench-tune installed there?"
+        ) from None
+    finally:
+        folder.remove(marker)
+    if blind:
+        raise InputError(
+            f"The run folder {location} is not shared with the node {', '.join(blind[:3])}. "
+            "Point --out at a folder that every node mounts, or at a URI such as s3://bucket/run."
+        )
 
 
 def _answers(address: str) -> bool:

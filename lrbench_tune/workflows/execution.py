@@ -2,81 +2,101 @@
 
 import pickle
 import re
+import shlex
 import uuid
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 
 from lrbench_tune import __version__
-from lrbench_tune.errors import InputError, check_number, describe, unknown
+from lrbench_tune.errors import InputError, StorageError, check_number, unknown
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
-from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.result import Result
-from lrbench_tune.training.loaded import LoadedTask
 from lrbench_tune.training.task import Task
-from lrbench_tune.tuning.cluster import connected, resolve_address
+from lrbench_tune.tuning.cluster import check_shared, connected
 from lrbench_tune.tuning.experiment import run_experiment
 from lrbench_tune.tuning.plan import Agenda
-from lrbench_tune.tuning.resources import check_request, fit_to_cluster
+from lrbench_tune.tuning.resources import Resources, check_request, fit_to_cluster
 from lrbench_tune.tuning.searcher import PlanSearcher
 from lrbench_tune.tuning.shipping import Parcel, pack
 from lrbench_tune.workflows.journal import Journal
+from lrbench_tune.workflows.storing import open_database, store
 from lrbench_tune.workflows.workflow import Options, Placement, Workflow
 
 _CHECKPOINT_SECONDS = 60
-
-
-def examine(task: Task) -> TaskProfile:
-    """Try the task here, so that a broken one gets one message before Ray starts."""
-    if not isinstance(task, Task):
-        raise InputError(f"Expected a Task; got {task!r:.80}. Build one with lt.Task, or use lt.load_task.")
-    try:
-        return LoadedTask(task).profile
-    except InputError:
-        raise
-    except Exception as error:
-        raise InputError(f"The task {task.name} fails on its first batch. Fix it: {describe(error)}") from error
+_REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
 
 
 def start(task: Task, workflow: Workflow, options: Options) -> Result:
-    for name in options:
-        if name not in Options.__annotations__:
-            raise InputError(unknown("option", name, Options.__annotations__))
-    check_placement(options)
+    check_options(options, Options)
     folder = RunFolder(options.get("out") or _new_folder(workflow))
     folder.check_unused()
-    parcel = pack(task)
+    database = open_database(options.get("db"))
+    parcel, run_id = pack(task), uuid.uuid4().hex
+    request = {
+        "id": run_id,
+        "version": __version__,
+        "workflow": workflow.name,
+        "arguments": asdict(workflow),
+        "placement": {name: value for name, value in options.items() if name in _REMEMBERED},
+        "db": database and database.location,
+    }
     with connected(options.get("address"), options.get("verbose", False)):
-        fit_to_cluster(options.get("cpus_per_trial"), options.get("gpus_per_trial"))
+        _resources(options)  # a request that can never be met leaves no folder behind
+        check_shared(folder)
         folder.write(files.TASK, pickle.dumps(tuple(parcel)))
-        request = {"id": uuid.uuid4().hex, "version": __version__, "workflow": workflow.name}
-        folder.write_json(files.REQUEST, request | {"arguments": asdict(workflow)})
-        return finish(workflow, folder, parcel, options)
+        folder.write_json(files.REQUEST, request)
+        result = finish(workflow, folder, parcel, options)
+    store(result, run_id, database or False)
+    return result
 
 
-def check_placement(options: Placement) -> None:
+def check_options(options: Placement, allowed: type) -> None:
+    for name in options:
+        if name not in allowed.__annotations__:
+            raise InputError(unknown("option", name, allowed.__annotations__))
     check_request(options.get("cpus_per_trial"), options.get("gpus_per_trial"))
     if options.get("checkpoint_seconds") is not None:
         check_number("checkpoint_seconds", options["checkpoint_seconds"], above=0)
-    resolve_address(options.get("address"))
 
 
 def finish(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Placement) -> Result:
-    """Train the trials that the folder has no record of, then store the result."""
+    """Train the trials that the folder has no record of, then save the result there."""
+    try:
+        with folder.exclusively():
+            result = _train(workflow, folder, parcel, options)
+            for record in result.best.records if result.best else ():
+                if folder.exists(files.weights_file(record.key)) and not folder.exists(files.BEST_WEIGHTS):
+                    folder.move(files.weights_file(record.key), files.BEST_WEIGHTS)
+            result.save()
+            tidy(folder)
+    except (KeyboardInterrupt, OSError) as stop:
+        error = StorageError(f"Cannot write the run's files: {stop}") if _is_unexplained(stop) else stop
+        error.add_note(f"Finished trials are kept. Go on with: lrbench-tune resume {shlex.quote(folder.location)}")
+        raise error from stop.__cause__
+    return result
+
+
+def tidy(folder: RunFolder) -> None:
+    """Remove what only an unfinished run needs."""
+    for name in (files.WEIGHTS, files.SNAPSHOTS, files.CHECKPOINTS, files.TASK):
+        folder.remove(name)
+
+
+def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Placement) -> Result:
     stored, verbose = folder.records(), options.get("verbose", False)
     with ProgressBar(workflow.most_steps, options.get("progress", True)) as bar:
         journal = Journal(folder, stored, workflow.by, bar)
         agenda = Agenda(workflow.plan(), stored, journal.on_batch)
         if not agenda.finished:
             with connected(options.get("address"), verbose):
-                resources = fit_to_cluster(options.get("cpus_per_trial"), options.get("gpus_per_trial"))
                 searcher = PlanSearcher(agenda, workflow.task.optimizer, journal)
                 seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
-                run_experiment(searcher, parcel, folder, resources, seconds, verbose)
-    result = Result(
+                run_experiment(searcher, parcel, folder, _resources(options), seconds, verbose)
+    return Result(
         workflow=workflow.name,
         task=workflow.task,
         by=workflow.by,
@@ -86,13 +106,15 @@ def finish(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
         target=workflow.target,
         baseline_policy=parse_policy(workflow.baseline) if workflow.baseline else None,
     )
-    for record in result.best.records if result.best else ():
-        if folder.exists(files.weights_file(record.key)) and not folder.exists(files.BEST_WEIGHTS):
-            folder.move(files.weights_file(record.key), files.BEST_WEIGHTS)
-    result.save()
-    for name in (files.WEIGHTS, files.SNAPSHOTS, files.CHECKPOINTS, files.TASK):
-        folder.remove(name)
-    return result
+
+
+def _resources(options: Placement) -> Resources:
+    return fit_to_cluster(options.get("cpus_per_trial"), options.get("gpus_per_trial"))
+
+
+def _is_unexplained(error: BaseException) -> bool:
+    """Tune's own files can hit a full disk too."""
+    return isinstance(error, OSError) and not isinstance(error, StorageError)
 
 
 def _new_folder(workflow: Workflow) -> Path:

@@ -49,6 +49,8 @@ def climb(
             break
         records = dict(sorted((records | dict(zip(rates, trained, strict=False))).items()))
         best = max(records, key=lambda rate: score(records[rate], metric))  # the lowest, if all diverged
+        if all(record.status == "failed" for record in records.values()):
+            break
         if best == min(records):
             rates = [best / factor, best / factor**2]
         elif best == max(records):

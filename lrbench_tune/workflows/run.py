@@ -7,11 +7,13 @@ from typing import Unpack
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.findings import Findings
+from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.result import Result
+from lrbench_tune.training.loaded import examine
 from lrbench_tune.training.task import Task
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.tuning.space import Table
-from lrbench_tune.workflows.execution import examine, start
+from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.workflow import Options, Workflow, fitted, optimizer_choices
 
 
@@ -24,6 +26,7 @@ def run(
     baseline: Policy | str | None = None,
     target: float | None = None,
     optimizers: Iterable[str] | None = None,
+    mopt_every: int | None = None,
     **options: Unpack[Options],
 ) -> Result:
     """Train each policy in full, and rank them.
@@ -34,6 +37,7 @@ def run(
         baseline: A policy to train as well, and to state the gain over.
         target: A value of the task's metric. The runs go on to their end, and report `steps_to_target`.
         optimizers: Names of optimizers to try each policy with, in place of the task's.
+        mopt_every: Measure M-opt every so many steps, and put its advice in `result.findings.mopt`.
     """
     if isinstance(policies, Table):
         profile = examine(task)
@@ -52,6 +56,7 @@ def run(
         baseline=None if baseline is None else fitted(baseline, profile),
         target=target,
         optimizers=optimizer_choices(optimizers),
+        mopt_every=mopt_every,
     )
     return start(task, workflow, options)
 
@@ -60,10 +65,13 @@ def run(
 class Run(Workflow, name="run"):
     policies: Sequence[str]
     repeats: int = 1
+    mopt_every: int | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("repeats", self.repeats)
+        if self.mopt_every is not None:
+            check_count("mopt_every", self.mopt_every, least=2)
         if not self.policies:
             raise InputError('There is no policy to run. Give at least one, such as "FIX(k=0.01)".')
 
@@ -72,12 +80,20 @@ class Run(Workflow, name="run"):
         return len(self._trials()) * self.task.steps
 
     def plan(self) -> Plan[Findings]:
-        yield self._trials()
-        return Findings()
+        records = yield self._trials()
+        advice = (advise(record) for record in records if record.seed == self.seed)
+        return Findings(mopt=tuple(filter(None, advice)))
 
     def _trials(self) -> list[Trial]:
         return [
-            Trial(parse_policy(policy), self.task.steps, self.seed + repeat, optimizer, target=self.target)
+            Trial(
+                parse_policy(policy),
+                self.task.steps,
+                self.seed + repeat,
+                optimizer,
+                target=self.target,
+                mopt_every=self.mopt_every,
+            )
             for policy in dict.fromkeys(filter(None, [*self.policies, self.baseline]))
             for optimizer in self.optimizers
             for repeat in range(self.repeats)

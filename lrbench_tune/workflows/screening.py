@@ -121,15 +121,15 @@ class Screening:
             yield self._moved(leader, 1 / _PEAK_STEP)
 
     def _at_best_peak(self, policy: Policy, steps: int) -> Policy:
-        shape = _shape(policy)
-        by_peak = {p.peak: record for p, record in self._tried[steps].items() if p.peak and _shape(p) == shape}
+        shape = shape_of(policy)
+        by_peak = {p.peak: record for p, record in self._tried[steps].items() if p.peak and shape_of(p) == shape}
         return with_peak(policy, best_rate(by_peak, self._task.metric))
 
     def _refinements(self, peak: float) -> Iterator[Policy]:
         """Neighbours of the best full run so far, then what the rungs below still have to offer."""
         leaders = self._leaders(self._task.steps)
         for leader in leaders[:1]:
-            peaks = [p.peak for p in self._tried[self._task.steps] if p.peak and _shape(p) == _shape(leader)]
+            peaks = [p.peak for p in self._tried[self._task.steps] if p.peak and shape_of(p) == shape_of(leader)]
             if leader.peak == min(peaks):
                 yield self._moved(leader, 1 / _PEAK_STEP)
             if leader.peak == max(peaks):
@@ -148,7 +148,7 @@ class Screening:
         tried = {p: record for p, record in self._tried.get(steps, {}).items() if record.trained and p.peak}
         by_shape: dict[Policy, Policy] = {}
         for policy in sorted(tried, key=lambda policy: score(tried[policy], self._task.metric), reverse=True):
-            by_shape.setdefault(_shape(policy), policy)
+            by_shape.setdefault(shape_of(policy), policy)
         return list(by_shape.values())
 
     def _train(self, candidates: Iterable[Policy], steps: int, most: int) -> Plan[list[Record]]:
@@ -171,6 +171,6 @@ class Screening:
         return min(max(peak, self._limits.lr_range[0]), self._limits.lr_range[1]) if self._limits else peak
 
 
-def _shape(policy: Policy) -> Policy:
+def shape_of(policy: Policy) -> Policy:
     """The policy without its peak. Rates are rounded at each move, so their ratios count to one digit only."""
     return with_peak(policy, 1, digits=1)

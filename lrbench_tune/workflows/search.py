@@ -1,7 +1,8 @@
 """The main job: the best policy for a task, within a budget."""
 
+import itertools
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -11,14 +12,19 @@ from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.ranking import rank_records
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
+from lrbench_tune.training.loaded import examine
 from lrbench_tune.training.task import Task
 from lrbench_tune.tuning.plan import Ahead, Plan, Trial, together
 from lrbench_tune.tuning.space import Space
-from lrbench_tune.workflows.execution import examine, start
+from lrbench_tune.workflows.execution import start
+from lrbench_tune.workflows.race import Race
+from lrbench_tune.workflows.recommend import stored_policies
 from lrbench_tune.workflows.screening import Limits, Screening
 from lrbench_tune.workflows.workflow import Options, Workflow, fitted, optimizer_choices
 
 _MOST_RUNS = 10_000
+_STORED_POLICIES = 2
+_BASELINE_EVALUATIONS = 40
 
 
 def search(
@@ -26,6 +32,7 @@ def search(
     *,
     budget: float = 6,
     baseline: Policy | str | None = None,
+    target: float | None = None,
     seed: int = 0,
     space: Space | None = None,
     optimizers: Iterable[str] | None = None,
@@ -36,6 +43,8 @@ def search(
     Args:
         budget: In full runs. It covers every step trained, the baseline's too, and is never exceeded.
         baseline: The policy in use now. It is trained in full, and the result states the gain over it.
+        target: A value of the task's metric. The search then looks for the policy that reaches it in the fewest
+            steps, over runs of any length up to the task's.
         space: One of `search_spaces`, to keep the search to its functions and range of peaks.
         optimizers: Names of optimizers to search with, in place of the task's. They share the budget.
     """
@@ -43,13 +52,17 @@ def search(
         raise InputError("space must be a family from search_spaces, such as cyclic(). To train a list, use run.")
     baseline = None if baseline is None else parse_policy(baseline)
     profile = examine(task)
+    choices = optimizer_choices(optimizers)
+    db = False if space else options.get("db")  # a stored policy may lie outside the space
     workflow = Search(
         task=profile,
         budget=budget,
         baseline=None if baseline is None else fitted(baseline, profile),
         seed=seed,
         limits=space and {"functions": space.functions, "lr_range": space.lr_range, "warmup": space.warmup},
-        optimizers=optimizer_choices(optimizers),
+        optimizers=choices,
+        target=target,
+        stored=[stored_policies(profile, db, _STORED_POLICIES, optimizer) for optimizer in choices],
     )
     return start(task, workflow, options)
 
@@ -58,6 +71,7 @@ def search(
 class Search(Workflow, name="search"):
     budget: float
     limits: Mapping[str, Any] | None = None
+    stored: Sequence[Sequence[str]] = ()  # for each optimizer, the database's recommendations
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -73,21 +87,42 @@ class Search(Workflow, name="search"):
     def most_steps(self) -> int:
         return math.floor(self.budget * self.task.steps)
 
+    @property
+    def by(self) -> str:
+        return self.task.metric if self.target is None else "steps_to_target"
+
     def plan(self) -> Plan[Findings]:
-        full = self.task.steps
-        baseline = [Trial(parse_policy(self.baseline), full, self.seed)] if self.baseline else []
+        return self._best_at_full_length() if self.target is None else self._fastest_to_target()
+
+    def _best_at_full_length(self) -> Plan[Findings]:
+        baseline = self.baseline_trials()
         yield Ahead(baseline)
-        free_runs = self.budget - len(baseline)
-        repeats = int(free_runs / len(self.optimizers) // 10) * 3
-        share = (self.most_steps - (len(baseline) + repeats) * full) // len(self.optimizers)
-        limits = Limits(**self.limits) if self.limits else None
-        screenings = [Screening(self.task, optimizer, self.seed, share, limits) for optimizer in self.optimizers]
+        repeats = 3 * int((self.budget - len(baseline)) / len(self.optimizers) // 10)
+        screenings = self._screenings(Screening, len(baseline) + repeats)
         ranges = yield from together(screening.plan() for screening in screenings)
         finalists = [trial for screening in screenings for trial in screening.finalists]
         records = yield [*finalists, *baseline]
         yield self._repeats(dict(zip(finalists, records, strict=False)), baseline, repeats)
-        notes = ["The budget left no room for a range test. 6 runs is a good start."] * (share - full < 48)
-        return Findings(ranges=tuple(filter(None, ranges)), notes=tuple(notes))
+        notes = () if all(ranges) else ("The range test found no rate. If the budget is small, raise it to 6.",)
+        return Findings(ranges=tuple(filter(None, ranges)), notes=notes)
+
+    def _fastest_to_target(self) -> Plan[Findings]:
+        every = math.ceil(self.task.steps / _BASELINE_EVALUATIONS)
+        baseline = [
+            replace(trial, target=self.target, role="race", eval_every=every) for trial in self.baseline_trials()
+        ]
+        yield Ahead(baseline)
+        ranges = yield from together(race.plan() for race in self._screenings(Race, len(baseline)))
+        yield baseline
+        return Findings(ranges=tuple(filter(None, ranges)))
+
+    def _screenings(self, kind: type[Screening], reserved_runs: int) -> list[Screening]:
+        share = (self.most_steps - reserved_runs * self.task.steps) // len(self.optimizers)
+        limits = Limits(**self.limits) if self.limits else None
+        return [
+            kind(self.task, optimizer, self.seed, share, limits, [*map(parse_policy, stored or ())], self.target)
+            for optimizer, stored in itertools.zip_longest(self.optimizers, self.stored)
+        ]
 
     def _repeats(self, finalists: Mapping[Trial, Record], baseline: list[Trial], runs: int) -> list[Trial]:
         """Further seeds for the three leaders, or for two and the baseline: one run does not rank them."""

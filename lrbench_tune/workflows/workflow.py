@@ -11,14 +11,15 @@ from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.optimizers import check_optimizer
-from lrbench_tune.tuning.plan import Plan
+from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.tuning.scheduler import check_target
+from lrbench_tune.workflows.storing import DatabaseChoice
 
 WORKFLOWS: dict[str, type["Workflow"]] = {}
 
 
 class Placement(TypedDict, total=False):
-    """Where and how the trials run. None of it changes which trials there are.
+    """Where and how the trials run, and where their results go.
 
     Attributes:
         address: HOST:PORT of a Ray cluster. By default a running Ray is used, or a private one started.
@@ -27,6 +28,7 @@ class Placement(TypedDict, total=False):
         checkpoint_seconds: How much training a fault may cost each running trial. By default 60.
         progress: Whether to show a progress bar on standard error. By default True.
         verbose: Whether to let Ray's and the workers' output through.
+        db: The policy database, as a SQLite file or a PostgreSQL URL; False for none. By default the user's.
     """
 
     address: str | None
@@ -35,6 +37,7 @@ class Placement(TypedDict, total=False):
     checkpoint_seconds: float | None
     progress: bool
     verbose: bool
+    db: DatabaseChoice
 
 
 class Options(Placement, total=False):
@@ -79,6 +82,10 @@ class Workflow(ABC):
 
     @abstractmethod
     def plan(self) -> Plan[Findings]: ...
+
+    def baseline_trials(self) -> list[Trial]:
+        """The baseline's full run with the task's own optimizer, if there is a baseline."""
+        return [Trial(parse_policy(self.baseline), self.task.steps, self.seed)] if self.baseline else []
 
 
 def fitted(policy: Policy | str, task: TaskProfile) -> str:

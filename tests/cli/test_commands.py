@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -42,7 +43,7 @@ def test_show():
     ("arguments", "message"),
     [
         (["run", "digits", "FIXX(k=1)"], "Did you mean FIX"),
-        (["run", "digits"], "no policy"),
+        (["run", "digits"], "Give either policies"),
         (["search", "digit"], "Did you mean digits"),
         (["search", "mnist-lenet", "--data", "nowhere"], "nowhere does not exist"),
         (["search", "missing.py:task"], "missing.py does not exist"),
@@ -80,3 +81,16 @@ def test_examples(example, printed):
     done = python(shutil.copy(ROOT / "examples" / example, "."))
     assert done.returncode == 0, done.stderr
     assert printed in done.stdout
+
+
+def test_a_papers_table_by_optimizer_then_the_database_commands():
+    done = command("run", "digits", "--space", "paper-mnist-optimizers", "--steps", "20", "--cpus-per-trial", "2")
+    assert re.search(r"policy +caffe-momentum +sgd", done.stdout), done.stderr
+    assert re.search(r"STEP\(k=0.01, gamma=0.85, l=10\) +[\d.]+% +[\d.]+%", done.stdout)
+
+    assert "Exported 26 results" in command("db", "export", "all.jsonl").stdout
+    assert [command("db", "import", "all.jsonl", "--db", "b.db").stdout.split()[1] for _ in "12"] == ["26", "0"]
+    ranked = json.loads(command("rank", "digits", "--db", "b.db", "--top", "2", "--json").stdout)
+    assert f"Best: {ranked['best']['policy']} with caffe-momentum" in done.stdout
+    assert "99.33%" in command("rank", "mnist-lenet", "--published").stdout
+    assert "ranks 1 on digits" in command("recommend", "digits", "--steps", "200").stdout

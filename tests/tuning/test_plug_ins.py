@@ -52,7 +52,7 @@ def test_a_trial_stops_at_the_target_under_tuner(tmp_path):
             reuse_actors=True,
             max_concurrent_trials=1,
         ),
-        run_config=tune.RunConfig(storage_path=str(tmp_path), verbose=0),
+        run_config=tune.RunConfig(storage_path=str(tmp_path), verbose=0, callbacks=[lt.DatabaseCallback(toy_task())]),
     ).fit()
 
     good, slow, diverged = lt.rank(results, by="accuracy")
@@ -62,6 +62,12 @@ def test_a_trial_stops_at_the_target_under_tuner(tmp_path):
     assert (slow.status, slow.records[0].steps_trained) == ("completed", 60)
     assert (diverged.status, diverged.rank) == ("diverged", None)
     assert results.get_best_result().config["policy"] == policies[0]
+
+    (board,) = lt.Database().rank("toy")
+    assert [(str(entry.policy), entry.seeds) for entry in board.entries] == [(text, [0, 1]) for text in policies[1:]]
+    stored = lt.Database().records(board.task)
+    assert {(r.role, len(r.curve)) for r in stored if r.status == "completed"} == {("full", 10)}
+    assert sum(r.role == "race" for r in stored) == 2
 
 
 def test_a_checkpoint_restores_on_another_actor(tmp_path):

@@ -4,6 +4,8 @@ from optuna import samplers
 
 import lrbench_tune as lt
 import search_spaces
+from lrbench_tune.results.published import TABLES
+from lrbench_tune.workflows.catalog import load_space
 
 FAMILIES = ["fixed", "decaying", "cyclic", "modern", "composite", "everything"]
 
@@ -35,3 +37,11 @@ def test_under_optuna_a_trial_holds_only_its_own_parameters(sampler):
 def test_a_bad_range_is_explained():
     with pytest.raises(lt.InputError, match="0 < low <= high"):
         search_spaces.cyclic(lr_range=(0.1, 0.01))
+
+
+@pytest.mark.parametrize(("name", "table"), TABLES.items())
+def test_each_of_the_papers_tables_is_a_named_space(name, table):
+    space = load_space(f"paper-{name}")
+    assert len(space.policies) * max(1, len(space.optimizers)) == len(table.rows)
+    for policy in space.policies:
+        policy.rescaled(space.steps, 100).check(100)

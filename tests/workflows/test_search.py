@@ -90,3 +90,10 @@ def test_bad_arguments_leave_nothing_behind(arguments, message):
     with pytest.raises(lt.InputError, match=message):
         lt.search(toy_task(), **arguments)
     assert not Path("runs").exists()
+
+
+def test_a_search_tries_what_the_database_recommends():
+    stored = "NSTEP(k=0.0123, gamma=0.1, l=[450])"
+    search = Search(task=PROFILE, budget=6, stored=[[stored]])
+    records = follow(search.plan(), lambda trial: {"accuracy": 0.5 + 0.1 * ("NSTEP" in str(trial.policy))}).records
+    assert any(r.role == "full" and "NSTEP" in str(r.policy) and "l=[450]" in str(r.policy) for r in records.values())

@@ -1,4 +1,4 @@
-"""The commands that train nothing."""
+"""Drawing a policy."""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,5 +1,6 @@
 """Tasks on digits, MNIST and Fashion-MNIST."""
 
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -7,8 +8,8 @@ import torch
 from lrbench_tune import Task
 from trainables.idx import read_idx_set
 from trainables.models import Pixels, lenet, lenet_groups, mlp
-from trainables.protocol import as_in_paper
-from trainables.sources import split
+from trainables.protocol import recipe_task
+from trainables.sources import Examples, split
 
 
 def digits() -> Task:
@@ -46,32 +47,21 @@ def fashion_mnist_mlp(data: str | Path | None = None) -> Task:
     )
 
 
-def mnist_lenet(data: str | Path | None = None) -> Task:
-    """LeNet on MNIST, with the recipe of Wu and Liu (2022)."""
-    return _lenet_task("mnist", "MNIST", data)
+def mnist_lenet(data: str | Path | None = None, as_in_paper: bool = False) -> Task:
+    """LeNet on MNIST, with the recipe of Wu and Liu (2022). For `as_in_paper`, see `recipe_task`."""
+    return _lenet_task("mnist", *read_idx_set("MNIST", data), as_in_paper)
 
 
 def fashion_mnist_lenet(data: str | Path | None = None) -> Task:
     """The same recipe on Fashion-MNIST."""
-    return _lenet_task("fashion-mnist", "FashionMNIST", data)
+    return _lenet_task("fashion-mnist", *read_idx_set("FashionMNIST", data), as_in_paper=False)
 
 
-def _lenet_task(dataset: str, torchvision_name: str, data: str | Path | None) -> Task:
-    train, test = read_idx_set(torchvision_name, data)
-    return Task(
-        f"{dataset}-lenet",
-        lenet,
-        *split(train),
-        test,
-        optimizer="caffe-momentum",
-        parameters=lenet_groups,
-        steps=10_000,
-        batch_size=100,
-        dataset=dataset,
-        model_name="lenet",
+mnist_lenet_paper = partial(mnist_lenet, as_in_paper=True)
+
+
+def _lenet_task(dataset: str, train: Examples, test: Examples, as_in_paper: bool) -> Task:
+    parts = (train, test) if as_in_paper else (*split(train), test)
+    return recipe_task(
+        dataset, "lenet", lenet, parts, 500 * as_in_paper, parameters=lenet_groups, steps=10_000, batch_size=100
     )
-
-
-def mnist_lenet_paper(data: str | Path | None = None) -> Task:
-    """mnist-lenet as the paper measures it. See `as_in_paper`."""
-    return as_in_paper(mnist_lenet(data), *read_idx_set("MNIST", data), eval_every=500)

@@ -1,0 +1,1 @@
+"""Alembic migrations of the policy database. They run by themselves when a database is opened."""

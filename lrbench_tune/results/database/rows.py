@@ -1,0 +1,57 @@
+"""Between our records and the tables' rows. What has no column of its own goes into `details`."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import asdict, replace
+from typing import Any
+
+from sqlalchemy import Table
+
+from lrbench_tune.results.database import schema
+from lrbench_tune.results.findings import LRRange
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.record import Record
+
+Row = Mapping[str, Any]
+
+
+def task_row(task: TaskProfile) -> dict[str, Any]:
+    """The optimizer belongs to each result, so that one task's results can be compared across optimizers."""
+    fields = asdict(replace(task, optimizer=""))
+    return _row(schema.tasks, fields | {"id": _hash({name: value for name, value in fields.items() if value})})
+
+
+def result_row(task_id: str, run_id: str, record: Record, stored_at: float) -> dict[str, Any]:
+    keys = {"id": _hash([task_id, run_id, record.key]), "task_id": task_id, "stored_at": stored_at}
+    return _row(schema.results, record.to_dict() | keys)
+
+
+def range_row(task_id: str, found: LRRange) -> dict[str, Any]:
+    return _row(schema.ranges, asdict(found) | {"id": _hash([task_id, asdict(found)]), "task_id": task_id})
+
+
+def task_of(row: Row) -> TaskProfile:
+    return TaskProfile.from_dict(_fields(row))
+
+
+def record_of(row: Row) -> Record:
+    return Record.from_dict({"key": row["id"]} | _fields(row))
+
+
+def range_of(row: Row) -> LRRange:
+    return LRRange.from_dict(_fields(row))
+
+
+def _row(table: Table, fields: Row) -> dict[str, Any]:
+    details = {name: value for name, value in fields.items() if name not in table.c}
+    return {name: value for name, value in fields.items() if name in table.c} | {"details": details}
+
+
+def _fields(row: Row) -> dict[str, Any]:
+    columns = {name: value for name, value in row.items() if name not in ("id", "task_id", "stored_at", "details")}
+    return {**row.get("details", {}), **columns}
+
+
+def _hash(identity: object) -> str:
+    return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:32]

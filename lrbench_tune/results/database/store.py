@@ -1,0 +1,138 @@
+"""Storing and querying results."""
+
+import itertools
+import time
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import Connection, Table, select
+from sqlalchemy.dialects import postgresql, sqlite
+
+from lrbench_tune.errors import InputError, check_count, unknown
+from lrbench_tune.results.database import exchange, rows, schema
+from lrbench_tune.results.database.connection import Connector
+from lrbench_tune.results.findings import LRRange
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.published import published_boards
+from lrbench_tune.results.ranking import Board, rank_records
+from lrbench_tune.results.record import Record
+from lrbench_tune.results.similarity import Recommendation, is_similar, recommend_from
+
+_ROWS_AT_ONCE = 500
+
+
+class Database:
+    """The policy database. Any number of processes may use one at the same time.
+
+    `location` is a SQLite file or a PostgreSQL URL. By default it is $LRBENCH_TUNE_DB, or else a file in
+    the user's data folder.
+    """
+
+    def __init__(self, location: str | Path | None = None) -> None:
+        self._connector = Connector(location)
+        self.location = self._connector.location  # has no password
+
+    def add(self, task: TaskProfile, records: Iterable[Record], run_id: str, ranges: Iterable[LRRange] = ()) -> int:
+        """Store a run's records, all or none, and return how many were new."""
+        task_row, now = rows.task_row(task), time.time()
+        task_id = task_row["id"]
+        with self._connector.writing() as connection:
+            self._insert(connection, schema.tasks, [task_row])
+            self._insert(connection, schema.ranges, (rows.range_row(task_id, found) for found in ranges))
+            return self._insert(connection, schema.results, (rows.result_row(task_id, run_id, r, now) for r in records))
+
+    def tasks(self) -> list[TaskProfile]:
+        """Every stored task. Their `optimizer` is empty, as each result has its own."""
+        query = select(schema.tasks).order_by(schema.tasks.c.name, schema.tasks.c.steps, schema.tasks.c.id)
+        with self._connector.reading() as connection:
+            return [rows.task_of(dict(row)) for row in connection.execute(query).mappings()]
+
+    def records(self, task: TaskProfile) -> list[Record]:
+        """All of a task's trials, miniatures too, with their curves."""
+        return self._records(task, schema.results.c)
+
+    def ranges(self, task: TaskProfile) -> list[LRRange]:
+        """What range tests found on a task, the longest first."""
+        table = schema.ranges
+        query = select(table).where(table.c.task_id == rows.task_row(task)["id"]).order_by(-table.c.steps, table.c.id)
+        with self._connector.reading() as connection:
+            return [rows.range_of(dict(row)) for row in connection.execute(query).mappings()]
+
+    def rank(
+        self,
+        task: str | None = None,
+        *,
+        by: str | None = None,
+        top: int | None = None,
+        dataset: str | None = None,
+        model: str | None = None,
+        optimizer: str | None = None,
+        steps: int | None = None,
+        published: bool = False,
+    ) -> list[Board]:
+        """A ranking of full runs for each task and step budget that matches. `published` asks for the paper's."""
+        if top is not None:
+            check_count("top", top)
+        wanted = {"name": task, "dataset": dataset, "model": model, "steps": steps}
+
+        def matches(stored: TaskProfile) -> bool:
+            return all(value in (None, getattr(stored, name)) for name, value in wanted.items())
+
+        if published:
+            if by not in (None, "best_accuracy"):
+                raise InputError("The paper's figures are ranked by best_accuracy only. Leave out --by.")
+            boards = [board for board in published_boards() if matches(board.task)]
+            boards = [replace(b, entries=[e for e in b.entries if optimizer in (None, e.optimizer)]) for b in boards]
+        else:
+            boards = list(self._boards(filter(matches, self.tasks()), by, optimizer))
+        return [replace(board, entries=board.entries[:top]) for board in boards if board.entries]
+
+    def recommend(self, task: TaskProfile, top: int = 3, published: bool = True) -> list[Recommendation]:
+        """The best policies of the most similar tasks, rescaled to this one's steps."""
+        check_count("top", top)
+        boards = list(self._boards(stored for stored in self.tasks() if is_similar(task, stored)))
+        return recommend_from(boards + (published_boards() if published else []), task, top)
+
+    def export(self, file: str | Path) -> int:
+        """Write everything measured to a .jsonl file, or a summary to a .csv. Returns the number of results."""
+        with self._connector.reading() as connection:
+            return exchange.write(connection, Path(file))
+
+    def import_(self, file: str | Path) -> int:
+        """Add an export's contents, all or none, and return how many results were new."""
+        with self._connector.writing() as connection:
+            added = 0
+            for table, group in itertools.groupby(exchange.read(Path(file)), key=lambda item: item[0]):
+                count = self._insert(connection, table, (row for _, row in group))
+                added += count if table is schema.results else 0
+            return added
+
+    def _boards(
+        self, tasks: Iterable[TaskProfile], by: str | None = None, optimizer: str | None = None
+    ) -> Iterator[Board]:
+        table, metrics = schema.results, set()
+        conditions = [table.c.role == "full", *([table.c.optimizer == optimizer] if optimizer else [])]
+        for task in tasks:
+            records = self._records(task, [column for column in table.c if column.name != "details"], conditions)
+            own = {name for record in records for name in record.metrics}
+            metrics |= own
+            if by is None or by in own:  # tasks of another kind lack some metrics
+                yield Board(task, by or task.metric, rank_records(records, by or task.metric, task.validation_size))
+        if by and metrics and by not in metrics:
+            raise InputError(unknown("metric", by, sorted(metrics)))
+
+    def _records(self, task: TaskProfile, columns: Iterable[Any], conditions: Iterable[Any] = ()) -> list[Record]:
+        table = schema.results
+        query = select(*columns).where(table.c.task_id == rows.task_row(task)["id"], *conditions)
+        with self._connector.reading() as connection:
+            found = connection.execute(query.order_by(table.c.stored_at, table.c.id)).mappings()
+            return [rows.record_of(dict(row)) for row in found]
+
+    def _insert(self, connection: Connection, table: Table, new_rows: Iterable[rows.Row]) -> int:
+        insert = sqlite.insert(table) if self._connector.is_sqlite else postgresql.insert(table)
+        statement, remaining, added = insert.on_conflict_do_nothing().returning(table.c.id), iter(new_rows), 0
+        while batch := list(itertools.islice(remaining, _ROWS_AT_ONCE)):
+            added += len(connection.execute(statement, batch).all())
+        return added

@@ -1,0 +1,81 @@
+"""Policies for a new task, from the stored tasks that are most like it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from lrbench_tune.policies import Policy
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.ranking import Board
+
+# Rates carry over only between optimizers that take steps of the same size.
+_KINDRED = ({"momentum", "nesterov", "caffe-momentum"}, {"adam", "adamw"})
+_LEAST_SIMILARITY = 0.3
+
+
+@dataclass(frozen=True)
+class Recommendation:
+    """`policy` is rescaled to the new task's steps. `metrics` are what it scored on `source`."""
+
+    policy: Policy
+    source: TaskProfile
+    metrics: dict[str, float]
+    published: bool
+    similarity: float
+    reason: str
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"policy": str(self.policy), "source": asdict(self.source)}
+
+
+def similarity(task: TaskProfile, other: TaskProfile) -> tuple[float, list[str]]:
+    """From 0 to 1, and what they share. Input format and model count for more than the data's content."""
+    same_size = _closeness(task.parameters, other.parameters)
+    same_layout = bool(task.input_shape) and (len(task.input_shape), task.input_shape[:1]) == (
+        len(other.input_shape),
+        other.input_shape[:1],
+    )
+    aspects = [
+        (0.2, task.input_shape == other.input_shape and same_layout, "input shape"),
+        (0.1, same_layout, ""),
+        (0.25, same_size if task.model == other.model else 0, "model"),  # the name may be just "Sequential"
+        (0.15, same_size, "number of parameters"),
+        (0.15, task.dataset == other.dataset, "data set"),
+        (0.1, _closeness(task.steps, other.steps), "step budget"),
+        (0.05, _closeness(task.batch_size, other.batch_size), "batch size"),
+    ]
+    shared = [name for _, match, name in aspects if name and match > 0.999]
+    return round(sum(weight * match for weight, match, _ in aspects), 3), shared
+
+
+def is_similar(task: TaskProfile, other: TaskProfile) -> bool:
+    return similarity(task, other)[0] >= _LEAST_SIMILARITY
+
+
+def recommend_from(boards: Iterable[Board], task: TaskProfile, top: int) -> list[Recommendation]:
+    """The best policies of the most similar task first. Of equally similar ones, measured beats published."""
+    optimizers = next((kin for kin in _KINDRED if task.optimizer in kin), {task.optimizer})
+    similar = (board for board in boards if is_similar(task, board.task))
+    found: dict[Policy, Recommendation] = {}
+    for board in sorted(similar, key=lambda board: (-similarity(task, board.task)[0], board.published)):
+        score, shared = similarity(task, board.task)
+        for entry in board.entries:
+            if len(found) == top:
+                break
+            if entry.rank and entry.optimizer in optimizers and entry.policy.peak:
+                policy = entry.policy.rescaled(entry.steps, task.steps)
+                reason = (
+                    f"ranks {entry.rank} on {board.task.name} with {entry.optimizer} "
+                    f"({'published' if board.published else 'measured'}, {entry.steps:,} steps), which has "
+                    + (f"the same {', '.join(shared)}" if shared else "a model of similar size")
+                )
+                found.setdefault(
+                    policy, Recommendation(policy, board.task, dict(entry.metrics), board.published, score, reason)
+                )
+    return list(found.values())
+
+
+def _closeness(first: int | None, second: int | None) -> float:
+    """1 for equal numbers, falling to 0 at a factor of 10."""
+    return max(0.0, 1 - abs(math.log10(first / second))) if first and second else 0.0

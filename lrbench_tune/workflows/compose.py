@@ -1,0 +1,145 @@
+"""Building multi-stage policies: by Change-LR-On-Plateau, and by branching from the best checkpoint so far."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+from lrbench_tune.errors import InputError, check_count, unknown
+from lrbench_tune.policies import Plateau, Policy, parse_policy
+from lrbench_tune.policies.composite import Composite, Stage
+from lrbench_tune.policies.length import Length
+from lrbench_tune.policies.modern import LINEAR
+from lrbench_tune.policies.policy import with_peak
+from lrbench_tune.policies.sampling import FAMILIES, functions_in, typical_shape
+from lrbench_tune.results.findings import Findings, LRRange
+from lrbench_tune.results.result import Result
+from lrbench_tune.training.loaded import examine
+from lrbench_tune.training.task import Task
+from lrbench_tune.tuning.plan import Ahead, Plan, Trial
+from lrbench_tune.workflows.execution import start
+from lrbench_tune.workflows.ladder import Budget, score
+from lrbench_tune.workflows.range_test import find_range
+from lrbench_tune.workflows.workflow import Options, Workflow, fitted
+
+METHODS = ("plateau", "branch", "both")
+_COOL_DOWN = 0.25  # of a stage
+_PLATEAU_LEVELS, _PLATEAU_START = (1.5, 1, 0.3, 0.1, 0.03), 1
+
+
+def compose(
+    task: Task,
+    *,
+    method: str = "both",
+    functions: Iterable[str] = ("FIX", "TRI", "LINEAR"),
+    stages: int = 4,
+    plateau: Plateau | None = None,
+    baseline: Policy | str | None = None,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> Result:
+    """Build a multi-stage policy. Training it from the start, on the same seed, gives the same weights.
+
+    Args:
+        method: "plateau" changes policy whenever training stalls. "branch" tries several next stages from
+            the best checkpoint so far. "both" ranks the two against each other.
+        functions: The LR functions that stages may use. A single one gives a homogeneous policy.
+        stages: How many stages of equal length "branch" builds.
+        plateau: A rule of your own, in place of the one derived from the range test.
+    """
+    baseline = None if baseline is None else parse_policy(baseline)
+    profile = examine(task)
+    rule = plateau.to_dict() | {"policies": [fitted(p, profile) for p in plateau.policies]} if plateau else None
+    workflow = Compose(
+        task=profile,
+        method=method,
+        functions=list(
+            dict.fromkeys(name.upper() for name in ([functions] if isinstance(functions, str) else functions))
+        ),
+        stages=stages,
+        plateau=rule,
+        baseline=None if baseline is None else fitted(baseline, profile),
+        seed=seed,
+    )
+    return start(task, workflow, options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compose(Workflow, name="compose"):
+    method: str
+    functions: Sequence[str]
+    stages: int
+    plateau: dict[str, Any] | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method not in METHODS:
+            raise InputError(unknown("method", self.method, METHODS))
+        for name in self.functions or [""]:
+            if name not in functions_in(*FAMILIES):
+                raise InputError(unknown("LR function", name, functions_in(*FAMILIES)))
+        check_count("stages", self.stages, least=2)
+        if self.stages > min(100, self.task.steps):
+            raise InputError(f"stages may be at most {min(100, self.task.steps)}; got {self.stages}.")
+
+    @property
+    def most_steps(self) -> int:
+        branching = (len(self.functions) + 2) * (1 + _COOL_DOWN) if self.method != "plateau" else 0
+        return math.ceil((0.7 + branching + (self.method != "branch") + bool(self.baseline)) * self.task.steps)
+
+    def plan(self) -> Plan[Findings]:
+        steps = self.task.steps
+        baseline = self.baseline_trials()
+        yield Ahead(baseline)
+        found = yield from find_range(self.task, None, self.seed, max(1, steps // 9), Budget(3 * steps + 20))
+        on_plateau = [self._plateau_trial(found)] if found and self.method != "branch" else []
+        yield Ahead(on_plateau)
+        branched = (yield from self._branch(found.best)) if found and self.method != "plateau" else None
+        records = yield [*on_plateau, *baseline]
+        notes = [f"By branching: {branched}"] if branched else []
+        notes += [
+            f"By Change-LR-On-Plateau: {record.policy}" for record in records[: len(on_plateau)] if record.trained
+        ]
+        return Findings(ranges=(found,) if found else (), notes=tuple(notes))
+
+    def _plateau_trial(self, found: LRRange) -> Trial:
+        shapes = [typical_shape(name, self.task.steps) for name in self.functions]
+        ladder = [
+            with_peak(shapes[(index - _PLATEAU_START) % len(shapes)], found.best * level)
+            for index, level in enumerate(_PLATEAU_LEVELS)
+        ]
+        # The late phase must have room to step down the whole ladder.
+        own = Plateau(ladder, _PLATEAU_START, patience=2, cooldown=0, turn=0.7)
+        rule = Plateau(**self.plateau) if self.plateau else own
+        first = parse_policy(rule.policies[rule.start]) if rule.policies else ladder[_PLATEAU_START]
+        return Trial(first, self.task.steps, self.seed, plateau=rule)
+
+    def _branch(self, level: float) -> Plan[Policy | None]:
+        """Choose one stage after another. None if every branch of some stage diverged."""
+        chosen: tuple[Stage, ...] = ()
+        start, parent = 0, None
+        for number in range(1, self.stages + 1):
+            end = self.task.steps * number // self.stages
+            stages = [Stage(Length(end), policy) for policy in self._candidates(level, end - start, number)]
+            records = yield [self._branch_trial((*chosen, stage), start, parent) for stage in stages]
+            stage, best = max(zip(stages, records, strict=True), key=lambda pair: score(pair[1], self.by))
+            if not best.trained:
+                return None
+            chosen, start, parent, level = (*chosen, stage), end, best.key, stage.policy.peak
+        return Composite(chosen)
+
+    def _candidates(self, level: float, length: int, number: int) -> list[Policy]:
+        """The first function at three peaks, and the others at the present one."""
+        first, *others = (typical_shape(name, length) for name in self.functions)
+        factors = (1, 1 / 3, 1 / 10) if number == self.stages else (2, 1, 1 / 2)
+        return [*(with_peak(first, level * f) for f in factors), *(with_peak(shape, level) for shape in others)]
+
+    def _branch_trial(self, stages: tuple[Stage, ...], start: int, parent: str | None) -> Trial:
+        """Branches are compared after a cool-down, or the one that decays first would always look best."""
+        steps, end = self.task.steps, int(stages[-1].end.value)
+        eval_every = math.ceil(steps / self.stages)
+        if end == steps:
+            return Trial(Composite(stages), steps, self.seed, eval_every=eval_every, parent=parent)
+        cooled = end + math.ceil((end - start) * _COOL_DOWN)
+        policy = Composite((*stages, Stage(Length(cooled), LINEAR(Composite(stages).lr(end - 1, end)))))
+        return Trial(policy, cooled, self.seed, eval_every=eval_every, role="partial", snapshot_at=end, parent=parent)

@@ -1,0 +1,48 @@
+"""Finishing a run that was interrupted."""
+
+import pickle
+from pathlib import Path
+from typing import Unpack
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.results import folder as files
+from lrbench_tune.results.database.connection import with_password_from_environment
+from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.tuning.shipping import Parcel
+from lrbench_tune.workflows import compose, range_test, run, search, verify  # noqa: F401  (they register themselves)
+from lrbench_tune.workflows.execution import check_options, finish, tidy
+from lrbench_tune.workflows.storing import store
+from lrbench_tune.workflows.workflow import WORKFLOWS, Placement
+
+
+def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
+    """Finish the workflow in a run folder. Finished trials are not repeated, nor stored twice.
+
+    The folder holds the pickled task, so resume only folders that you trust. On a finished run this
+    just makes sure that the database has its results.
+    """
+    check_options(options, Placement)
+    folder = RunFolder(out)
+    request = folder.read_json(files.REQUEST)
+    database = options.get("db")
+    if database is None:
+        database = with_password_from_environment(request["db"]) if request.get("db") else False
+    if folder.exists(files.RESULT):
+        tidy(folder)
+        result = load_result(out)
+    else:
+        if not folder.exists(files.TASK):
+            raise InputError(f"{out} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
+        arguments = request["arguments"] | {"task": TaskProfile.from_dict(request["arguments"]["task"])}
+        with folder.reading(files.TASK) as file:
+            parcel = Parcel(*pickle.loads(file.read()))
+        result = finish(
+            WORKFLOWS[request["workflow"]](**arguments),
+            folder,
+            parcel,
+            {**request["placement"], **{name: value for name, value in options.items() if value is not None}},
+        )
+    store(result, request["id"], database)
+    return result

@@ -1,0 +1,28 @@
+"""A workflow's dealings with the policy database. Only the driver has any."""
+
+import logging
+from pathlib import Path
+from typing import Literal
+
+from lrbench_tune.errors import StorageError
+from lrbench_tune.results.database import Database
+from lrbench_tune.results.result import Result
+
+DatabaseChoice = Database | str | Path | Literal[False] | None
+
+logger = logging.getLogger("lrbench_tune")
+
+
+def open_database(choice: DatabaseChoice) -> Database | None:
+    if choice is False:
+        return None
+    return choice if isinstance(choice, Database) else Database(choice)
+
+
+def store(result: Result, run_id: str, choice: DatabaseChoice) -> None:
+    """A database that has gone away must not cost the user a finished result."""
+    try:
+        if database := open_database(choice):
+            database.add(result.task, result.records, run_id, result.findings.ranges)
+    except StorageError as error:
+        logger.warning("%s The results are in the run folder; `lrbench-tune resume %s` stores them.", error, result.out)

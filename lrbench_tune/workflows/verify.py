@@ -1,0 +1,142 @@
+"""Verification in three phases (Wu and Liu, 2022, section 4.2)."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Unpack
+
+from lrbench_tune.errors import InputError, check_count, check_number
+from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.report.wording import value_text
+from lrbench_tune.results.findings import Findings, Verdict
+from lrbench_tune.results.mopt import advise
+from lrbench_tune.results.record import Record
+from lrbench_tune.results.result import Result
+from lrbench_tune.training.loaded import examine
+from lrbench_tune.training.task import Task
+from lrbench_tune.tuning.plan import Ahead, Plan, Trial
+from lrbench_tune.workflows.execution import start
+from lrbench_tune.workflows.ladder import score
+from lrbench_tune.workflows.recommend import stored_policies
+from lrbench_tune.workflows.screening import Screening
+from lrbench_tune.workflows.workflow import Options, Workflow, fitted
+
+_MOPT_EVERY = 250
+
+
+def verify(
+    task: Task,
+    policy: Policy | str,
+    *,
+    target: float,
+    top: int = 3,
+    compare: bool = False,
+    budget: float = 6,
+    seed: int = 0,
+    **options: Unpack[Options],
+) -> Result:
+    """Check that a policy meets a target, and if it does not, find and train one that does.
+
+    Phase 1 trains the policy, phase 2 the database's best, and phase 3 searches. `result.findings.verdict`
+    says which phase decided and why, and `result.best` is the policy to train with.
+
+    Args:
+        target: The value of the task's metric to reach within its steps.
+        top: How many of the database's policies to train in phase 2.
+        compare: Train those even if the policy meets the target, and prefer one that beats it.
+        budget: What phase 3 may cost, in full runs.
+    """
+    check_count("top", top)
+    policy = parse_policy(policy)
+    profile = examine(task)
+    given = fitted(policy, profile)
+    stored = stored_policies(profile, options.get("db"), top + 1, published=False)
+    workflow = Verify(
+        task=profile,
+        baseline=given,
+        target=target,
+        stored=[text for text in stored if text != given][:top],
+        compare=compare,
+        budget=budget,
+        seed=seed,
+    )
+    return start(task, workflow, options)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Verify(Workflow, name="verify"):
+    baseline: str
+    target: float
+    stored: Sequence[str]
+    compare: bool
+    budget: float
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("target", self.target)
+        check_number("budget", self.budget)
+        if self.budget < 2:
+            raise InputError(f"Phase 3 needs a budget of at least 2 full runs; got {self.budget:g}. 6 is a good start.")
+
+    @property
+    def most_steps(self) -> int:
+        return math.floor((1 + len(self.stored) + self.budget) * self.task.steps)
+
+    def plan(self) -> Plan[Findings]:
+        steps = self.task.steps
+        stored = [self._trial(text) for text in self.stored]
+        yield Ahead(stored if self.compare else ())
+        (given,) = yield [self._trial(self.baseline, mopt_every=max(2, min(_MOPT_EVERY, steps // 10)))]
+        advice = advise(given)
+        mopt = (advice,) if advice else ()
+
+        rivals = (yield stored) if self.compare or not _met(given) else []
+        if best := self._best([given, *rivals]):
+            return Findings(verdict=self._verdict(1 if best is given else 2, given, best, len(rivals)), mopt=mopt)
+
+        suggested = [self._trial(advice.suggestion)] if advice else []
+        yield Ahead(suggested)
+        search = Screening(
+            self.task, None, self.seed, math.floor((self.budget - len(suggested)) * steps), target=self.target
+        )
+        found = yield from search.plan()
+        best = self._best((yield [*search.finalists, *suggested]))
+        return Findings(ranges=(found,) if found else (), verdict=self._verdict(3, given, best, len(rivals)), mopt=mopt)
+
+    def _trial(self, policy: str, mopt_every: int | None = None) -> Trial:
+        return Trial(parse_policy(policy), self.task.steps, self.seed, target=self.target, mopt_every=mopt_every)
+
+    def _best(self, records: Sequence[Record]) -> Record | None:
+        return max(filter(_met, records), key=lambda record: score(record, self.by), default=None)
+
+    def _verdict(self, phase: int, given: Record, best: Record | None, rivals: int) -> Verdict:
+        def outcome(record: Record) -> str:
+            if not record.trained:
+                return record.status
+            end = f"ended at {value_text(self.by, record.metrics[self.by])}"
+            met = (
+                f"met the target at step {record.metrics['steps_to_target']:,.0f}"
+                if _met(record)
+                else "missed the target"
+            )
+            return f"{met} and {end}"
+
+        reasons = [f"{given.policy} {outcome(given)}."]
+        if phase == 1 and self.compare:
+            reasons += [
+                f"None of the database's best {rivals} beat it." if rivals else "The database has nothing to compare."
+            ]
+        if phase == 3:
+            reasons += [
+                f"The database's best {rivals} missed it too." if rivals else "The database has nothing to try."
+            ]
+        if best is None:
+            reasons += ["A search found no policy that meets it. Train longer, or lower the target."]
+        elif best is not given:
+            reasons += [f"From the {'database' if phase == 2 else 'search'}, {best.policy} {outcome(best)}."]
+        replacement = str(best.policy) if best and best is not given else None
+        return Verdict(phase, verified=best is given, replacement=replacement, reason=" ".join(reasons))
+
+
+def _met(record: Record) -> bool:
+    return "steps_to_target" in record.metrics

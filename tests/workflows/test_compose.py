@@ -1,0 +1,34 @@
+import pytest
+import torch
+from toys import PROFILE, follow, same_weights, toy_task, train
+
+import lrbench_tune as lt
+from lrbench_tune.policies.sampling import FAMILIES, functions_in
+from lrbench_tune.workflows.compose import Compose
+
+
+@pytest.mark.usefixtures("ray_session")
+def test_both_ways_give_policies_that_replay():
+    task = toy_task(steps=200)
+    result = lt.compose(task, seed=1, progress=False)
+
+    branched, on_plateau = (lt.parse_policy(note.partition(": ")[2]) for note in result.findings.notes)
+    assert len(branched.stages) == 4
+    assert len(on_plateau.stages) > 2
+    for policy in (branched, on_plateau):
+        (entry,) = (entry for entry in result.ranking if entry.policy == policy)
+        assert entry.metrics["loss"] == train(task, policy, seed=1).metrics["loss"]
+    assert same_weights(torch.load(result.weights), train(task, result.best.policy, seed=1))
+    assert {record.steps_trained for record in result.records if record.role == "partial"} == {50 + 13}
+
+
+@pytest.mark.parametrize("function", functions_in(*FAMILIES))
+def test_one_function_gives_a_homogeneous_policy_and_branches_are_cooled_down(function):
+    workflow = Compose(task=PROFILE, method="branch", functions=[function], stages=3)
+    agenda = follow(workflow.plan(), lambda trial: {"accuracy": 1 / (1 + abs(trial.policy.peak - 0.03))})
+    for record in agenda.records.values():
+        record.policy.check(record.steps)
+        if record.role == "full":
+            assert {type(stage.policy).__name__ for stage in record.policy.stages} == {function}
+        elif record.role == "partial":
+            assert record.policy.lr(record.steps - 1, record.steps) < record.policy.peak / 50

@@ -1,0 +1,51 @@
+from dataclasses import replace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from toys import PROFILE, follow, toy_task, train
+
+import lrbench_tune as lt
+from lrbench_tune.workflows.search import Search
+
+
+def raced(needed, steps, budget):
+    """A run reaches the target at its very end, if it has the needed steps. Returns every trial."""
+    trials = []
+
+    def outcome(trial):
+        trials.append(trial)
+        reached = trial.role == "race" and trial.steps >= needed and not trial.until
+        metrics = {"accuracy": 1 / (2 + abs(trial.policy.peak - 0.05)), "loss": 1}
+        return metrics | ({"steps_to_target": trial.steps} if reached else {})
+
+    records = follow(Search(task=replace(PROFILE, steps=steps), budget=budget, target=0.9).plan(), outcome).records
+    return trials, list(records.values())
+
+
+@pytest.mark.parametrize("needed", [10, 100, 700])
+def test_the_length_is_part_of_the_search(needed):
+    trials, records = raced(needed, steps=5000, budget=6)
+    assert needed <= min(r.metrics.get("steps_to_target", 5000) for r in records) <= 1.2 * needed
+    assert any(trial.until for trial in trials), "no trial was stopped for being too slow"
+
+
+@settings(max_examples=60)
+@given(st.floats(0, 1), st.integers(1, 3000), st.floats(1, 12))
+def test_a_reachable_target_is_reached_within_the_budget(share, steps, budget):
+    _, records = raced(share * steps, steps, budget)
+    assert sum(record.steps_trained for record in records) <= budget * steps
+    assert any("steps_to_target" in record.metrics for record in records)
+
+
+@pytest.mark.usefixtures("ray_session")
+def test_the_fastest_policy_replays_and_optimizers_are_a_dimension():
+    task = toy_task(steps=270)
+    result = lt.search(task, target=0.85, baseline="FIX(k=0.003)", optimizers=["sgd", "adam"], progress=False)
+
+    best = result.best
+    assert {entry.optimizer for entry in result.ranking} == {"sgd", "adam", "momentum"}
+    assert best.metrics["steps_to_target"] < result.baseline.metrics["steps_to_target"] / 2
+    replay = train(task, best.policy, steps=best.steps, optimizer=best.optimizer, eval_every=1)
+    assert replay.curve[int(best.metrics["steps_to_target"]) - 1]["accuracy"] >= 0.85
+    assert lt.Database().rank() == [], "races are not full runs"
