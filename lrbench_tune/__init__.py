@@ -7,6 +7,7 @@ from lrbench_tune.errors import InputError, PolicyError, StorageError
 from lrbench_tune.policies import Plateau, Policy, parse_policy
 
 if TYPE_CHECKING:
+    from lrbench_tune.policies.files import read_policies
     from lrbench_tune.results.database import Database
     from lrbench_tune.results.ranking import Entry
     from lrbench_tune.results.record import Record
@@ -31,6 +32,7 @@ __version__ = "0.1.0"
 
 # Imported on first use, so that working with policies needs neither torch nor Ray.
 _HOMES = {
+    "read_policies": "policies.files",
     "Database": "results.database",
     "Entry": "results.ranking",
     "Record": "results.record",
@@ -74,6 +76,7 @@ __all__ = [
     "parse_policy",
     "range_test",
     "rank",
+    "read_policies",
     "recommend",
     "resume",
     "run",

@@ -63,6 +63,9 @@ class PlacementOptions:
     checkpoint_seconds: Annotated[float | None, Option(metavar="N", help="Time between checkpoints. Default: 60.")] = (
         None
     )
+    autoscale: Annotated[
+        bool | None, Option(help="Whether to wait for nodes that the cluster lacks now. Default: detected.")
+    ] = None
     db: Db = None
     verbose: Annotated[bool, Option("--verbose", help="Show Ray's and the workers' output, and tracebacks.")] = False
 

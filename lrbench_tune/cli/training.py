@@ -1,5 +1,6 @@
 """The commands that train."""
 
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
@@ -67,6 +68,9 @@ def run(
     source: TaskOptions,
     *,
     policies: Annotated[list[str] | None, Argument(metavar="POLICY...", help='Such as "FIX(k=0.01)".')] = None,
+    file: Annotated[
+        Path | None, Option("--from", metavar="FILE", help="More policies: text lines, CSV or JSON.")
+    ] = None,
     space: Annotated[
         str | None, Option(metavar="NAME", help=f"One of the paper's tables: {_names(tables=True)}.")
     ] = None,
@@ -83,10 +87,12 @@ def run(
     placement: PlacementOptions,
 ) -> None:
     """Train and rank exactly these policies."""
-    parsed = [lt.parse_policy(text) for text in policies or ()]
+    parsed = [lt.parse_policy(text) for text in policies or ()] + (lt.read_policies(file) if file else [])
     present = None if baseline is None else lt.parse_policy(baseline)
     if bool(parsed) == bool(space):
-        raise lt.InputError('Give either policies, such as "FIX(k=0.01)", or one of the paper\'s tables with --space.')
+        raise lt.InputError(
+            'Give either policies, such as "FIX(k=0.01)" or --from FILE, or one of the paper\'s tables with --space.'
+        )
 
     def workflow() -> Result:
         task, several = _with_optimizers(source, optimizers)

@@ -4,7 +4,9 @@ from typing import Annotated
 
 from lrbench_tune.policies.function import Function
 from lrbench_tune.policies.length import Clock, Length
-from lrbench_tune.policies.parameters import ONE_STEP, Milestones, Number, Peak, Per, Span
+from lrbench_tune.policies.parameters import ONE_STEP, Floor, Milestones, Number, Peak, Per, Span
+
+_WHOLE_SPAN = Length(0)
 
 
 class FIX(Function, family="fixed"):
@@ -62,10 +64,12 @@ class INV(Function, family="decaying"):
 
 
 class POLY(Function, family="decaying"):
-    """k·(1 − t/T)^p. Example: POLY(k=0.01, p=1.2)."""
+    """end + (k − end)·(1 − t/l)^p, and end from l on. l is T unless given. Example: POLY(k=0.01, p=1.2)."""
 
     k: Peak
     p: Annotated[float, Number(search=(0.5, 2.5))]
+    end: Floor = 0.0
+    l: Annotated[Length, Span(may_be_zero=True)] = _WHOLE_SPAN
 
     def _at(self, t: int, clock: Clock) -> float:
-        return self.k * (1 - t / clock.span) ** self.p
+        return self.end + (self.k - self.end) * max(0.0, 1 - t / (clock.steps(self.l) or clock.span)) ** self.p

@@ -87,3 +87,9 @@ class Function(Policy):
             for name, kind, value in self._written()
         )
         return f"{type(self).__name__}({', '.join(arguments)})"
+
+
+def function_named(name: str) -> type[Function]:
+    if name.upper() not in FUNCTIONS:
+        raise PolicyError(unknown("LR function", name, FUNCTIONS))
+    return FUNCTIONS[name.upper()]

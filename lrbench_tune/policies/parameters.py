@@ -21,6 +21,11 @@ class Draw(Protocol):
     def suggest_categorical(self, name: str, choices: Sequence[Any]) -> Any: ...
 
 
+def _as_float(value: Any) -> float:
+    """JSON's integers can be too large for a float. Adding 0 turns -0.0 into 0.0."""
+    return float(max(-1e300, min(value, 1e300)) if isinstance(value, int) else value) + 0.0
+
+
 class Kind:
     def clean(self, value: Any) -> Any:
         """The value in its stored form, or a PolicyError that completes "the parameter ..."."""
@@ -55,7 +60,7 @@ class Number(Kind):
     def clean(self, value: Any) -> float:
         if isinstance(value, bool) or not isinstance(value, Real):
             raise PolicyError("must be a plain number")
-        number = float(value) + 0.0  # turns -0.0 into 0.0
+        number = _as_float(value)
         if not (self.above < number <= self.at_most or (self.or_equal and number == self.above)):
             lower = f"at least {self.above:g}" if self.or_equal else f"above {self.above:g}"
             raise PolicyError(f"must be {lower} and at most {self.at_most:g}")
@@ -94,8 +99,8 @@ class Span(Kind):
     may_be_zero: bool = False
 
     def clean(self, value: Any) -> Any:
-        if isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0:
-            value = Length(float(value) + 0.0)
+        if isinstance(value, Real) and not isinstance(value, bool) and _as_float(value) >= 0:
+            value = Length(_as_float(value))
         if not isinstance(value, Length) or (value.value == 0 and not self.may_be_zero):
             raise PolicyError("must be a positive length such as 2000, 5ep or 20%")
         return value

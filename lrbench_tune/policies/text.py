@@ -11,9 +11,9 @@ import unicodedata
 from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
-from lrbench_tune.errors import PolicyError, unknown
+from lrbench_tune.errors import PolicyError
 from lrbench_tune.policies.composite import Composite, Stage
-from lrbench_tune.policies.function import FUNCTIONS
+from lrbench_tune.policies.function import function_named
 from lrbench_tune.policies.length import Length, Unit
 from lrbench_tune.policies.policy import Policy
 
@@ -50,6 +50,19 @@ def parse_policy(text: str | Policy) -> Policy:
     policy = parser.policy(depth=0)
     parser.expect("", "the end of the policy")
     return policy
+
+
+def parse_value(name: str, text: str) -> Any:
+    """One parameter's value: a number, a length or a list of them."""
+    try:
+        parser = _Parser(plain(text))
+        value = parser.value(depth=0)
+        parser.expect("")
+    except PolicyError:
+        raise PolicyError(
+            f"{name} is {text[:60]!r}, which is not a number or length such as 0.01, 2000 or 5ep."
+        ) from None
+    return value
 
 
 class _Token(NamedTuple):
@@ -94,9 +107,7 @@ class _Parser:
             policy = self.policy(depth + 1)
             self.expect(")")
             return policy
-        name = self._take("name", "a function such as FIX(k=0.01)")
-        if (function := FUNCTIONS.get(name.upper())) is None:
-            raise PolicyError(unknown("LR function", name, FUNCTIONS))
+        function = function_named(self._take("name", "a function such as FIX(k=0.01)"))
         self.expect("(", f"'(' as in {function.usage()}")
         arguments: dict[str, Any] = {}
         while not self._accept(")"):
@@ -109,12 +120,12 @@ class _Parser:
                 self._fail(f"name=value as in {function.usage()}, with a point for decimals")
             if parameter in arguments:
                 raise PolicyError(f"{function.__name__} has {parameter} twice. Remove one.")
-            arguments[parameter] = self._value(depth)
+            arguments[parameter] = self.value(depth)
             if self._peek().text != ")":
                 self.expect(",", "',' or ')'")
         return function.build(arguments)
 
-    def _value(self, depth: int) -> Any:
+    def value(self, depth: int) -> Any:
         if self._accept("["):
             items = []
             while not self._accept("]"):

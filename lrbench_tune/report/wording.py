@@ -80,4 +80,5 @@ def snippet(entry: Entry) -> str:
 
 def cost_text(result: Result) -> str:
     runs = result.steps_trained / result.task.steps
-    return f"{result.steps_trained:,} steps in {len(result.records)} trials, the cost of {runs:.1f} full runs"
+    trials = f"{len(result.records):,} trial{'s' * (len(result.records) != 1)}"
+    return f"{result.steps_trained:,} steps in {trials}, as much as {runs:.1f} full runs"

@@ -80,7 +80,7 @@ class Trainer:
             if self.step == 1:
                 self._loss_limit = _DIVERGED_FACTOR * max(1.0, abs(float(loss)))
             if self.step % check_every == 0:
-                self.diverged = not (self._loss_sum.isfinite() and float(loss) < self._loss_limit)
+                self.diverged = not abs(float(loss)) < self._loss_limit  # true for NaN too
             if time.monotonic() > deadline:
                 break
         if self.step == due:

@@ -17,9 +17,11 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.tuning import ray_internals
 
+_PRIVATE_MARK = "LRBENCH_TUNE_PRIVATE_RAY"
 _PRIVATE_RAY = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # despite its name, this keeps Ray on loopback everywhere
     "RAY_USAGE_STATS_ENABLED": "0",
+    _PRIVATE_MARK: "1",
 }
 
 
@@ -31,12 +33,16 @@ def local_ray(**ray_init_options: Any) -> Iterator[None]:
     """
     if ray.is_initialized():
         raise InputError("Ray is already running in this process. Use it as it is, or call ray.shutdown().")
-    with patch.dict(os.environ, _PRIVATE_RAY), ray_internals.loopback_start():
+    with patch.dict(os.environ, _PRIVATE_RAY), ray_internals.loopback_start(), ray_internals.unnamed_job():
         try:
             ray.init(address="local", include_dashboard=False, **ray_init_options)
             yield
         finally:
             ray.shutdown()
+
+
+def is_private() -> bool:
+    return _PRIVATE_MARK in os.environ
 
 
 @contextmanager
@@ -48,11 +54,12 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
     noise: dict[str, Any] = {} if verbose else {"logging_level": logging.CRITICAL, "log_to_driver": False}
     address = _resolve(address)
     if address is None:
-        with local_ray(**noise):
+        with patch.dict(os.environ, {} if verbose else {"RAY_BACKEND_LOG_LEVEL": "error"}), local_ray(**noise):
             yield
         return
     try:
-        ray.init(address=address, **noise)
+        with ray_internals.unnamed_job():
+            ray.init(address=address, **noise)
         yield
     finally:
         ray.shutdown()

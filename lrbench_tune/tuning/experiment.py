@@ -22,7 +22,6 @@ from lrbench_tune.tuning.resources import Resources
 from lrbench_tune.tuning.searcher import PlanSearcher
 from lrbench_tune.tuning.shipping import Parcel
 
-RESTARTS_PER_TRIAL = 4
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",  # the records hold what Tune's CSV and JSON logs would
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
@@ -53,7 +52,6 @@ def run_experiment(
                 max_concurrent_trials=resources.concurrency,
                 resources_per_trial={"cpu": resources.cpus, "gpu": resources.gpus},
                 reuse_actors=True,
-                max_failures=RESTARTS_PER_TRIAL,
                 raise_on_failed_trial=False,
                 trial_dirname_creator=lambda trial: f"{trial.config['role']}-{trial.trial_id}",
                 verbose=1 if verbose else 0,

@@ -1,11 +1,11 @@
 """Every use of a name that Ray does not make public. tests/tuning/test_ray_internals.py guards each."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest.mock import patch
 
-from ray._private import node, ray_constants, services
+from ray._private import node, ray_constants, services, utils
 
 
 @contextmanager
@@ -19,6 +19,11 @@ def loopback_start() -> Iterator[None]:
         patch.object(node.Node, "start_api_server", lambda *args, **kwargs: None),
     ):
         yield
+
+
+def unnamed_job() -> AbstractContextManager[Any]:
+    """Ray records the driver's command line in its logs and dashboard, and --db may hold a password."""
+    return patch.object(utils, "get_entrypoint_name", lambda: "lrbench-tune")
 
 
 def last_started_address() -> str | None:

@@ -1,30 +1,35 @@
 """What each trial asks of the cluster, and how many fit at once."""
 
 import math
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import ray
 
 from lrbench_tune.errors import InputError, check_number
+from lrbench_tune.tuning.cluster import is_private
 
 _MOST_CPUS_PER_GPU = 8
+_TRIALS_FOR_AUTOSCALER = 8  # it adds nodes only for trials that are waiting
 
 
 class Resources(NamedTuple):
     cpus: float
     gpus: float
     concurrency: int
+    must_wait: bool = False
 
 
 def check_request(cpus: float | None, gpus: float | None) -> None:
     if cpus is not None:
-        check_number("cpus_per_trial", cpus, above=0)
-    if gpus is not None and not 0 <= gpus <= 1:
+        check_number("cpus_per_trial", cpus, above=0.001)
+    if gpus is not None and not (gpus == 0 or 0.001 <= gpus <= 1):
         raise InputError(f"A trial trains on one device, so gpus_per_trial must lie from 0 to 1; got {gpus}.")
 
 
-def fit_to_cluster(cpus: float | None, gpus: float | None) -> Resources:
+def fit_to_cluster(cpus: float | None, gpus: float | None, autoscale: bool | None = None) -> Resources:
     """Unless told otherwise, a trial takes a GPU if the cluster has any, with that GPU's share of the CPUs."""
     nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
     gpu_nodes = [node for node in nodes if node.get("GPU")]
@@ -35,13 +40,22 @@ def fit_to_cluster(cpus: float | None, gpus: float | None) -> Resources:
         share = min((share for share in shares if share), default=1)
         cpus = min(_MOST_CPUS_PER_GPU, math.floor(share)) or math.floor(share * 100) / 100
     concurrency = sum(_trials_that_fit(node, cpus, gpus) for node in nodes)
+    if _can_grow() if autoscale is None else autoscale:
+        return Resources(cpus, gpus, max(concurrency, _TRIALS_FOR_AUTOSCALER), must_wait=not concurrency)
     if not concurrency:
         largest = {kind: max(node.get(kind, 0) for node in nodes) for kind in ("CPU", "GPU")}
         raise InputError(
             f"A trial asks for {cpus:g} CPUs and {gpus:g} GPUs, but no node has more than {largest['CPU']:g} "
-            f"CPUs and {largest['GPU']:g} GPUs. Lower --cpus-per-trial or --gpus-per-trial."
+            f"CPUs and {largest['GPU']:g} GPUs. Lower --cpus-per-trial or --gpus-per-trial, "
+            "or pass --autoscale if nodes will be added."
         )
     return Resources(cpus, gpus, concurrency)
+
+
+def _can_grow() -> bool:
+    """Ray does not say whether it has an autoscaler, but its cluster launcher and KubeRay leave these marks."""
+    launched = Path("~/ray_bootstrap_config.yaml").expanduser().exists() or "RAY_CLUSTER_NAME" in os.environ
+    return launched and not is_private()
 
 
 def _trials_that_fit(node: Mapping[str, float], cpus: float, gpus: float) -> int:

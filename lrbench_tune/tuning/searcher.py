@@ -3,6 +3,7 @@
 import json
 from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 from ray import tune
@@ -13,6 +14,8 @@ from lrbench_tune.errors import StorageError
 from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.plan import Agenda, Trial
 
+RESTARTS_WITHOUT_PROGRESS = 3
+
 
 class Listener(Protocol):
     def on_steps(self, trial: Trial, steps_trained: int) -> None: ...
@@ -20,28 +23,47 @@ class Listener(Protocol):
     def on_record(self, record: Record) -> None: ...
 
 
+@dataclass
+class _Attempts:
+    trial: Trial
+    furthest: int = 0
+    crashes: int = 0  # since it last got further than before
+
+
 class PlanSearcher(Searcher):
-    """Pass `callback` to Tune along with it: only callbacks are told why a trial failed."""
+    """Pass `callback` to Tune along with it: only callbacks are told why a trial failed.
+
+    A trial whose worker dies is suggested again, and finds its checkpoint in the run folder. Tune's own
+    retries would count every pre-emption against it, and give up if the worker died while idle.
+    """
 
     def __init__(self, agenda: Agenda[Any], own_optimizer: str, listener: Listener) -> None:
         super().__init__()
         self._agenda, self._own_optimizer, self._listener = agenda, own_optimizer, listener
-        self._running: dict[str, Trial] = {}
+        self._running: dict[str, _Attempts] = {}
+        self._crashed: deque[_Attempts] = deque()
         self._ended: deque[tuple[str, dict[str, Any]]] = deque()
-        self.callback = _FailureCallback(lambda trial_id, error: self._ended.append((trial_id, {"error": error})))
+        self.callback = _CrashCallback(lambda trial_id, cause: self._ended.append((trial_id, {"crash": cause})))
 
     def suggest(self, trial_id: str) -> Any:
         # Tune swallows what on_trial_complete raises, so the records are stored from here.
         self.store_ended()
         if self._agenda.finished:
             return Searcher.FINISHED
-        if (trial := self._agenda.next_trial()) is None:
+        if self._crashed:
+            attempts = self._crashed.popleft()
+        elif trial := self._agenda.next_trial():
+            attempts = _Attempts(trial)
+        else:
             return None
-        self._running[trial_id] = trial
-        return trial.to_config() | {"optimizer_name": trial.optimizer or self._own_optimizer}
+        self._running[trial_id] = attempts
+        return attempts.trial.to_config() | {"optimizer_name": self._optimizer_of(attempts.trial)}
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
-        self._listener.on_steps(self._running[trial_id], result["steps_trained"])
+        attempts = self._running[trial_id]
+        if result["steps_trained"] > attempts.furthest:
+            attempts.furthest, attempts.crashes = result["steps_trained"], 0
+        self._listener.on_steps(attempts.trial, result["steps_trained"])
 
     def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
         if result and not error:
@@ -50,28 +72,41 @@ class PlanSearcher(Searcher):
     def store_ended(self) -> None:
         while self._ended:
             trial_id, result = self._ended.popleft()
-            trial = self._running.pop(trial_id)
+            attempts = self._running.pop(trial_id)
             if "storage_error" in result:
                 raise StorageError(result["storage_error"])
             if "record" in result:
                 record = Record.from_dict(json.loads(result["record"]))
+            elif attempts.crashes < RESTARTS_WITHOUT_PROGRESS:
+                attempts.crashes += 1
+                self._crashed.append(attempts)
+                continue
             else:
-                optimizer, steps = trial.optimizer or self._own_optimizer, trial.steps or 0
+                trial, optimizer = attempts.trial, self._optimizer_of(attempts.trial)
                 record = Record(
-                    trial.key, trial.policy, steps, trial.seed, optimizer, trial.role, "failed", error=result["error"]
+                    trial.key,
+                    trial.policy,
+                    trial.steps or 0,
+                    trial.seed,
+                    optimizer,
+                    trial.role,
+                    "failed",
+                    error=result["crash"],
                 )
             self._listener.on_record(record)
             self._agenda.add(record)
 
+    def _optimizer_of(self, trial: Trial) -> str:
+        return trial.optimizer or self._own_optimizer
 
-class _FailureCallback(tune.Callback):
+
+class _CrashCallback(tune.Callback):
     def __init__(self, report: Callable[[str, str], None]) -> None:
         self._report = report
 
     def on_trial_error(self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any) -> None:
-        error = trial.get_pickled_error() or trial.get_error()
-        lines = [line.strip() for line in str(error).splitlines() if line.strip()]
-        if "Traceback" in str(error) or 'File "' in str(error):
-            self._report(trial.trial_id, lines[-1][:500])
+        text = str(trial.get_error())
+        if "raised in its creation task" in text or "RayTaskError" in text:
+            self._report(trial.trial_id, text.strip().splitlines()[-1].strip()[:500])
         else:
-            self._report(trial.trial_id, "The worker kept dying, as when it runs out of memory.")
+            self._report(trial.trial_id, "Its worker kept dying, as when it runs out of memory.")

@@ -1,5 +1,6 @@
 """Starting a workflow, and seeing it through to a stored result."""
 
+import logging
 import pickle
 import re
 import shlex
@@ -28,6 +29,8 @@ from lrbench_tune.workflows.workflow import Options, Placement, Workflow
 
 _CHECKPOINT_SECONDS = 60
 _REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
+
+logger = logging.getLogger("lrbench_tune")
 
 
 def start(task: Task, workflow: Workflow, options: Options) -> Result:
@@ -64,7 +67,7 @@ def check_options(options: Placement, allowed: type) -> None:
 
 
 def finish(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Placement) -> Result:
-    """Train the trials that the folder has no record of, then save the result there."""
+    """On a running Ray, train the trials that the folder has no record of, then save the result there."""
     try:
         with folder.exclusively():
             result = _train(workflow, folder, parcel, options)
@@ -87,15 +90,17 @@ def tidy(folder: RunFolder) -> None:
 
 
 def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Placement) -> Result:
-    stored, verbose = folder.records(), options.get("verbose", False)
+    stored = folder.records()
     with ProgressBar(workflow.most_steps, options.get("progress", True)) as bar:
         journal = Journal(folder, stored, workflow.by, bar)
         agenda = Agenda(workflow.plan(), stored, journal.on_batch)
         if not agenda.finished:
-            with connected(options.get("address"), verbose):
-                searcher = PlanSearcher(agenda, workflow.task.optimizer, journal)
-                seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
-                run_experiment(searcher, parcel, folder, _resources(options), seconds, verbose)
+            resources = _resources(options)
+            if resources.must_wait:
+                logger.warning("No node fits a trial yet. Waiting for the autoscaler; --no-autoscale does not wait.")
+            searcher = PlanSearcher(agenda, workflow.task.optimizer, journal)
+            seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
+            run_experiment(searcher, parcel, folder, resources, seconds, options.get("verbose", False))
     return Result(
         workflow=workflow.name,
         task=workflow.task,
@@ -109,7 +114,7 @@ def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
 
 
 def _resources(options: Placement) -> Resources:
-    return fit_to_cluster(options.get("cpus_per_trial"), options.get("gpus_per_trial"))
+    return fit_to_cluster(options.get("cpus_per_trial"), options.get("gpus_per_trial"), options.get("autoscale"))
 
 
 def _is_unexplained(error: BaseException) -> bool:

@@ -2,7 +2,7 @@
 
 import pickle
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.results import folder as files
@@ -10,6 +10,7 @@ from lrbench_tune.results.database.connection import with_password_from_environm
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.tuning.cluster import check_shared, connected
 from lrbench_tune.tuning.shipping import Parcel
 from lrbench_tune.workflows import compose, range_test, run, search, verify  # noqa: F401  (they register themselves)
 from lrbench_tune.workflows.execution import check_options, finish, tidy
@@ -38,11 +39,9 @@ def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
         arguments = request["arguments"] | {"task": TaskProfile.from_dict(request["arguments"]["task"])}
         with folder.reading(files.TASK) as file:
             parcel = Parcel(*pickle.loads(file.read()))
-        result = finish(
-            WORKFLOWS[request["workflow"]](**arguments),
-            folder,
-            parcel,
-            {**request["placement"], **{name: value for name, value in options.items() if value is not None}},
-        )
+        placement: Any = request["placement"] | {name: value for name, value in options.items() if value is not None}
+        with connected(options.get("address"), options.get("verbose", False)):
+            check_shared(folder)
+            result = finish(WORKFLOWS[request["workflow"]](**arguments), folder, parcel, placement)
     store(result, request["id"], database)
     return result

@@ -25,6 +25,7 @@ class Placement(TypedDict, total=False):
         address: HOST:PORT of a Ray cluster. By default a running Ray is used, or a private one started.
         cpus_per_trial: By default 1, or with GPUs a GPU's share of the CPUs.
         gpus_per_trial: Up to 1; fractions share a GPU. By default 1 if the cluster has GPUs.
+        autoscale: Whether the cluster adds nodes on demand, so that trials may wait. By default, detected.
         checkpoint_seconds: How much training a fault may cost each running trial. By default 60.
         progress: Whether to show a progress bar on standard error. By default True.
         verbose: Whether to let Ray's and the workers' output through.
@@ -34,6 +35,7 @@ class Placement(TypedDict, total=False):
     address: str | None
     cpus_per_trial: float | None
     gpus_per_trial: float | None
+    autoscale: bool | None
     checkpoint_seconds: float | None
     progress: bool
     verbose: bool

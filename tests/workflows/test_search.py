@@ -1,4 +1,5 @@
 import math
+import os
 from dataclasses import replace
 from pathlib import Path
 
@@ -58,10 +59,17 @@ def test_a_large_budget_repeats_the_leaders_and_the_baseline():
 
 
 @pytest.mark.usefixtures("ray_session")
-def test_search_end_to_end():
-    task = toy_task(steps=180)
+def test_search_end_to_end(tmp_path):
+    data = toy_task().train
+
+    def load():
+        (tmp_path / f"loaded-by-{os.getpid()}").touch()
+        return data
+
+    task = toy_task(steps=180, train=load)
     result = lt.search(task, budget=6, baseline="FIX(k=0.0001)", seed=3, out="runs/a", progress=False)
 
+    assert len(list(tmp_path.glob("loaded-by-*"))) == 3, "the driver and two workers, kept between rungs"
     assert 5 * 180 < result.steps_trained <= 6 * 180
     assert {record.role for record in result.records} == {"range-test", "miniature", "full"}
     assert {entry.steps for entry in result.ranking} == {180}

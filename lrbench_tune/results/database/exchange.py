@@ -14,7 +14,7 @@ from sqlalchemy import Connection, Table, select
 from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.results.database import rows, schema
 from lrbench_tune.results.record import Role, Status
-from lrbench_tune.results.text_files import text_lines
+from lrbench_tune.text_files import text_lines
 
 EXPORT_FORMAT = 1
 _TABLES = {"task": schema.tasks, "range": schema.ranges, "result": schema.results}

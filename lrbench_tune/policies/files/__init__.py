@@ -1,0 +1,45 @@
+"""Reading policies from a file: text lines, a CSV table or JSON. The content decides which, not the name."""
+
+import itertools
+import re
+from pathlib import Path
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.policies.files import dictionaries, lines, tables
+from lrbench_tune.policies.policy import Policy
+from lrbench_tune.text_files import text_lines
+
+MAX_CHARACTERS, MAX_POLICIES = 10_000_000, 100_000
+_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_GAMMAS = {"γ".encode(code_page) for code_page in ("cp1253", "gbk", "cp932", "cp949")}
+
+
+def read_policies(file: str | Path) -> list[Policy]:
+    """The file's policies, in its order. Nothing in it is executed. docs/policy-files.md shows the forms."""
+    numbered, size = [], 0
+    for number, line in enumerate(text_lines(Path(file).expanduser()), 1):
+        size += len(line) + 1
+        if size > MAX_CHARACTERS:
+            raise InputError(f"{file} has over {MAX_CHARACTERS:,} characters. Is it the right file?")
+        line = _STRAY_BYTES.sub(_decode_legacy, line)
+        if not lines.is_comment(line):
+            numbered.append((number, line))
+    try:
+        found = dictionaries.read(numbered) or tables.read(numbered) or lines.read(numbered)
+        policies = list(itertools.islice(found, MAX_POLICIES + 1))
+    except InputError as error:
+        raise type(error)(f"{file}, {error}") from None
+    if not 1 <= len(policies) <= MAX_POLICIES:
+        count = (
+            f"over {MAX_POLICIES:,} policies. Split it"
+            if policies
+            else "no policy. Write one a line, as in FIX(k=0.01)"
+        )
+        raise InputError(f"{file} holds {count}.")
+    return policies
+
+
+def _decode_legacy(run: re.Match[str]) -> str:
+    """Policies are ASCII but for γ, so a wrong guess at the code page can cause an error, but no misreading."""
+    content = run[0].encode(errors="surrogateescape")
+    return "γ" if content in _GAMMAS else content.decode("cp1252", "replace")

@@ -1,0 +1,39 @@
+"""A policy from named fields, as a table's row or a dictionary has them."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from lrbench_tune.errors import PolicyError
+from lrbench_tune.policies.function import FUNCTIONS, function_named
+from lrbench_tune.policies.parameters import Inner
+from lrbench_tune.policies.policy import Policy
+from lrbench_tune.policies.text import parameter_name, parse_policy, plain
+
+# A field that names the function, or holds a whole policy. Of several, the earliest here counts.
+FUNCTION_FIELDS = ("lrfunction", "lrpolicy", "function", "policy", "policies", "schedule", "lr", "name")
+PARAMETERS = {name for f in FUNCTIONS.values() for name, kind in f.kinds.items() if not isinstance(kind, Inner)}
+
+
+def field_name(written: str) -> str:
+    """The paper heads one column "k (k0)"; LaTeX and spreadsheets add marks of their own."""
+    name = re.sub(r"[\s$\\{}_\"'-]", "", plain(written)).lower()
+    name = "k0" if name in ("k(k0)", "k/k0", "k0(k)") else parameter_name(re.sub(r"\(.*\)$", "", name))
+    return next((parameter for parameter in PARAMETERS if parameter.replace("_", "") == name), name)
+
+
+def policy_from(name: str, values: Mapping[str, Any], lenient: bool = False) -> Policy:
+    """`lenient` passes over parameters that the function does not have, as the original LRBench does."""
+    if "(" in name:
+        if values:
+            raise PolicyError(f"{name[:80]} is a whole policy, yet {', '.join(values)} is given too. Keep one.")
+        return parse_policy(name)
+    function = function_named(re.sub(r"-S$", "", name.strip(), flags=re.IGNORECASE))  # the paper's "TRI-S"
+    arguments = dict(values)
+    if function.__name__ == "POLY" and arguments.get("k1"):  # the original LRBench's: from k1 to k0
+        arguments["end"], arguments["k"] = arguments.pop("k0", arguments.get("k", 0)), arguments.pop("k1")
+    own, other = ("k", "k0") if "k" in function.kinds else ("k0", "k")
+    if own not in arguments and other in arguments:
+        arguments[own] = arguments.pop(other)
+    # Spreadsheets fill unused cells with 0.
+    return function.build({k: v for k, v in arguments.items() if k in function.kinds or (v and not lenient)})

@@ -1,0 +1,69 @@
+"""Policies as text, one to a line."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from lrbench_tune.errors import PolicyError
+from lrbench_tune.policies.function import FUNCTIONS
+from lrbench_tune.policies.policy import Policy
+from lrbench_tune.policies.text import parse_policy, plain
+
+Lines = Sequence[tuple[int, str]]  # each with its number in the file
+
+MOST_TITLE_LINES = 5
+_QUOTES = "\"'`“”‘’"
+_LATER_STAGE = re.compile(r"(?![0.]+\s*[a-z%]*\s*-)[\d._]+\s*[a-z%]*\s*-[^:]*:", re.IGNORECASE)
+
+
+def is_comment(line: str) -> bool:
+    """A lone # before a separator is no comment: it heads a column of row numbers."""
+    return bool(re.match(r'\s*"?(#(?![,;\t]\s*\w)|//|```)', line))
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    try:
+        yield
+    except PolicyError as error:
+        raise PolicyError(f"{place}: {error}") from None
+
+
+def is_later_stage(text: str) -> bool:
+    """Whether the text is a stage that starts after step 0, and so continues the policy above it."""
+    return bool(_LATER_STAGE.match(text[:200]))
+
+
+def read(lines: Lines) -> Iterator[Policy]:
+    cleaned = [(number, text) for number, line in lines if (text := _clean(line))]
+    titles = sum(1 for _ in itertools.takewhile(lambda line: is_title(line[1]), cleaned[:MOST_TITLE_LINES]))
+    return parse_each(cleaned[titles:])
+
+
+def parse_each(texts: Lines) -> Iterator[Policy]:
+    joined: list[tuple[int, list[str]]] = []
+    for number, text in texts:
+        if joined and is_later_stage(text):
+            joined[-1][1].append(text)
+        else:
+            joined.append((number, [text]))
+    for number, stages in joined:
+        with located(f"line {number}"):
+            yield parse_policy("; ".join(stages))
+
+
+def _clean(line: str) -> str:
+    """Without a comment, a bullet, or the quotes and separators that a spreadsheet adds."""
+    text = re.split("#|//", plain(line), maxsplit=1)[0].strip(f" \t,;{_QUOTES}")
+    return re.sub(r"^[-*•]\s+", "", text).strip(_QUOTES)
+
+
+def is_title(text: str) -> bool:
+    """Anything that could be a mistyped policy is not a title, so that it is refused instead of skipped."""
+    word, rest = re.findall(r"^(\w*)\s*(.*)", text)[0]
+    is_function = word.upper() in FUNCTIONS and not re.match(r"[^\W\d]{2,}(?!\d)", rest)
+    has_parameters = re.search(
+        r"\b(k[01]?|gamma|γ|l|p)\s*=|^\w+\s*\(\s*[\d.]+[\d.e-]*\s*[,)]|^[\d.]+(e-?\d+)?$", text, re.IGNORECASE
+    )
+    return not (is_function or has_parameters)

@@ -1,0 +1,108 @@
+"""Scenarios that need a cluster of their own. Each runs in a new process, and prints what it saw as JSON."""
+
+import json
+import os
+import sys
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+from unittest.mock import patch
+
+import ray
+from ray.cluster_utils import Cluster
+from toys import toy_task
+
+import lrbench_tune as lt
+from lrbench_tune.tuning import cluster, ray_internals
+from lrbench_tune.workflows.catalog import load_task
+
+TASK_FILE = """
+import os, time, pathlib, ray, torch, lrbench_tune as lt
+from layers import make_model
+MARKS = pathlib.Path({marks!r})
+
+def hold(x):
+    # The first trial to come this far on the second node waits there, to be lost with it.
+    hold.calls += 1
+    if hold.calls == 75 and os.environ.get("SECOND_NODE"):
+        (MARKS / "waiting").write_text(ray.get_runtime_context().get_node_id())
+        time.sleep(200)
+    return x + 0.1 * torch.randn_like(x)
+
+hold.calls = 0
+x = torch.randn(300, 8, generator=torch.Generator().manual_seed(0))
+data = (x, x[:, :3].argmax(1))
+task = lt.Task("lost", make_model, data, data, optimizer="momentum", steps=50, batch_size=16, augment=hold)
+"""
+LAYERS_FILE = """
+from torch import nn
+def make_model():
+    return nn.Sequential(nn.Linear(8, 16), nn.ReLU(), nn.Dropout(0.1), nn.Linear(16, 3))
+"""
+
+
+@contextmanager
+def private_cluster(**head):
+    """As private as the Ray that the product starts."""
+    with patch.dict(os.environ, cluster._PRIVATE_RAY), ray_internals.loopback_start():
+        nodes = Cluster(initialize_head=True, head_node_args={"include_dashboard": False, **head})
+        try:
+            yield nodes
+        finally:
+            ray.shutdown()
+            nodes.shutdown()
+
+
+def lost_node():
+    code = Path("code")
+    code.mkdir()
+    (code / "task.py").write_text(TASK_FILE.format(marks=str(Path.cwd())))
+    (code / "layers.py").write_text(LAYERS_FILE)
+    task = load_task("code/task.py:task")
+    code.rename("gone")  # so that no worker can import from it
+
+    with private_cluster(num_cpus=1) as nodes:
+        with patch.dict(os.environ, SECOND_NODE="1"):
+            second = nodes.add_node(num_cpus=1)
+
+        def remove_second_node():
+            while not Path("waiting").exists():
+                time.sleep(0.05)
+            nodes.remove_node(second, allow_graceful=False)
+
+        threading.Thread(target=remove_second_node, daemon=True).start()
+        options = {"target": 0.85, "budget": 3, "db": False, "progress": False, "address": nodes.address}
+        disturbed = lt.verify(task, "FIX(k=0.0001)", checkpoint_seconds=1e-6, **options)
+        undisturbed = lt.verify(task, "FIX(k=0.0001)", **options)
+    return {
+        "nodes": sorted({record.node for record in disturbed.records}),
+        "lost": Path("waiting").read_text(),
+        "runs": [
+            [[str(r.policy), r.status, r.steps_trained, r.metrics, r.curve, r.mopt] for r in result.records]
+            for result in (disturbed, undisturbed)
+        ],
+    }
+
+
+def logical_gpus():
+    log, data = Path("devices").absolute(), toy_task().train
+
+    def load():
+        if ray.is_initialized():
+            with log.open("a") as file:
+                print(json.dumps(ray.get_runtime_context().get_assigned_resources()), file=file)
+        return data
+
+    def assigned(**options):
+        lt.run(toy_task(train=load), ["FIX(k=0.1)"], repeats=2, db=False, progress=False, **options)
+        seen = [json.loads(line) for line in log.read_text().splitlines()]
+        log.unlink()
+        return [[each.get("GPU"), each.get("CPU")] for each in seen if each]
+
+    with lt.local_ray(num_cpus=2, num_gpus=1):
+        return {"default": assigned(), "halves": assigned(gpus_per_trial=0.5)}
+
+
+if __name__ == "__main__":
+    Path("seen.json").write_text(json.dumps(globals()[sys.argv[1]]()))
