@@ -86,10 +86,10 @@ def lost_node():
 
 
 def logical_gpus():
-    log, data = Path("devices").absolute(), toy_task().train
+    log, data, driver = Path("devices").absolute(), toy_task().train, os.getpid()
 
     def load():
-        if ray.is_initialized():
+        if os.getpid() != driver:
             with log.open("a") as file:
                 print(json.dumps(ray.get_runtime_context().get_assigned_resources()), file=file)
         return data

@@ -1,5 +1,6 @@
 """Results as terminal text. Users' text is wrapped in Text, so that it is never read as markup."""
 
+import shlex
 import shutil
 from collections import Counter
 from collections.abc import Sequence
@@ -92,6 +93,8 @@ class Terminal:
         source = "published by Wu and Liu (2022), on test data" if board.published else "measured, on validation data"
         optimizers = ", ".join(dict.fromkeys(entry.optimizer for entry in board.entries))
         self.say(f"{task.name}: {task.model} on {task.dataset}, {optimizers}, {task.steps:,} steps; {source}", "bold")
+        if task.settings:
+            self.say(task.settings, "dim")
         self.ranking(board.entries, board.by, task.metric)
         for found in {found.optimizer: found for found in reversed(ranges)}.values():
             self.say(range_text(found))
@@ -145,9 +148,10 @@ class Terminal:
         self.say()
 
     def _failures(self, result: Result) -> None:
-        causes = Counter(record.error for record in result.records if record.error)
-        for cause, count in causes.most_common(_FAILURE_ROWS):
+        for cause, count in Counter(record.error for record in result.failures).most_common(_FAILURE_ROWS):
             self.say(f"{count} trial{'s' * (count > 1)} failed: {cause}", "yellow")
+        if result.failures:
+            self.say(f"To try again: lrbench-tune resume {shlex.quote(result.out)}", "yellow")
 
     def policy(self, policy: Policy, steps: int, height: int = 12) -> None:
         """The policy's rate over a run, as a bar chart. Each column shows the highest of its steps."""

@@ -95,6 +95,7 @@ class RunFolder:
 
     def move(self, name: str, new_name: str) -> None:
         with self._explained("write", new_name):
+            self.filesystem.create_dir(self._path(new_name).rpartition("/")[0])
             self.filesystem.move(self._path(name), self._path(new_name))
 
     def remove(self, name: str) -> None:

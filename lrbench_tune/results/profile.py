@@ -21,6 +21,7 @@ class TaskProfile:
     parameters: int | None = None
     validation_size: int | None = None
     test_size: int | None = None
+    settings: str = ""  # whatever else makes results incomparable: precision, clipping, own hyperparameters
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:

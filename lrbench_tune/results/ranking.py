@@ -14,6 +14,7 @@ from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record, Status
 
 TIE_WIDTH = 2  # in standard errors of the difference
+_ENOUGH_REPEATS = 4
 
 
 @dataclass(frozen=True)
@@ -100,17 +101,18 @@ def _entry(records: Sequence[Record]) -> Entry:
 
 
 def _with_errors(entries: Sequence[Entry], by: str, examples: int | None) -> list[Entry]:
-    # A few seeds estimate a spread poorly, so none is trusted to be below the typical one.
+    """A few seeds estimate a spread poorly. So none is trusted to be below the typical one, nor, while there
+    are hardly any repeats, below the binomial noise of the validation set."""
     variances = [entry.spread[by] ** 2 for entry in entries if by in entry.spread]
+    typical = [statistics.median(variances)] if variances else []
+    few_repeats = sum(len(entry.records) - 1 for entry in entries) < _ENOUGH_REPEATS
 
     def error(entry: Entry) -> float | None:
-        if variances:
-            return max(entry.spread.get(by, 0), typical) / math.sqrt(len(entry.records))
+        estimates = [*typical, *([entry.spread[by] ** 2] if by in entry.spread else [])]
         if examples and is_fraction(by):
-            return math.sqrt(max(0, entry.metrics[by] * (1 - entry.metrics[by])) / examples)
-        return None
+            estimates += [entry.metrics[by] * (1 - entry.metrics[by]) / examples if few_repeats else 0, examples**-2]
+        return math.sqrt(max(estimates) / len(entry.records)) if estimates else None
 
-    typical = math.sqrt(statistics.median(variances)) if variances else 0
     return [replace(entry, error=error(entry)) for entry in entries]
 
 

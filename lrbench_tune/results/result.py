@@ -57,8 +57,8 @@ class Result:
 
     @property
     def baseline(self) -> Entry | None:
-        own = (e for e in self.ranking if (e.policy, e.steps) == (self.baseline_policy, self.task.steps))
-        return next(own, None)
+        wanted = (self.baseline_policy, self.task.optimizer, self.task.steps)
+        return next((entry for entry in self.ranking if (entry.policy, entry.optimizer, entry.steps) == wanted), None)
 
     def gain(self, metric: str | None = None) -> Gain | None:
         """The best policy's lead over the baseline, such as `gain("test_accuracy")`, if both have the metric."""
@@ -68,6 +68,10 @@ class Result:
         ranked = self.rank(metric)
         first, second = (next(e for e in ranked if e.records == own.records) for own in (best, baseline))
         return Gain(metric, *difference(first, second, metric))
+
+    @property
+    def failures(self) -> list[Record]:
+        return [record for record in self.records if record.status == "failed"]
 
     @property
     def steps_trained(self) -> int:
@@ -97,7 +101,7 @@ class Result:
             "gain": gain and asdict(gain),
             "ranking": [entry.to_dict() for entry in self.ranking],
             "findings": asdict(self.findings),
-            "failures": [{"policy": str(r.policy), "error": r.error} for r in self.records if r.error],
+            "failures": [{"policy": str(r.policy), "error": r.error} for r in self.failures],
             "steps_trained": self.steps_trained,
             "weights": self.weights,
             "out": self.out,

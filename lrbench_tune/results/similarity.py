@@ -1,17 +1,19 @@
 """Policies for a new task, from the stored tasks that are most like it."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.results.ranking import Board
+from lrbench_tune.results.ranking import Board, Entry
 
 # Rates carry over only between optimizers that take steps of the same size.
 _KINDRED = ({"momentum", "nesterov", "caffe-momentum"}, {"adam", "adamw"})
 _LEAST_SIMILARITY = 0.3
+_SHARE_OF_BEST_KNOWN = 0.8  # being the only policy tried on a task does not make it a good one
 
 
 @dataclass(frozen=True)
@@ -56,17 +58,22 @@ def is_similar(task: TaskProfile, other: TaskProfile) -> bool:
 def recommend_from(boards: Iterable[Board], task: TaskProfile, top: int) -> list[Recommendation]:
     """The best policies of the most similar task first. Of equally similar ones, measured beats published."""
     optimizers = next((kin for kin in _KINDRED if task.optimizer in kin), {task.optimizer})
-    similar = (board for board in boards if is_similar(task, board.task))
+    similar = [board for board in boards if is_similar(task, board.task)]
+    best_known: dict[str, float] = defaultdict(float)
+    for board in similar:
+        accuracies = (_accuracy(entry) for entry in board.entries if entry.optimizer in optimizers)
+        best_known[board.task.dataset] = max([best_known[board.task.dataset], *accuracies])
     found: dict[Policy, Recommendation] = {}
     for board in sorted(similar, key=lambda board: (-similarity(task, board.task)[0], board.published)):
         score, shared = similarity(task, board.task)
         for entry in board.entries:
             if len(found) == top:
                 break
-            if entry.rank and entry.optimizer in optimizers and entry.policy.peak:
+            is_good = entry.rank and _accuracy(entry) >= _SHARE_OF_BEST_KNOWN * best_known[board.task.dataset]
+            if is_good and entry.optimizer in optimizers and entry.policy.peak:
                 policy = entry.policy.rescaled(entry.steps, task.steps)
                 reason = (
-                    f"ranks {entry.rank} on {board.task.name} with {entry.optimizer} "
+                    f"ranks {entry.rank} of {len(board.entries)} on {board.task.name} with {entry.optimizer} "
                     f"({'published' if board.published else 'measured'}, {entry.steps:,} steps), which has "
                     + (f"the same {', '.join(shared)}" if shared else "a model of similar size")
                 )
@@ -74,6 +81,10 @@ def recommend_from(boards: Iterable[Board], task: TaskProfile, top: int) -> list
                     policy, Recommendation(policy, board.task, dict(entry.metrics), board.published, score, reason)
                 )
     return list(found.values())
+
+
+def _accuracy(entry: Entry) -> float:
+    return entry.metrics.get("accuracy", entry.metrics.get("best_accuracy", 0))
 
 
 def _closeness(first: int | None, second: int | None) -> float:

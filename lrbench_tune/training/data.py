@@ -94,6 +94,9 @@ def _as_tensors(data: Any, role: str) -> Any:
     if not isinstance(data, Mapping | tuple | list) or not data:
         return None
     columns = list(data.values() if isinstance(data, Mapping) else data)
+    columns = [column.to_numpy() if hasattr(column, "to_numpy") else column for column in columns]  # pandas
+    if isinstance(columns[0], Tensor | np.ndarray):
+        columns = [np.array(column) if isinstance(column, list) else column for column in columns]
     if not all(isinstance(column, Tensor | np.ndarray) for column in columns):
         return None
     if len(sizes := {len(column) for column in columns}) > 1 or sizes == {0}:
@@ -150,10 +153,11 @@ class _Indexed(Batches):
 
     def epoch(self, seed: int, number: int, skip: int = 0) -> Iterator[Any]:
         loader = self._loader
-        if isinstance(own := getattr(loader.sampler, "generator", None), torch.Generator):
-            own.manual_seed(derive_seed(seed, "order", number))
-        if hasattr(loader.sampler, "set_epoch"):
-            loader.sampler.set_epoch(number)
+        for sampler in (loader.batch_sampler, getattr(loader.batch_sampler, "sampler", None)):
+            if isinstance(own := getattr(sampler, "generator", None), torch.Generator):
+                own.manual_seed(derive_seed(seed, "order", number))
+            if set_epoch := getattr(sampler, "set_epoch", None):
+                set_epoch(number)
         with seeded(seed, "order", number):
             rows = list(loader.batch_sampler or ())
         batches = DataLoader(

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data import Batches, tensors_in
-from lrbench_tune.training.forward import Predictor
+from lrbench_tune.training.forward import Prediction, Predictor
 from lrbench_tune.training.randomness import seeded
 
 
@@ -19,10 +19,10 @@ def evaluate(predict: Predictor, batches: Batches, device: torch.device) -> dict
     with seeded("evaluation", device=device):
         for batch in batches.epoch(seed=0, number=0):
             prediction = predict(batch)
-            weight = _weight(prediction.target)
-            loss[0] += torch.where(torch.as_tensor(weight, device=device) > 0, prediction.loss.double() * weight, 0)
-            loss[1] += weight
-            if scores := predict.class_scores(prediction):
+            scores = predict.class_scores(prediction)
+            weight = torch.as_tensor(_weight(prediction, scores), device=device)
+            loss += torch.stack([torch.where(weight > 0, prediction.loss.double() * weight, 0), weight.double()])
+            if scores:
                 tally = _tally(*scores) if tally is None else tally + _tally(*scores)
     for module, training in modes:
         module.training = training
@@ -31,9 +31,12 @@ def evaluate(predict: Predictor, batches: Batches, device: torch.device) -> dict
     return {"loss": float(loss[0] / loss[1])} | ({} if tally is None else _class_metrics(tally.cpu()))
 
 
-def _weight(target: object) -> Tensor | int:
+def _weight(prediction: Prediction, scores: tuple[Tensor, Tensor] | None) -> Tensor | int:
     """How many terms a batch's loss averages. Negative labels mark padding."""
-    if isinstance(target, Tensor) and not target.is_floating_point():
+    _, output, target = prediction
+    if scores:
+        return (scores[1] >= 0).sum()
+    if output is None and isinstance(target, Tensor) and not target.is_floating_point():  # the model's own loss
         return (target >= 0).sum()
     return next((len(tensor) for tensor in tensors_in(target) if tensor.ndim), 1)
 

@@ -1,5 +1,6 @@
 """A task with its data loaded, ready for any number of runs."""
 
+import copy
 from functools import cached_property
 
 import torch
@@ -9,7 +10,7 @@ from lrbench_tune.errors import InputError, describe
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.data import Batches, Cursor, load_batches, tensors_in
 from lrbench_tune.training.forward import Predictor
-from lrbench_tune.training.optimizers import OPTIMIZERS, check_optimizer, optimizer_name
+from lrbench_tune.training.optimizers import OPTIMIZERS, check_optimizer, optimizer_name, optimizer_settings
 from lrbench_tune.training.randomness import CPU, seeded
 from lrbench_tune.training.task import Task
 
@@ -34,10 +35,22 @@ class LoadedTask:
         return None if task.test is None else load_batches(task.test, "test", task.batch_size, self.device)
 
     def new_model(self) -> nn.Module:
+        model = self._built_model()
+        return (copy.deepcopy(model) if self._models_share_weights else model).to(self.device)
+
+    @cached_property
+    def _models_share_weights(self) -> bool:
+        """As when the function wraps one pretrained backbone. Each trial would then go on from the last."""
+        with seeded("sharing", device=self.device):
+            models = self._built_model(), self._built_model()
+        first, second = ({id(tensor) for tensor in (*model.parameters(), *model.buffers())} for model in models)
+        return bool(first & second)
+
+    def _built_model(self) -> nn.Module:
         model = self.task.model()
         if not isinstance(model, nn.Module):
             raise InputError(f"The task's model function returned a {type(model).__name__}, not an nn.Module.")
-        return model.to(self.device)
+        return model
 
     def new_optimizer(self, model: nn.Module, name: str | None = None) -> torch.optim.Optimizer:
         """The optimizer of that name, or else the task's own."""
@@ -48,6 +61,9 @@ class LoadedTask:
         optimizer = choice(model)
         if not isinstance(optimizer, torch.optim.Optimizer):
             raise InputError(f"The optimizer function returned a {type(optimizer).__name__}, not an Optimizer.")
+        held = {id(weight) for group in optimizer.param_groups for weight in group["params"]}
+        if held.isdisjoint(map(id, model.parameters())):
+            raise InputError("The optimizer has none of the model's parameters. Build it from the model it is given.")
         return optimizer
 
     @cached_property
@@ -62,8 +78,7 @@ class LoadedTask:
             model.eval()
             for held_out in filter(None, (self.validation, self.test)):
                 predict(Cursor(held_out, seed=0).take())
-            named = isinstance(task.optimizer, str)
-            optimizer = str(task.optimizer) if named else optimizer_name(self.new_optimizer(model))
+            own = None if isinstance(task.optimizer, str) else self.new_optimizer(model)
         if not isinstance(prediction.loss, torch.Tensor) or prediction.loss.ndim:
             raise InputError("The loss must be one number for the batch. Use reduction='mean'.")
         if not prediction.loss.isfinite():
@@ -71,13 +86,20 @@ class LoadedTask:
         scores = predict.class_scores(prediction)
         if scores is None and task.metric != "loss":
             raise InputError(
-                f'The metric {task.metric} needs class scores and labels, which the task lacks. Pass metric="loss".'
+                f'The metric {task.metric} needs class scores and labels, which the task lacks. Pass metric="loss", '
+                "or forward= to say which output holds the scores."
             )
+        precision, clipping = (
+            task.precision * (task.precision != "float32"),
+            task.clip_norm and f"clip_norm={task.clip_norm:g}",
+        )
+        settings = [precision, clipping, own and optimizer_settings(own)]
         return TaskProfile(
             name=task.name,
             dataset=task.dataset or task.name,
             model=task.model_name or type(model).__name__,
-            optimizer=optimizer,
+            optimizer=optimizer_name(own) if own else str(task.optimizer),
+            settings=", ".join(filter(None, settings)),
             steps=self.steps,
             metric=task.metric,
             steps_per_epoch=self.steps_per_epoch,

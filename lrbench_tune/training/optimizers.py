@@ -66,6 +66,23 @@ def optimizer_name(optimizer: Optimizer) -> str:
     return type(optimizer).__name__.lower()
 
 
+def optimizer_settings(optimizer: Optimizer) -> str:
+    """Its hyperparameters but for the rate, so that results from different ones are stored apart."""
+    ratios = rate_ratios([group["lr"] for group in optimizer.param_groups])
+    described = (
+        " ".join(
+            [
+                f"{name}={value}"
+                for name, value in sorted(group.items())
+                if name != "lr" and type(value) in (int, float, tuple) and value
+            ]
+            + [f"lr×{ratio:g}"] * (ratio != 1)
+        )
+        for group, ratio in zip(optimizer.param_groups, ratios, strict=True)
+    )
+    return f"{type(optimizer).__name__}({'; '.join(dict.fromkeys(described))})"
+
+
 def rate_ratios(rates: Sequence[Any]) -> list[float]:
     """Each parameter group's rate over the first group's."""
     values = [float(rate) for rate in rates]

@@ -6,6 +6,10 @@ from typing import Any, Self
 
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.policies import Plateau, Policy, parse_policy
+from lrbench_tune.training.numbers import use_plain_numbers
+from lrbench_tune.training.task import Task
+
+_NOT_SETTINGS = {field.name for field in fields(Task)} - {"name"} | {"lr", "learning_rate", "momentum", "weight_decay"}
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,7 @@ class RunSettings:
     mopt_every: int | None = None
 
     def __post_init__(self) -> None:
+        use_plain_numbers(self)
         check_count("seed", self.seed, least=0)
         for name, least in (("steps", 1), ("eval_every", 1), ("mopt_every", 2)):
             if getattr(self, name) is not None:
@@ -37,6 +42,10 @@ class RunSettings:
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         """Other keys are passed over: searchers put their own coordinates in the config."""
         values = {field.name: config[field.name] for field in fields(cls) if config.get(field.name) is not None}
+        if useless := sorted(_NOT_SETTINGS.intersection(config) - {field.name for field in fields(cls)}):
+            raise InputError(
+                f"A trial's config cannot set {', '.join(useless)}. Set that in the Task, or in the policy."
+            )
         if isinstance(values.get("plateau"), Mapping):
             values["plateau"] = Plateau(**values["plateau"])
         if "plateau" in values and values["plateau"].policies:

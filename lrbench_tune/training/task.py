@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lrbench_tune.errors import InputError, check_count, check_number, unknown
+from lrbench_tune.training.numbers import use_plain_numbers
 from lrbench_tune.training.optimizers import check_optimizer
 
 PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
@@ -66,6 +67,7 @@ class Task:
     model_name: str | None = None
 
     def __post_init__(self) -> None:
+        use_plain_numbers(self)
         if not isinstance(self.name, str) or not self.name.strip() or not self.name.isprintable():
             raise InputError(f'A task needs a name, such as "my-cnn"; got {self.name!r:.80}.')
         if isinstance(self.model, nn.Module) or not callable(self.model):

@@ -5,17 +5,19 @@ import os
 import socket
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 from urllib.parse import urlsplit
 
+import psutil
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.tuning import ray_internals
+from lrbench_tune.tuning.reaper import reaping
 
 _PRIVATE_MARK = "LRBENCH_TUNE_PRIVATE_RAY"
 _PRIVATE_RAY = {
@@ -34,11 +36,20 @@ def local_ray(**ray_init_options: Any) -> Iterator[None]:
     if ray.is_initialized():
         raise InputError("Ray is already running in this process. Use it as it is, or call ray.shutdown().")
     with patch.dict(os.environ, _PRIVATE_RAY), ray_internals.loopback_start(), ray_internals.unnamed_job():
-        try:
-            ray.init(address="local", include_dashboard=False, **ray_init_options)
-            yield
-        finally:
-            ray.shutdown()
+        earlier = set(psutil.Process().children())
+        with ExitStack() as after_shutdown:
+            try:
+                ray.init(address="local", include_dashboard=False, **ray_init_options)
+                after_shutdown.enter_context(reaping(_ray_agents(earlier)))
+                yield
+            finally:
+                ray.shutdown()
+
+
+def _ray_agents(earlier: set[psutil.Process]) -> list[psutil.Process]:
+    """The children of the raylet that was just started."""
+    started = (child for child in psutil.Process().children() if child not in earlier)
+    return [agent for child in started if child.name() == "raylet" for agent in child.children()]
 
 
 def is_private() -> bool:

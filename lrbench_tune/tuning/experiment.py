@@ -47,7 +47,7 @@ def run_experiment(
                 config={"folder": folder.location, "checkpoint_seconds": checkpoint_seconds},
                 search_alg=searcher,
                 scheduler=_KeepActors(resources.concurrency),
-                callbacks=[searcher.callback, stop, TBXLoggerCallback()],
+                callbacks=[stop, TBXLoggerCallback()],
                 num_samples=-1,
                 max_concurrent_trials=resources.concurrency,
                 resources_per_trial={"cpu": resources.cpus, "gpu": resources.gpus},

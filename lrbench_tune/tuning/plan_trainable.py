@@ -38,7 +38,7 @@ class PlanTrainable(TaskActor):
             return {"done": True, "storage_error": str(error)}
         except Exception as error:
             # Trying again would raise again. Reporting it here also spares Tune a new actor.
-            if self.loaded.device.type == "cuda":
+            if self.device.type == "cuda":
                 torch.cuda.synchronize()  # raises, and so replaces the actor, if the device is now unusable
             return self._finish("failed", {}, describe(error))
 

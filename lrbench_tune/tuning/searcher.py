@@ -2,12 +2,9 @@
 
 import json
 from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from ray import tune
-from ray.tune.experiment import Trial as TuneTrial
 from ray.tune.search import Searcher
 
 from lrbench_tune.errors import StorageError
@@ -15,6 +12,7 @@ from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.plan import Agenda, Trial
 
 RESTARTS_WITHOUT_PROGRESS = 3
+_KEPT_DYING = "Its worker kept dying, as when it runs out of memory. --verbose shows what Ray knows."
 
 
 class Listener(Protocol):
@@ -31,7 +29,7 @@ class _Attempts:
 
 
 class PlanSearcher(Searcher):
-    """Pass `callback` to Tune along with it: only callbacks are told why a trial failed.
+    """Suggests the agenda's trials, and gives it their records.
 
     A trial whose worker dies is suggested again, and finds its checkpoint in the run folder. Tune's own
     retries would count every pre-emption against it, and give up if the worker died while idle.
@@ -43,7 +41,6 @@ class PlanSearcher(Searcher):
         self._running: dict[str, _Attempts] = {}
         self._crashed: deque[_Attempts] = deque()
         self._ended: deque[tuple[str, dict[str, Any]]] = deque()
-        self.callback = _CrashCallback(lambda trial_id, cause: self._ended.append((trial_id, {"crash": cause})))
 
     def suggest(self, trial_id: str) -> Any:
         # Tune swallows what on_trial_complete raises, so the records are stored from here.
@@ -66,8 +63,7 @@ class PlanSearcher(Searcher):
         self._listener.on_steps(attempts.trial, result["steps_trained"])
 
     def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
-        if result and not error:
-            self._ended.append((trial_id, result))
+        self._ended.append((trial_id, result or {}))
 
     def store_ended(self) -> None:
         while self._ended:
@@ -91,22 +87,10 @@ class PlanSearcher(Searcher):
                     optimizer,
                     trial.role,
                     "failed",
-                    error=result["crash"],
+                    error=_KEPT_DYING,
                 )
             self._listener.on_record(record)
             self._agenda.add(record)
 
     def _optimizer_of(self, trial: Trial) -> str:
         return trial.optimizer or self._own_optimizer
-
-
-class _CrashCallback(tune.Callback):
-    def __init__(self, report: Callable[[str, str], None]) -> None:
-        self._report = report
-
-    def on_trial_error(self, iteration: int, trials: list[TuneTrial], trial: TuneTrial, **info: Any) -> None:
-        text = str(trial.get_error())
-        if "raised in its creation task" in text or "RayTaskError" in text:
-            self._report(trial.trial_id, text.strip().splitlines()[-1].strip()[:500])
-        else:
-            self._report(trial.trial_id, "Its worker kept dying, as when it runs out of memory.")

@@ -1,5 +1,7 @@
 """Sending a task to workers that lack the user's files."""
 
+import io
+import logging
 import os
 import pickle
 import sys
@@ -8,8 +10,9 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import torch
 from ray import cloudpickle
 
 from lrbench_tune.errors import InputError
@@ -17,6 +20,8 @@ from lrbench_tune.training.task import Task
 
 # Ray puts the driver's folder first on a worker's path, where a user's own trainables.py would hide ours.
 _EASILY_HIDDEN = ("trainables", "search_spaces")
+
+logger = logging.getLogger("lrbench_tune")
 
 
 class Parcel(NamedTuple):
@@ -45,19 +50,36 @@ def pack(task: Task) -> Parcel:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        # A module may hold something that cannot be pickled. Workers that can import it still do well.
-        with suppress(Exception):
-            return Parcel(cloudpickle.dumps(task), str(Path.cwd()), paths)
+        return Parcel(_pickled(task), str(Path.cwd()), paths)
+    except Exception as error:
+        obstacle = error
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
     try:
-        return Parcel(cloudpickle.dumps(task), str(Path.cwd()), paths)
+        parcel = Parcel(_pickled(task), str(Path.cwd()), paths)
     except Exception as error:
         raise InputError(
             f"The task cannot be sent to workers: {error}. Open files, connections and locks inside "
             "a function, such as train=lambda: MyDataset(path), so that each worker makes its own."
         ) from error
+    logger.warning("Your modules cannot travel with the task (%s), so every node must have them.", obstacle)
+    return parcel
+
+
+class _CompactPickler(cloudpickle.CloudPickler):
+    """A slice of a tensor would otherwise take the whole tensor's memory along, once for each slice."""
+
+    def reducer_override(self, value: Any) -> Any:
+        is_plain = type(value) is torch.Tensor and value.layout is torch.strided and not value.requires_grad
+        if is_plain and value.nbytes < value.untyped_storage().nbytes():
+            return value.clone().__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        return super().reducer_override(value)
+
+
+def _pickled(task: Task) -> bytes:
+    _CompactPickler(file := io.BytesIO()).dump(task)
+    return file.getvalue()
 
 
 def _user_paths() -> list[str]:
@@ -66,9 +88,7 @@ def _user_paths() -> list[str]:
     return [
         str(path)
         for path in paths
-        if path.is_dir()
-        and {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-        and not any(map(path.is_relative_to, installed))
+        if {"site-packages", "dist-packages"}.isdisjoint(path.parts) and not any(map(path.is_relative_to, installed))
     ]
 
 
@@ -80,6 +100,7 @@ def _modules_in(paths: list[str]) -> Iterator[ModuleType]:
             continue
         file = str(vars(module).get("__file__"))
         if package in _EASILY_HIDDEN or (
-            file.endswith(".py") and any(file.startswith(f"{path}{os.sep}{package}") for path in paths)
+            file.endswith(".py")
+            and file.startswith(tuple(f"{path}{os.sep}{package}{end}" for path in paths for end in (os.sep, ".py")))
         ):
             yield module

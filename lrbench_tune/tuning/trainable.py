@@ -1,6 +1,7 @@
 """A task as a Tune trainable."""
 
 import math
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -39,10 +40,16 @@ class TaskActor(tune.Trainable):
     def setup(self, config: dict[str, Any], parcel: Parcel | None = None) -> None:
         assert parcel is not None
         resources = self.trial_resources
-        device = prepare_worker(resources.required_resources.get("CPU", 1) if resources else 1)
-        self.loaded = LoadedTask(parcel.open(), device)
-        self._parcel = parcel._replace(pickled=b"")
+        self.device = prepare_worker(resources.required_resources.get("CPU", 1) if resources else 1)
+        self._parcel = parcel
         self.begin(config)
+
+    @cached_property
+    def loaded(self) -> LoadedTask:
+        """Not part of `setup`, where an error would look like a dead worker."""
+        loaded = LoadedTask(self._parcel.open(), self.device)
+        self._parcel = self._parcel._replace(pickled=b"")
+        return loaded
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self._parcel.enter_directory()

@@ -15,7 +15,7 @@ from lrbench_tune.policies import parse_policy
 from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
-from lrbench_tune.results.result import Result
+from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.training.task import Task
 from lrbench_tune.tuning.cluster import check_shared, connected
 from lrbench_tune.tuning.experiment import run_experiment
@@ -70,12 +70,14 @@ def finish(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
     """On a running Ray, train the trials that the folder has no record of, then save the result there."""
     try:
         with folder.exclusively():
+            _reopen(folder)
             result = _train(workflow, folder, parcel, options)
             for record in result.best.records if result.best else ():
                 if folder.exists(files.weights_file(record.key)) and not folder.exists(files.BEST_WEIGHTS):
                     folder.move(files.weights_file(record.key), files.BEST_WEIGHTS)
             result.save()
-            tidy(folder)
+            if not result.failures:  # or resume will try them again
+                tidy(folder)
     except (KeyboardInterrupt, OSError) as stop:
         error = StorageError(f"Cannot write the run's files: {stop}") if _is_unexplained(stop) else stop
         error.add_note(f"Finished trials are kept. Go on with: lrbench-tune resume {shlex.quote(folder.location)}")
@@ -89,8 +91,17 @@ def tidy(folder: RunFolder) -> None:
         folder.remove(name)
 
 
+def _reopen(folder: RunFolder) -> None:
+    """Undo the last steps of a run that ended with failed trials, since another policy may win now."""
+    if folder.exists(files.RESULT):
+        best = load_result(folder.location).best
+        if best and folder.exists(files.BEST_WEIGHTS):
+            folder.move(files.BEST_WEIGHTS, files.weights_file(best.records[0].key))
+        folder.remove(files.RESULT)
+
+
 def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Placement) -> Result:
-    stored = folder.records()
+    stored = {key: record for key, record in folder.records().items() if record.status != "failed"}
     with ProgressBar(workflow.most_steps, options.get("progress", True)) as bar:
         journal = Journal(folder, stored, workflow.by, bar)
         agenda = Agenda(workflow.plan(), stored, journal.on_batch)

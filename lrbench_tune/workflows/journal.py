@@ -46,7 +46,8 @@ class Journal:
 
     def on_record(self, record: Record) -> None:
         self._folder.add_record(record)
-        self._folder.remove(checkpoint_file(record.key))
+        if record.status != "failed":
+            self._folder.remove(checkpoint_file(record.key))
         self._stored.add(record.key)
         self._awaited.pop(record.key, None)
         self._running.pop(record.key, None)
@@ -54,7 +55,7 @@ class Journal:
         self._statuses[record.status] += 1
         if self._statuses["failed"] == self._statuses.total() >= _FAILURES_BEFORE_GIVING_UP:
             raise InputError(f"The first {self._statuses.total()} trials all failed. Fix the task: {record.error}")
-        if record.role in RANKED_ROLES:
+        if record.role in RANKED_ROLES and record.status != "failed":
             self._with_weights.append(record)
             self._drop_losers_weights()
         self._consider(record)

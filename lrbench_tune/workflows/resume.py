@@ -21,8 +21,8 @@ from lrbench_tune.workflows.workflow import WORKFLOWS, Placement
 def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
     """Finish the workflow in a run folder. Finished trials are not repeated, nor stored twice.
 
-    The folder holds the pickled task, so resume only folders that you trust. On a finished run this
-    just makes sure that the database has its results.
+    The folder holds the pickled task, so resume only folders that you trust. Failed trials are tried again. On
+    a run that finished without any, this just makes sure that the database has its results.
     """
     check_options(options, Placement)
     folder = RunFolder(out)
@@ -30,9 +30,9 @@ def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
     database = options.get("db")
     if database is None:
         database = with_password_from_environment(request["db"]) if request.get("db") else False
-    if folder.exists(files.RESULT):
+    result = load_result(out) if folder.exists(files.RESULT) else None
+    if result and not result.failures:
         tidy(folder)
-        result = load_result(out)
     else:
         if not folder.exists(files.TASK):
             raise InputError(f"{out} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")

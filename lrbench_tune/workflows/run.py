@@ -1,5 +1,6 @@
 """Training and ranking exactly the policies given."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Unpack
@@ -55,7 +56,7 @@ def run(
         repeats=repeats,
         baseline=None if baseline is None else fitted(baseline, profile),
         target=target,
-        optimizers=optimizer_choices(optimizers),
+        optimizers=optimizer_choices(optimizers, profile),
         mopt_every=mopt_every,
     )
     return start(task, workflow, options)
@@ -85,6 +86,10 @@ class Run(Workflow, name="run"):
         return Findings(mopt=tuple(filter(None, advice)))
 
     def _trials(self) -> list[Trial]:
+        pairs = [
+            *itertools.product(self.policies, self.optimizers),
+            *([(self.baseline, None)] if self.baseline else []),
+        ]
         return [
             Trial(
                 parse_policy(policy),
@@ -94,7 +99,6 @@ class Run(Workflow, name="run"):
                 target=self.target,
                 mopt_every=self.mopt_every,
             )
-            for policy in dict.fromkeys(filter(None, [*self.policies, self.baseline]))
-            for optimizer in self.optimizers
+            for policy, optimizer in dict.fromkeys(pairs)
             for repeat in range(self.repeats)
         ]

@@ -52,7 +52,7 @@ def search(
         raise InputError("space must be a family from search_spaces, such as cyclic(). To train a list, use run.")
     baseline = None if baseline is None else parse_policy(baseline)
     profile = examine(task)
-    choices = optimizer_choices(optimizers)
+    choices = optimizer_choices(optimizers, profile)
     db = False if space else options.get("db")  # a stored policy may lie outside the space
     workflow = Search(
         task=profile,

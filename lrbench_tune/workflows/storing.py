@@ -23,6 +23,8 @@ def store(result: Result, run_id: str, choice: DatabaseChoice) -> None:
     """A database that has gone away must not cost the user a finished result."""
     try:
         if database := open_database(choice):
-            database.add(result.task, result.records, run_id, result.findings.ranges)
+            # A failure says nothing about the policy, and resume may yet replace it.
+            records = (record for record in result.records if record.status != "failed")
+            database.add(result.task, records, run_id, result.findings.ranges)
     except StorageError as error:
         logger.warning("%s The results are in the run folder; `lrbench-tune resume %s` stores them.", error, result.out)

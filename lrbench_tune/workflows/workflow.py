@@ -10,6 +10,7 @@ from lrbench_tune.errors import InputError, PolicyError, check_count
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.training.numbers import use_plain_numbers
 from lrbench_tune.training.optimizers import check_optimizer
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.tuning.scheduler import check_target
@@ -68,6 +69,7 @@ class Workflow(ABC):
         WORKFLOWS[name] = cls
 
     def __post_init__(self) -> None:
+        use_plain_numbers(self)
         check_count("seed", self.seed, least=0)
         if self.target is not None:
             check_target(self.task.metric, self.target)
@@ -100,10 +102,12 @@ def fitted(policy: Policy | str, task: TaskProfile) -> str:
     return str(policy.in_steps(task.steps_per_epoch))
 
 
-def optimizer_choices(names: Iterable[str] | str | None) -> list[str | None]:
+def optimizer_choices(names: Iterable[str] | str | None, task: TaskProfile) -> list[str | None]:
+    """The name of the task's own optimizer means that one, with its hyperparameters."""
     choices = list(dict.fromkeys([names] if isinstance(names, str) else names or ()))
     for name in choices:
         if not isinstance(name, str):
             raise InputError("optimizers takes names, such as 'adamw'. Give an optimizer of your own to the Task.")
-        check_optimizer(name)
-    return [*choices] or [None]
+        if name != task.optimizer:
+            check_optimizer(name)
+    return [None if name == task.optimizer else name for name in choices] or [None]

@@ -93,4 +93,4 @@ def test_a_papers_table_by_optimizer_then_the_database_commands():
     ranked = json.loads(command("rank", "digits", "--db", "b.db", "--top", "2", "--json").stdout)
     assert f"Best: {ranked['best']['policy']} with caffe-momentum" in done.stdout
     assert "99.33%" in command("rank", "mnist-lenet", "--published").stdout
-    assert "ranks 1 on digits" in command("recommend", "digits", "--steps", "200").stdout
+    assert "ranks 1 of 26 on digits" in command("recommend", "digits", "--steps", "200").stdout

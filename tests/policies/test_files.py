@@ -80,6 +80,9 @@ def test_stages_may_have_a_line_each():
     ("content", "message"),
     [
         ("FXI(k=0.1)\nFIX(k=1)", "line 1: Unknown LR function"),
+        ("COSIN(lr=0.1)\nFIX(k=1)", "line 1: Unknown LR function"),
+        ('{"function": "COSINE", "k": 0.1, "min_lr": 0.01}', "Unknown parameter 'minlr'"),
+        ("function,k,warmup_steps\nCOSINE,0.1,500", "line 2: Unknown parameter 'warmupsteps'"),
         ("FIX 0.1\nFIX(k=1)", "line 1: Found"),
         ("0.1\nFIX(k=1)", "line 1: Found"),
         ("FIX(k=1)\n\n# a\nmore ideas", "line 4: Unknown LR function"),

@@ -24,7 +24,7 @@ RECORDS = [
         record("FIX(k=0.1)", accuracy=0.9, loss=0.5), curve=({"step": 9, "lr": 0.1},), mopt=(MOptPoint(4, 0.1, 0.3),)
     ),
     record("FIX(k=0.1)", seed=2**40, accuracy=0.8, loss=0.6),
-    record("STEP(k=0.1, gamma=0.1, l=300)", accuracy=0.5, loss=0.1),
+    record("STEP(k=0.1, gamma=0.1, l=300)", accuracy=0.75, loss=0.1),
     record("FIX(k=0.001)", optimizer="adam", accuracy=0.3, loss=1.0),
     record("FIX(k=0.2)", role="miniature", steps=100, accuracy=0.99, loss=0.0),
     record("FIX(k=9)", status="diverged"),
@@ -156,6 +156,7 @@ def test_the_migrations_build_the_schema_and_a_newer_one_is_refused(database_url
 def test_recommendations_come_rescaled_from_the_most_similar_task(database):
     same_data = replace(PROFILE, name="other model", model="transformer", parameters=10**7, input_shape=(8, 8))
     database.add(same_data, [record("FIX(k=7)", accuracy=1.0)], "run-2")
+    database.add(replace(PROFILE, steps=90), [record("FIX(k=5)", steps=90, accuracy=0.33)], "a poor run")
     new = replace(PROFILE, name="new", dataset="rings", steps=90)
     first, second = database.recommend(new, top=5)
     assert [str(first.policy), str(second.policy)] == ["FIX(k=0.1)", "STEP(k=0.1, gamma=0.1, l=30)"]

@@ -46,3 +46,8 @@ def test_the_same_seed_twice_counts_once():
 def test_an_unknown_metric_is_explained():
     with pytest.raises(InputError, match="Did you mean accuracy"):
         rank_records(seeds("FIX(1)", 0.9), "acuracy")
+
+
+def test_two_equal_seeds_are_no_proof_that_there_is_no_noise():
+    records = [*seeds("FIX(1)", 176 / 180, 176 / 180), *seeds("FIX(2)", 174 / 180, 174 / 180)]
+    assert [entry.rank for entry in rank_records(records, "accuracy", examples=180)] == [1, 1]

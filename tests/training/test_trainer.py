@@ -1,17 +1,28 @@
 import io
 import random
+from functools import partial
 
 import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader, Dataset, IterableDataset, TensorDataset, WeightedRandomSampler
+from torch.utils.data import (
+    BatchSampler,
+    DataLoader,
+    Dataset,
+    IterableDataset,
+    RandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
 from toys import blobs, classifier, finished, same_weights, toy_task, train, trainer_for
 
 import lrbench_tune as lt
 from lrbench_tune.training.loaded import LoadedTask
 from lrbench_tune.training.optimizers import OPTIMIZERS, CaffeMomentum
+from lrbench_tune.training.settings import RunSettings
+from lrbench_tune.training.trainer import Trainer
 
 X, Y = blobs(200, 0)
 
@@ -39,6 +50,10 @@ FORMS = {
     "loader": DataLoader(Augmented(), 16, shuffle=True, generator=torch.Generator()),
     "workers": DataLoader(Augmented(), 16, shuffle=True, num_workers=1),
     "sampler": DataLoader(Augmented(), 16, sampler=WeightedRandomSampler([1.0] * 200, 100)),
+    "batch sampler": DataLoader(
+        Augmented(), batch_sampler=BatchSampler(RandomSampler(X, generator=torch.Generator()), 16, True)
+    ),
+    "listed labels": (X, Y.tolist()),
     "stream": Stream(),
 }
 
@@ -197,6 +212,7 @@ def test_epochs_become_steps():
         ({"steps": 0}, "at least 1"),
         ({"optimizer": "adamm"}, "Did you mean adam"),
         ({"optimizer": torch.optim.Adam}, "function of the model"),
+        ({"optimizer": lambda model: torch.optim.SGD(classifier().parameters())}, "none of the model's"),
         ({"metric": "acuracy"}, "Did you mean accuracy"),
         ({"train": (X, Y[:5])}, "200, 5 rows"),
         ({"train": X}, "Pass a Dataset"),
@@ -210,3 +226,45 @@ def test_epochs_become_steps():
 def test_a_bad_task_is_explained(changes, message):
     with pytest.raises(lt.InputError, match=message):
         _ = LoadedTask(toy_task(**changes)).profile
+
+
+def test_a_backbone_that_models_share_is_not_trained_twice():
+    backbone = nn.Linear(8, 8)
+    loaded = LoadedTask(toy_task(model=lambda: nn.Sequential(backbone, nn.Linear(8, 3))))
+    first, second = (finished(Trainer(loaded, RunSettings(lt.parse_policy("FIX(k=0.1)")))) for _ in range(2))
+    assert first.curve == second.curve
+
+
+@pytest.mark.parametrize("loss", [nn.CrossEntropyLoss(ignore_index=0), partial(F.cross_entropy, ignore_index=255)])
+def test_ignored_labels_count_for_nothing(loss):
+    tokens = torch.randint(1, 7, (40, 5), generator=torch.Generator().manual_seed(0))
+    labels = tokens.clone()
+    labels[:, 2:] = getattr(loss, "ignore_index", 255)
+    task = lt.Task("copy", Bigram, (tokens, labels), (tokens, labels), steps=60, loss=loss)
+    assert train(task, "FIX(k=0.1)").metrics["accuracy"] == 1
+
+
+def test_regression_on_whole_numbers():
+    data = (X.round(), X.round().sum(1).long())
+    task = lt.Task("count", lambda: nn.Linear(8, 1), data, data, steps=300, loss=F.l1_loss, metric="loss")
+    metrics = train(task, "LINEAR(k=0.1)").metrics
+    assert (metrics["loss"] < 0.05, "accuracy" in metrics) == (True, False)
+
+
+def test_augmentation_applies_with_a_forward_of_ones_own():
+    task = toy_task(forward=lambda model, batch: (model(batch[0]), batch[1]), augment=torch.zeros_like)
+    assert train(task).metrics["train_loss"] > 1
+
+
+def test_numpy_numbers_are_numbers():
+    assert same_weights(train(toy_task(batch_size=np.int64(16)), seed=np.int64(1)), train(toy_task(), seed=1))
+
+
+def test_a_config_key_that_would_do_nothing_is_refused():
+    with pytest.raises(lt.InputError, match="cannot set batch_size"):
+        RunSettings.from_config({"policy": "FIX(k=1)", "batch_size": 32, "peak": 1})
+
+
+def test_settings_that_change_results_are_part_of_the_profile():
+    task = toy_task(precision="bfloat16", optimizer=lambda m: torch.optim.SGD(m.parameters(), weight_decay=0.05))
+    assert LoadedTask(task).profile.settings == "bfloat16, SGD(weight_decay=0.05)"

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from toys import toy_task, train
+from toys import same_weights, toy_task, train
 
 import lrbench_tune as lt
 
@@ -36,3 +36,24 @@ def test_a_task_that_always_raises_gets_one_message_before_trials_pile_up(tmp_pa
     with pytest.raises(lt.InputError, match=r"first 3 trials all failed.*out of memory"):
         lt.run(fussy_task(), ["FIX(k=0.123)"], repeats=50, out="a", progress=False, cpus_per_trial=2)
     assert len(list((tmp_path / "a/trials").iterdir())) == 3
+
+
+def test_resume_tries_failed_trials_again_and_the_baseline_keeps_its_optimizer(tmp_path):
+    class Flaky(torch.optim.SGD):
+        def step(self, closure=None):
+            if self.param_groups[0]["lr"] == 0.2 and not (tmp_path / "mended").exists():
+                raise OSError("the disk went away")
+            return super().step(closure)
+
+    task = toy_task(optimizer=lambda model: Flaky(model.parameters()))
+    options = {"progress": False, "cpus_per_trial": 2}
+    policies = ["FIX(k=0.0001)", "FIX(k=0.2)"]
+    first = lt.run(task, policies, optimizers=["flaky", "momentum"], baseline=policies[0], out="a", **options)
+    assert (len(first.records), len(first.failures), first.baseline.optimizer) == (4, 1, "flaky")
+
+    (tmp_path / "mended").touch()
+    second = lt.resume("a", **options)
+    assert [old == new for old, new in zip(first.records, second.records, strict=True)] == [True, True, False, True]
+    assert (second.failures, len(lt.Database().records(second.task))) == ([], 4)
+    named = "sgd" if second.best.optimizer == "flaky" else "momentum"
+    assert same_weights(torch.load(second.weights), train(toy_task(optimizer=named), second.best.policy))

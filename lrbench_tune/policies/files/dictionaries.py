@@ -8,7 +8,13 @@ from collections.abc import Iterator
 from typing import Any
 
 from lrbench_tune.errors import PolicyError
-from lrbench_tune.policies.files.fields import FUNCTION_FIELDS, PARAMETERS, field_name, policy_from
+from lrbench_tune.policies.files.fields import (
+    FUNCTION_FIELDS,
+    PARAMETERS,
+    field_name,
+    policy_from,
+    refuse_stray_parameter,
+)
 from lrbench_tune.policies.files.lines import MOST_TITLE_LINES, Lines, is_title, located
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.text import parse_policy, parse_value, plain
@@ -81,6 +87,8 @@ def _policy(entry: Any) -> Policy:
     key = next((name for name in FUNCTION_FIELDS if isinstance(fields.get(name), str)), None)
     if key is None:
         raise PolicyError('Expected policy text, or an object such as {"lrPolicy": "FIX", "k0": 0.01}.')
+    for name in fields.keys() - {key}:
+        refuse_stray_parameter(name, fields[name])
     values = {name: _value(name, value) for name, value in fields.items() if name in PARAMETERS}
     policy = policy_from(fields[key], values, lenient=key == "lrpolicy")
     if key == "lrpolicy" and getattr(policy, "family", "") == "cyclic" and vars(policy)["k0"] > vars(policy)["k1"]:

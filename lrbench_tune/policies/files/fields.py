@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from lrbench_tune.errors import PolicyError
+from lrbench_tune.errors import PolicyError, unknown
 from lrbench_tune.policies.function import FUNCTIONS, function_named
 from lrbench_tune.policies.parameters import Inner
 from lrbench_tune.policies.policy import Policy
@@ -13,6 +13,9 @@ from lrbench_tune.policies.text import parameter_name, parse_policy, plain
 # A field that names the function, or holds a whole policy. Of several, the earliest here counts.
 FUNCTION_FIELDS = ("lrfunction", "lrpolicy", "function", "policy", "policies", "schedule", "lr", "name")
 PARAMETERS = {name for f in FUNCTIONS.values() for name, kind in f.kinds.items() if not isinstance(kind, Inner)}
+_SOUNDS_LIKE_PARAMETER = re.compile(
+    r"^(min|max|base|init|initial|final|start|end)?lr|learningrate|warmup|eta(min|max)|factor|power|milestone|period|cycle|stepsize|^t(max|mult|0)$|peak|floor|^gam"
+)
 
 
 def field_name(written: str) -> str:
@@ -20,6 +23,12 @@ def field_name(written: str) -> str:
     name = re.sub(r"[\s$\\{}_\"'-]", "", plain(written)).lower()
     name = "k0" if name in ("k(k0)", "k/k0", "k0(k)") else parameter_name(re.sub(r"\(.*\)$", "", name))
     return next((parameter for parameter in PARAMETERS if parameter.replace("_", "") == name), name)
+
+
+def refuse_stray_parameter(name: str, value: object) -> None:
+    """Other fields are notes and results, and are passed over. One like min_lr must not be."""
+    if name not in PARAMETERS and _SOUNDS_LIKE_PARAMETER.search(name) and re.match(r"[\[.\d]", str(value)):
+        raise PolicyError(unknown("parameter", name, sorted(PARAMETERS)))
 
 
 def policy_from(name: str, values: Mapping[str, Any], lenient: bool = False) -> Policy:

@@ -64,6 +64,8 @@ def is_title(text: str) -> bool:
     word, rest = re.findall(r"^(\w*)\s*(.*)", text)[0]
     is_function = word.upper() in FUNCTIONS and not re.match(r"[^\W\d]{2,}(?!\d)", rest)
     has_parameters = re.search(
-        r"\b(k[01]?|gamma|γ|l|p)\s*=|^\w+\s*\(\s*[\d.]+[\d.e-]*\s*[,)]|^[\d.]+(e-?\d+)?$", text, re.IGNORECASE
+        r"\b(k[01]?|gamma|γ|l|p)\s*=|^[\w.]+\s*\(\s*\w+\s*[=:]|^\w+\s*\(\s*[\d.]+[\d.e-]*\s*[,)]|^[\d.]+(e-?\d+)?$",
+        text,
+        re.IGNORECASE,
     )
     return not (is_function or has_parameters)

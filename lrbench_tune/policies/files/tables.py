@@ -5,7 +5,13 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 
 from lrbench_tune.errors import PolicyError
-from lrbench_tune.policies.files.fields import FUNCTION_FIELDS, PARAMETERS, field_name, policy_from
+from lrbench_tune.policies.files.fields import (
+    FUNCTION_FIELDS,
+    PARAMETERS,
+    field_name,
+    policy_from,
+    refuse_stray_parameter,
+)
 from lrbench_tune.policies.files.lines import MOST_TITLE_LINES, Lines, located, parse_each
 from lrbench_tune.policies.files.lines import read as read_lines
 from lrbench_tune.policies.policy import Policy
@@ -15,6 +21,7 @@ Row = Mapping[str, str]
 
 _DELIMITERS = "\t;,|"
 _EMPTY = ("", "-", "--", "na", "n/a", "#n/a", "nan", "none", "null")
+_USED = {"function", *PARAMETERS}
 _LENGTHS = ("l", "per", "warmup", "decay")
 
 
@@ -39,14 +46,14 @@ def _are_plain_lines(lines: Lines) -> bool:
 
 
 def _columns(line: str, delimiter: str) -> list[str] | None:
-    """What each column holds: "function", a parameter's name, or "" for anything else."""
+    """The columns' names, with "function" for the one that names the function or holds the policy."""
     names = [field_name(cell) for cell in line[:10_000].split(delimiter)]
     function = next((name for name in FUNCTION_FIELDS if name in names), None)
     if function is None or not any(name and name != function for name in names):
         return None
     (cells,) = csv.reader([line[:10_000]], delimiter=delimiter, skipinitialspace=True)
-    columns = ["function" if name == function else name * (name in PARAMETERS) for name in map(field_name, cells)]
-    if twice := next((name for name in columns if name and columns.count(name) > 1), None):
+    columns = ["function" if name == function else name for name in map(field_name, cells)]
+    if twice := next((name for name in columns if name in _USED and columns.count(name) > 1), None):
         raise PolicyError(f"Two columns hold {twice}. Remove one.")
     return columns if "function" in columns else None
 
@@ -61,7 +68,11 @@ def _rows(lines: Lines, delimiter: str, columns: Sequence[str]) -> Iterator[tupl
                 raise PolicyError(
                     f"line {number}: It has more cells than the header. Quote any value with {delimiter!r} in it."
                 )
-            row = {name: cell for name, cell in zip(columns, cleaned, strict=False) if name and cell}
+            row = {name: cell for name, cell in zip(columns, cleaned, strict=False) if name in _USED and cell}
+            with located(f"line {number}"):
+                for name, cell in zip(columns, cleaned, strict=False):
+                    if name != "function" and "(" not in row.get("function", ""):
+                        refuse_stray_parameter(name, cell)
             is_header = field_name(row.get("function", "")) in FUNCTION_FIELDS  # as when files are joined
             if row and not is_header:
                 yield number, row

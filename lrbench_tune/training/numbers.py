@@ -1,0 +1,13 @@
+"""NumPy's numbers, as from `np.arange`, which neither JSON nor all of torch accepts."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+
+def use_plain_numbers(frozen: Any) -> None:
+    """Replace those among a frozen dataclass's fields by Python's own."""
+    for field in fields(frozen):
+        if isinstance(value := getattr(frozen, field.name), np.generic):
+            object.__setattr__(frozen, field.name, value.item())
