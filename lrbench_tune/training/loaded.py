@@ -89,17 +89,15 @@ class LoadedTask:
                 f'The metric {task.metric} needs class scores and labels, which the task lacks. Pass metric="loss", '
                 "or forward= to say which output holds the scores."
             )
-        precision, clipping = (
-            task.precision * (task.precision != "float32"),
-            task.clip_norm and f"clip_norm={task.clip_norm:g}",
-        )
-        settings = [precision, clipping, own and optimizer_settings(own)]
+        settings = [task.precision] if task.precision != "float32" else []
+        settings += [f"clip_norm={task.clip_norm:g}"] if task.clip_norm else []
+        settings += [optimizer_settings(own)] if own else []
         return TaskProfile(
             name=task.name,
             dataset=task.dataset or task.name,
             model=task.model_name or type(model).__name__,
             optimizer=optimizer_name(own) if own else str(task.optimizer),
-            settings=", ".join(filter(None, settings)),
+            settings=", ".join(settings),
             steps=self.steps,
             metric=task.metric,
             steps_per_epoch=self.steps_per_epoch,

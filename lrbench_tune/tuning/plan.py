@@ -33,7 +33,9 @@ class Trial(RunSettings):
 
     @cached_property
     def key(self) -> str:
-        return hashlib.sha256(json.dumps(self.to_config(), sort_keys=True).encode()).hexdigest()[:16]
+        """Equal for trials with equal results. A parent saves steps, but changes nothing."""
+        identity = {name: value for name, value in self.to_config().items() if name != "parent"}
+        return hashlib.sha256(json.dumps(identity, sort_keys=True).encode()).hexdigest()[:16]
 
 
 class Ahead(tuple[Trial, ...]):

@@ -48,7 +48,8 @@ class PlanTrainable(TaskActor):
         pause = trial.snapshot_at if trial.snapshot_at and trainer.step < trial.snapshot_at else trial.until
         evaluations = len(trainer.curve)
         trainer.advance(pause, min(_SECONDS_BETWEEN_REPORTS, self._checkpoint_seconds))
-        if trainer.step == trial.snapshot_at:
+        # Branches learn from the snapshot that their common past diverged, and need not repeat it.
+        if trainer.step == trial.snapshot_at or (trainer.diverged and trainer.step < (trial.snapshot_at or 0)):
             self._save(snapshot_file(trial.key), trainer.state_dict())
         report = trainer.curve[-1] if len(trainer.curve) > evaluations else {"step": trainer.step}
         won_race = trial.role == "race" and "steps_to_target" in trainer.metrics

@@ -125,13 +125,17 @@ class Compose(Workflow, name="compose"):
             stage, best = max(zip(stages, records, strict=True), key=lambda pair: score(pair[1], self.by))
             if not best.trained:
                 return None
-            chosen, start, parent, level = (*chosen, stage), end, best.key, stage.policy.peak
+            chosen, start, parent = (*chosen, stage), end, best.key
+            level = getattr(stage.policy, "end", stage.policy.peak)
         return Composite(chosen)
 
     def _candidates(self, level: float, length: int, number: int) -> list[Policy]:
         """The first function at three peaks, and the others at the present one."""
-        first, *others = (typical_shape(name, length) for name in self.functions)
-        factors = (1, 1 / 3, 1 / 10) if number == self.stages else (2, 1, 1 / 2)
+        is_last = number == self.stages
+        shapes = (typical_shape(name, length) for name in self.functions)
+        # A decay to 0 in mid-run would be a longer cool-down than its rivals get, so it goes only half way.
+        first, *others = (shape if is_last else _halfway(shape) for shape in shapes)
+        factors = (1, 1 / 3, 1 / 10) if is_last else (2, 1, 1 / 2)
         return [*(with_peak(first, level * f) for f in factors), *(with_peak(shape, level) for shape in others)]
 
     def _branch_trial(self, stages: tuple[Stage, ...], start: int, parent: str | None) -> Trial:
@@ -143,3 +147,7 @@ class Compose(Workflow, name="compose"):
         cooled = end + math.ceil((end - start) * _COOL_DOWN)
         policy = Composite((*stages, Stage(Length(cooled), LINEAR(Composite(stages).lr(end - 1, end)))))
         return Trial(policy, cooled, self.seed, eval_every=eval_every, role="partial", snapshot_at=end, parent=parent)
+
+
+def _halfway(shape: Policy) -> Policy:
+    return type(shape)(**vars(shape) | {"end": 0.5}) if hasattr(shape, "end") else shape

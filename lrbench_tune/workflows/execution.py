@@ -20,6 +20,7 @@ from lrbench_tune.training.task import Task
 from lrbench_tune.tuning.cluster import check_shared, connected
 from lrbench_tune.tuning.experiment import run_experiment
 from lrbench_tune.tuning.plan import Agenda
+from lrbench_tune.tuning.prefixes import sharing_prefixes
 from lrbench_tune.tuning.resources import Resources, check_request, fit_to_cluster
 from lrbench_tune.tuning.searcher import PlanSearcher
 from lrbench_tune.tuning.shipping import Parcel, pack
@@ -104,7 +105,7 @@ def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
     stored = {key: record for key, record in folder.records().items() if record.status != "failed"}
     with ProgressBar(workflow.most_steps, options.get("progress", True)) as bar:
         journal = Journal(folder, stored, workflow.by, bar)
-        agenda = Agenda(workflow.plan(), stored, journal.on_batch)
+        agenda = Agenda(sharing_prefixes(workflow.plan()), stored, journal.on_batch)
         if not agenda.finished:
             resources = _resources(options)
             if resources.must_wait:
