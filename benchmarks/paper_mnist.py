@@ -16,7 +16,7 @@ def main() -> None:
     for row in table.rows:
         metrics = measured[table.policy(row)]
         accuracy = 100 * metrics.get("best_accuracy", 0)
-        ours = [f"{accuracy:.2f}", f"{accuracy - row.accuracy:+.2f}"] if metrics else ["diverged", ""]
+        ours = [f"{accuracy:.2f}", f"{accuracy - row.accuracy:+z.2f}"] if metrics else ["diverged", ""]
         steps = (row.steps_to_target, metrics.get("steps_to_target"))
         rows.append(
             [f"`{table.policy(row)}`", f"{row.accuracy:.2f}", *ours, *(f"{n:,.0f}" if n else "–" for n in steps)]

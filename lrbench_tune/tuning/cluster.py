@@ -5,7 +5,8 @@ import os
 import socket
 import uuid
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
+from pathlib import Path
 from typing import Any
 from unittest.mock import patch
 from urllib.parse import urlsplit
@@ -64,16 +65,28 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
         return
     noise: dict[str, Any] = {} if verbose else {"logging_level": logging.CRITICAL, "log_to_driver": False}
     address = _resolve(address)
-    if address is None:
-        with patch.dict(os.environ, {} if verbose else {"RAY_BACKEND_LOG_LEVEL": "error"}), local_ray(**noise):
-            yield
-        return
+    with ExitStack() as stack:
+        if address is None:
+            with nullcontext() if verbose else _muted_stderr():
+                stack.enter_context(local_ray(**noise))
+        else:
+            stack.callback(ray.shutdown)
+            with ray_internals.unnamed_job():
+                ray.init(address=address, **noise)
+        yield
+
+
+@contextmanager
+def _muted_stderr() -> Iterator[None]:
+    """Ray's C++ side writes to the descriptor itself, as when it first makes an authentication token."""
+    original = os.dup(2)
     try:
-        with ray_internals.unnamed_job():
-            ray.init(address=address, **noise)
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), 2)
         yield
     finally:
-        ray.shutdown()
+        os.dup2(original, 2)
+        os.close(original)
 
 
 def _resolve(address: str | None) -> str | None:
