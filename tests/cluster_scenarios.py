@@ -5,10 +5,11 @@ import os
 import sys
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from pathlib import Path
 from unittest.mock import patch
 
+import pytest
 import ray
 from ray.cluster_utils import Cluster
 from toys import toy_task
@@ -70,6 +71,10 @@ def lost_node():
             while not Path("waiting").exists():
                 time.sleep(0.05)
             nodes.remove_node(second, allow_graceful=False)
+
+        # This path leads to each process's own working folder, and the nodes' is not the driver's.
+        with chdir("gone"), pytest.raises(lt.InputError, match="not shared with the node"):
+            lt.run(task, ["FIX(k=1)"], out="/proc/self/cwd/unshared", address=nodes.address, db=False)
 
         threading.Thread(target=remove_second_node, daemon=True).start()
         options = {"target": 0.85, "budget": 3, "db": False, "progress": False, "address": nodes.address}

@@ -13,12 +13,14 @@ from lrbench_tune.policies.modern import LINEAR
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.sampling import FAMILIES, functions_in, typical_shape
 from lrbench_tune.results.findings import Findings, LRRange
+from lrbench_tune.results.ranking import difference, rank_records
+from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.training.loaded import examine
 from lrbench_tune.training.task import Task
 from lrbench_tune.tuning.plan import Ahead, Plan, Trial
 from lrbench_tune.workflows.execution import start
-from lrbench_tune.workflows.ladder import Budget, score
+from lrbench_tune.workflows.ladder import Budget
 from lrbench_tune.workflows.range_test import find_range
 from lrbench_tune.workflows.workflow import Options, Workflow, fitted
 
@@ -122,12 +124,21 @@ class Compose(Workflow, name="compose"):
             end = self.task.steps * number // self.stages
             stages = [Stage(Length(end), policy) for policy in self._candidates(level, end - start, number)]
             records = yield [self._branch_trial((*chosen, stage), start, parent) for stage in stages]
-            stage, best = max(zip(stages, records, strict=True), key=lambda pair: score(pair[1], self.by))
-            if not best.trained:
+            contenders = self._contenders(records, is_last=number == self.stages)
+            if not contenders:
                 return None
+            # Even after a cool-down, a lower rate gains early what it loses later. So ties go to the higher.
+            best = max(contenders, key=lambda record: sum(record.policy.lr(t, record.steps) for t in range(start, end)))
+            stage = stages[records.index(best)]
             chosen, start, parent = (*chosen, stage), end, best.key
             level = getattr(stage.policy, "end", stage.policy.peak)
         return Composite(chosen)
+
+    def _contenders(self, records: Sequence[Record], is_last: bool) -> list[Record]:
+        """The best branch and, while the run has further to go, those within a standard error of it."""
+        ranked = [entry for entry in rank_records(records, self.by, self.task.validation_size) if entry.rank]
+        near = (e for e in ranked[1:] if not is_last and difference(ranked[0], e, self.by)[0] <= (ranked[0].error or 0))
+        return [entry.records[0] for entry in (*ranked[:1], *near)]
 
     def _candidates(self, level: float, length: int, number: int) -> list[Policy]:
         """The first function at three peaks, and the others at the present one."""

@@ -88,8 +88,8 @@ def test_a_papers_table_by_optimizer_then_the_database_commands():
     assert re.search(r"policy +caffe-momentum +sgd", done.stdout), done.stderr
     assert re.search(r"STEP\(k=0.01, gamma=0.85, l=10\) +[\d.]+% +[\d.]+%", done.stdout)
 
-    assert "Exported 26 results" in command("db", "export", "all.jsonl").stdout
-    assert [command("db", "import", "all.jsonl", "--db", "b.db").stdout.split()[1] for _ in "12"] == ["26", "0"]
+    assert "Exported 34 results" in command("db", "export", "all.jsonl").stdout  # 26 runs and 8 shared prefixes
+    assert [command("db", "import", "all.jsonl", "--db", "b.db").stdout.split()[1] for _ in "12"] == ["34", "0"]
     ranked = json.loads(command("rank", "digits", "--db", "b.db", "--top", "2", "--json").stdout)
     assert f"Best: {ranked['best']['policy']} with caffe-momentum" in done.stdout
     assert "99.33%" in command("rank", "mnist-lenet", "--published").stdout

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 import torch
 from toys import PROFILE, follow, same_weights, toy_task, train
@@ -32,3 +34,13 @@ def test_one_function_gives_a_homogeneous_policy_and_branches_are_cooled_down(fu
             assert {type(stage.policy).__name__ for stage in record.policy.stages} == {function}
         elif record.role == "partial":
             assert record.policy.lr(record.steps - 1, record.steps) < record.policy.peak / 50
+
+
+@pytest.mark.parametrize(("cost_of_a_high_rate", "chosen"), [(0.001, 0.0632), (1, 0.0158)])
+def test_a_tie_between_branches_goes_to_the_higher_rate(cost_of_a_high_rate, chosen):
+    def outcome(trial):
+        rate = trial.policy.lr(0, trial.steps)
+        return {"accuracy": 0.9 - (abs(rate - 0.03) if trial.role == "range-test" else cost_of_a_high_rate * rate)}
+
+    workflow = Compose(task=replace(PROFILE, validation_size=6000), method="branch", functions=["FIX"], stages=2)
+    assert follow(workflow.plan(), outcome).outcome.notes[0].startswith(f"By branching: 0-450: FIX(k={chosen})")

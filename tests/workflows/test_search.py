@@ -71,7 +71,7 @@ def test_search_end_to_end(tmp_path):
 
     assert len(list(tmp_path.glob("loaded-by-*"))) == 3, "the driver and two workers, kept between rungs"
     assert 5 * 180 < result.steps_trained <= 6 * 180
-    assert {record.role for record in result.records} == {"range-test", "miniature", "full"}
+    assert {record.role for record in result.records} == {"range-test", "miniature", "partial", "full"}
     assert {entry.steps for entry in result.ranking} == {180}
     assert all(("test_accuracy" in record.metrics) == (record.role == "full") for record in result.records)
     assert result.best.metrics["accuracy"] == max(entry.metrics["accuracy"] for entry in result.ranking)

@@ -17,10 +17,11 @@ def test_an_empty_database_leads_to_phase_3_which_fills_it_for_phase_2():
     assert lt.parse_policy(advice.suggestion) in [entry.policy for entry in searched.ranking]
     assert lt.load_result(searched.out).findings == searched.findings
 
-    assert lt.recommend(task)[0].policy == searched.best.policy
+    recommended = [each.policy for each in lt.recommend(task)]
+    assert recommended[0] == searched.best.policy
     stored = lt.verify(task, "FIX(k=0.00001)", target=0.8, progress=False)
     assert (stored.findings.verdict.phase, stored.best.policy, stored.succeeded) == (2, searched.best.policy, True)
-    assert stored.steps_trained == 4 * 120
+    assert {record.policy for record in stored.records} == {stored.baseline.policy, *recommended}
 
 
 def verdict_when(accuracies, compare=False):
