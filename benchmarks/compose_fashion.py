@@ -44,6 +44,10 @@ def main() -> None:
     for seed in SEEDS:
         composed = resumable(options.out / f"compose-{seed}", lt.compose, task, seed=seed)
         note("`compose`", composed.best.metrics, composed.steps_trained / task.steps)
+        for way, _, policy in (line.partition(": ") for line in composed.findings.notes):
+            note(
+                f"… {way[0].lower()}{way[1:]}", next(e.metrics for e in composed.ranking if str(e.policy) == policy), 0
+            )
         fixed = resumable(options.out / f"fixed-{seed}", lt.run, task, map(FIX, FIXED_RATES), seed=seed)
         note("Best fixed rate", fixed.best.metrics, len(FIXED_RATES))
         tried = [
@@ -56,7 +60,14 @@ def main() -> None:
     for method, results in scores.items():
         accuracies, costs = zip(*results, strict=True)
         each = ", ".join(f"{accuracy:.2f}" for accuracy in accuracies)
-        rows.append([method, "{:.2f} ± {:.2f}".format(*mean_and_error(accuracies)), each, f"{max(costs):.1f}"])
+        rows.append(
+            [
+                method,
+                "{:.2f} ± {:.2f}".format(*mean_and_error(accuracies)),
+                each,
+                f"{max(costs):.1f}" if any(costs) else "",
+            ]
+        )
     print_table(["Method", "Test accuracy, % ± s.e.", "Seeds", "Cost, runs"], rows)
 
 

@@ -41,16 +41,11 @@ def local_ray(**ray_init_options: Any) -> Iterator[None]:
         with ExitStack() as after_shutdown:
             try:
                 ray.init(address="local", include_dashboard=False, **ray_init_options)
-                after_shutdown.enter_context(reaping(_ray_agents(earlier)))
+                started = set(psutil.Process().children()) - earlier
+                after_shutdown.enter_context(reaping(child for child in started if child.name() == "raylet"))
                 yield
             finally:
                 ray.shutdown()
-
-
-def _ray_agents(earlier: set[psutil.Process]) -> list[psutil.Process]:
-    """The children of the raylet that was just started."""
-    started = (child for child in psutil.Process().children() if child not in earlier)
-    return [agent for child in started if child.name() == "raylet" for agent in child.children()]
 
 
 def is_private() -> bool:
@@ -66,6 +61,8 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
     noise: dict[str, Any] = {} if verbose else {"logging_level": logging.CRITICAL, "log_to_driver": False}
     address = _resolve(address)
     with ExitStack() as stack:
+        if not verbose:
+            stack.enter_context(ray_internals.without_obituaries())
         if address is None:
             with nullcontext() if verbose else _muted_stderr():
                 stack.enter_context(local_ray(**noise))

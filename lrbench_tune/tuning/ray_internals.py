@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 from unittest.mock import patch
 
-from ray._private import node, ray_constants, services, utils
+from ray._private import node, ray_constants, services, utils, worker
 
 
 @contextmanager
@@ -24,6 +24,11 @@ def loopback_start() -> Iterator[None]:
 def unnamed_job() -> AbstractContextManager[Any]:
     """Ray records the driver's command line in its logs and dashboard, and --db may hold a password."""
     return patch.object(utils, "get_entrypoint_name", lambda: "lrbench-tune")
+
+
+def without_obituaries() -> AbstractContextManager[Any]:
+    """Ray prints a paragraph on each worker that dies, even with log_to_driver=False."""
+    return patch.object(worker, "print_to_stdstream", lambda *args, **kwargs: None)
 
 
 def last_started_address() -> str | None:

@@ -1,20 +1,23 @@
-"""Ending a private Ray's processes even if the driver is killed.
+"""Ending a private Ray's processes along with it, even if the driver is killed.
 
-Most of them die with it, but Ray's agents spend a further minute trying to report their raylet's death.
+Left alone, its agents spend a minute trying to report their raylet's death, and workers exit at leisure.
 """
 
 import subprocess
 import sys
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import psutil
 
+_SECONDS_BETWEEN_LOOKS = 1
+
 
 @contextmanager
-def reaping(processes: Iterable[psutil.Process]) -> Iterator[None]:
-    """Kill these processes when the block ends, or when this process does."""
-    command = [sys.executable, "-P", __file__, *(str(process.pid) for process in processes)]
+def reaping(parents: Iterable[psutil.Process]) -> Iterator[None]:
+    """Kill the descendants of these processes when the block ends, or when this process does."""
+    command = [sys.executable, "-P", __file__, *(str(parent.pid) for parent in parents)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as reaper:
         try:
             yield
@@ -22,16 +25,22 @@ def reaping(processes: Iterable[psutil.Process]) -> Iterator[None]:
             reaper.communicate(b"\n")  # a forked child may hold the pipe open, so closing it is not enough
 
 
-def _kill_when_input_ends(pids: Iterable[int]) -> None:
-    processes = []
-    for pid in pids:
-        with suppress(psutil.Error):
-            processes.append(psutil.Process(pid))  # it remembers its start time, so a reused id is safe
-    sys.stdin.readline()
-    for process in processes:
+def _reap_when_input_ends(pids: Iterable[int]) -> None:
+    waiting = threading.Thread(target=sys.stdin.readline)
+    waiting.start()
+    # A psutil.Process remembers its start time, so an id that has been reused is safe.
+    parents, seen = list(map(psutil.Process, pids)), set[psutil.Process]()
+    while waiting.is_alive():  # once a parent has died, its children can no longer be found
+        seen = {process for process in seen if process.is_running()}
+        for parent in parents:
+            with suppress(psutil.Error):
+                seen.update(parent.children(recursive=True))
+        waiting.join(_SECONDS_BETWEEN_LOOKS)
+    for process in seen:
         with suppress(psutil.Error):
             process.kill()
 
 
 if __name__ == "__main__":
-    _kill_when_input_ends(map(int, sys.argv[1:]))
+    with suppress(psutil.NoSuchProcess):
+        _reap_when_input_ends(map(int, sys.argv[1:]))

@@ -18,6 +18,10 @@ def test_unnamed_job():
     assert "entrypoint=ray._private.utils.get_entrypoint_name()" in inspect.getsource(worker.init)
 
 
+def test_without_obituaries():
+    assert "print_to_stdstream(" in inspect.getsource(worker.listen_error_messages)
+
+
 def test_last_started_address(tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
     assert ray_internals.last_started_address() is None
