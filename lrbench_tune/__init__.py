@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lrbench_tune.errors import InputError, PolicyError, StorageError
+from lrbench_tune.importing import collector_paused
 from lrbench_tune.policies import Plateau, Policy, parse_policy
 
 if TYPE_CHECKING:
@@ -89,7 +90,8 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'lrbench_tune' has no attribute {name!r}")
-    return getattr(import_module(f"lrbench_tune.{_HOMES[name]}"), name)
+    with collector_paused():
+        return getattr(import_module(f"lrbench_tune.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -12,9 +12,10 @@ from unittest.mock import patch
 import pytest
 import ray
 from ray.cluster_utils import Cluster
-from toys import toy_task
+from toys import record, toy_task
 
 import lrbench_tune as lt
+from lrbench_tune.training.loaded import examine
 from lrbench_tune.tuning import cluster, ray_internals
 from lrbench_tune.workflows.catalog import load_task
 
@@ -24,8 +25,10 @@ from layers import make_model
 MARKS = pathlib.Path({marks!r})
 
 def hold(x):
-    # The first trial to come this far on the second node waits there, to be lost with it.
+    # The second node stops in the middle of its second trial, to be lost there. The first leaves it time to.
     hold.calls += 1
+    while hold.calls == 10 and not os.environ.get("SECOND_NODE") and not (MARKS / "waiting").exists():
+        time.sleep(0.05)
     if hold.calls == 75 and os.environ.get("SECOND_NODE"):
         (MARKS / "waiting").write_text(ray.get_runtime_context().get_node_id())
         time.sleep(200)
@@ -77,9 +80,12 @@ def lost_node():
             lt.run(task, ["FIX(k=1)"], out="/proc/self/cwd/unshared", address=nodes.address, db=False)
 
         threading.Thread(target=remove_second_node, daemon=True).start()
-        options = {"target": 0.85, "budget": 3, "db": False, "progress": False, "address": nodes.address}
-        disturbed = lt.verify(task, "FIX(k=0.0001)", checkpoint_seconds=1e-6, **options)
-        undisturbed = lt.verify(task, "FIX(k=0.0001)", **options)
+        stored = [record(f"FIX(k=0.000{digit})", steps=50, accuracy=0.5) for digit in (2, 3, 4)]
+        for name in ("a.db", "b.db"):
+            lt.Database(name).add(examine(task), stored, "earlier")
+        options = {"target": 0.85, "budget": 3, "compare": True, "progress": False, "address": nodes.address}
+        disturbed = lt.verify(task, "FIX(k=0.0001)", db="a.db", checkpoint_seconds=1e-6, **options)
+        undisturbed = lt.verify(task, "FIX(k=0.0001)", db="b.db", **options)
     return {
         "nodes": sorted({record.node for record in disturbed.records}),
         "lost": Path("waiting").read_text(),

@@ -23,11 +23,6 @@ class Pixels(nn.Module):
         return (pixels - self.mean) / self.std
 
 
-def channels_last(model: nn.Module) -> nn.Module:
-    """Convolutions and pooling are faster in this layout, and activations follow the weights into it."""
-    return model.to(memory_format=torch.channels_last)
-
-
 def weighted_layers(model: nn.Module) -> list[Any]:
     return [layer for layer in model.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
 
@@ -61,7 +56,7 @@ def lenet() -> nn.Module:
         bound = math.sqrt(3 / layer.weight[0].numel())
         nn.init.uniform_(layer.weight, -bound, bound)
         nn.init.zeros_(layer.bias)
-    return channels_last(model)
+    return model
 
 
 def lenet_groups(model: nn.Module) -> list[dict[str, Any]]:
@@ -100,7 +95,7 @@ def cnn3(pixel_means: Tensor) -> nn.Module:
     for layer, std in zip(weighted_layers(model), (1e-4, 0.01, 0.01, 0.01), strict=True):
         nn.init.normal_(layer.weight, std=std)
         nn.init.zeros_(layer.bias)
-    return channels_last(model)
+    return model
 
 
 def cnn3_groups(model: nn.Module) -> list[dict[str, Any]]:

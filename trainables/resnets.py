@@ -7,7 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from trainables.models import Pixels, channels_last, weighted_layers
+from trainables.models import Pixels, weighted_layers
 
 STORED_SIZE, CROP_SIZE = 256, 224  # of ResNet-18's images
 
@@ -54,7 +54,7 @@ def resnet32(classes: int = 10) -> nn.Module:
     for layer in weighted_layers(model):
         nn.init.kaiming_normal_(layer.weight)
     nn.init.zeros_(weighted_layers(model)[-1].bias)
-    return channels_last(model)
+    return model
 
 
 def resnet18(classes: int = 1000) -> nn.Module:
@@ -62,7 +62,7 @@ def resnet18(classes: int = 1000) -> nn.Module:
 
     network = torchvision.models.resnet18(num_classes=classes)
     nn.init.zeros_(network.fc.bias)
-    return channels_last(nn.Sequential(CentreCrop(), _scaled((124, 116, 104), (58, 57, 57)), network))
+    return nn.Sequential(CentreCrop(), _scaled((124, 116, 104), (58, 57, 57)), network)
 
 
 def resnet_groups(model: nn.Module) -> list[dict[str, Any]]:

@@ -35,8 +35,30 @@ class LoadedTask:
         return None if task.test is None else load_batches(task.test, "test", task.batch_size, self.device)
 
     def new_model(self) -> nn.Module:
+        model = self._unshared_model()
+        return _channels_last(model) if self._gains_by_channels_last else model
+
+    def _unshared_model(self) -> nn.Module:
         model = self._built_model()
         return (copy.deepcopy(model) if self._models_share_weights else model).to(self.device)
+
+    @cached_property
+    def _gains_by_channels_last(self) -> bool:
+        """That layout speeds up convolutions and pooling, except in float32 on a GPU. `view` may refuse it."""
+        if self.device.type == "cuda" and self.task.precision == "float32":
+            return False
+        with seeded("layout", device=self.device), torch.enable_grad():
+            model = self._unshared_model()
+            if not any(isinstance(layer, nn.Conv2d) for layer in model.modules()):
+                return False
+            try:
+                predict = Predictor(self.task, _channels_last(model), self.device)
+                predict(Cursor(self.train, seed=0).take()).loss.backward()
+                model.eval()
+                predict(Cursor(self.validation, seed=0).take())
+            except RuntimeError:
+                return False
+        return True
 
     @cached_property
     def _models_share_weights(self) -> bool:
@@ -71,7 +93,7 @@ class LoadedTask:
         """Describe the task by passing a batch of each data set through a new model, which also proves it."""
         task = self.task
         with seeded("profile", device=self.device), torch.no_grad():
-            model = self.new_model()
+            model = self._unshared_model()
             predict = Predictor(task, model, self.device)
             batch = Cursor(self.train, seed=0).take()
             prediction = predict(batch)
@@ -108,6 +130,10 @@ class LoadedTask:
             validation_size=self.validation.examples,
             test_size=self.test.examples if self.test else None,
         )
+
+
+def _channels_last(model: nn.Module) -> nn.Module:
+    return model.to(memory_format=torch.channels_last)  # activations follow the weights into it
 
 
 def examine(task: Task) -> TaskProfile:

@@ -24,15 +24,19 @@ class CaffeMomentum(Optimizer):
         with torch.enable_grad():
             loss = closure() if closure else None
         for group in self.param_groups:
-            for weight in group["params"]:
-                if weight.grad is None:
-                    continue
-                if not (state := self.state[weight]):
-                    state["velocity"] = torch.zeros_like(weight)
-                velocity = state["velocity"].mul_(group["momentum"]).add_(weight.grad, alpha=group["lr"])
-                if group["weight_decay"]:
-                    velocity.add_(weight, alpha=group["lr"] * group["weight_decay"])
-                weight.sub_(velocity)
+            weights = [weight for weight in group["params"] if weight.grad is not None]
+            if not weights:
+                continue
+            for weight in weights:
+                if not self.state[weight]:
+                    self.state[weight]["velocity"] = torch.zeros_like(weight)
+            # On a GPU, each of these is one kernel for all the weights.
+            velocities = [self.state[weight]["velocity"] for weight in weights]
+            torch._foreach_mul_(velocities, group["momentum"])
+            torch._foreach_add_(velocities, [weight.grad for weight in weights], alpha=group["lr"])
+            if group["weight_decay"]:
+                torch._foreach_add_(velocities, weights, alpha=group["lr"] * group["weight_decay"])
+            torch._foreach_sub_(weights, velocities)
         return loss
 
 

@@ -1,10 +1,13 @@
 """Setting up a Ray worker process for training."""
 
 import ctypes
+import gc
 import platform
 
 import ray
 import torch
+
+from lrbench_tune.importing import collector_paused
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
@@ -18,5 +21,8 @@ def prepare_worker(cpus: float) -> torch.device:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, 32 << 20)
         libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+    with collector_paused():
+        torch.optim.SGD([torch.zeros(1)])  # the first optimizer imports torch's compiler
+        gc.freeze()  # the libraries' objects need never be searched for garbage
     has_gpu = ray.is_initialized() and ray.get_gpu_ids() and torch.cuda.is_available()
     return torch.device("cuda" if has_gpu else "cpu")

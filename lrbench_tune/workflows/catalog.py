@@ -10,6 +10,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 from lrbench_tune.errors import InputError, describe, unknown
+from lrbench_tune.importing import collector_paused
 
 if TYPE_CHECKING:
     from lrbench_tune.training.task import Task
@@ -55,7 +56,8 @@ def _from_entry_point(group: str, kind: str, name: str) -> Any:
         raise InputError(unknown(kind, name, installed(group)) + own)
     entry = entry_points(group=group)[name]
     try:
-        return entry.load()
+        with collector_paused():
+            return entry.load()
     except (ImportError, AttributeError) as error:
         raise InputError(
             f"Cannot load the {kind} {name}: {error}. If a file of yours is named {entry.module}.py, rename it."

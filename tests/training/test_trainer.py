@@ -268,3 +268,19 @@ def test_a_config_key_that_would_do_nothing_is_refused():
 def test_settings_that_change_results_are_part_of_the_profile():
     task = toy_task(precision="bfloat16", optimizer=lambda m: torch.optim.SGD(m.parameters(), weight_decay=0.05))
     assert LoadedTask(task).profile.settings == "bfloat16, SGD(weight_decay=0.05)"
+
+
+class Convolutional(nn.Module):
+    def __init__(self, flatten):
+        super().__init__()
+        self.conv, self.linear, self.flatten = nn.Conv2d(2, 3, 2, padding=1), nn.Linear(27, 3), flatten
+
+    def forward(self, x):
+        return self.linear(self.flatten(self.conv(x.view(-1, 2, 2, 2))))
+
+
+def test_convolutions_train_channels_last_unless_the_model_refuses_it():
+    quick = train(toy_task(model=lambda: Convolutional(lambda x: x.flatten(1))))
+    plain = train(toy_task(model=lambda: Convolutional(lambda x: x.view(-1, 27))))
+    assert (quick.model.conv.weight.is_contiguous(), plain.model.conv.weight.is_contiguous()) == (False, True)
+    assert quick.metrics == pytest.approx(plain.metrics, abs=1e-4)

@@ -41,7 +41,7 @@ def test_plateau_switches_up_and_down_and_replays_exactly(tmp_path):
 
 
 def test_a_trial_stops_at_the_target_under_tuner(tmp_path):
-    policies = ["FIX(k=0.05)", "FIX(k=0.00001)", "FIX(k=1000000)"]
+    policies = ["FIX(k=0.05)", "FIX(k=1e-05)", "FIX(k=1000000)"]
     results = tune.Tuner(
         lt.trainable(toy_task()),
         param_space={"policy": tune.grid_search(policies), "seed": tune.grid_search([0, 1])},
