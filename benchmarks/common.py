@@ -11,10 +11,10 @@ from typing import Any
 import lrbench_tune as lt
 
 
-def arguments(script: str, description: str | None, data: bool = True) -> argparse.Namespace:
+def arguments(script: str, description: str | None, data: bool = True, download: bool = True) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
     if data:
-        parser.add_argument("--data", type=Path, help="the data set's folder (default: download it)")
+        parser.add_argument("--data", type=Path, required=not download, help="the data set's folder")
     default = Path("runs", f"benchmark-{Path(script).stem}")
     parser.add_argument("--out", type=Path, default=default, help="finished work here is not repeated")
     return parser.parse_args()

@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from lrbench_tune.results.ranking import Entry
     from lrbench_tune.results.record import Record
     from lrbench_tune.results.result import Result, load_result
-    from lrbench_tune.training.scheduler import PolicyLR
+    from lrbench_tune.training.from_scheduler import from_scheduler
+    from lrbench_tune.training.function import TrainingFunction
+    from lrbench_tune.training.scheduler import PlateauLR, PolicyLR
     from lrbench_tune.training.task import Task
     from lrbench_tune.tuning.callback import DatabaseCallback
     from lrbench_tune.tuning.cluster import local_ray
@@ -39,6 +41,9 @@ _HOMES = {
     "Record": "results.record",
     "Result": "results.result",
     "load_result": "results.result",
+    "from_scheduler": "training.from_scheduler",
+    "TrainingFunction": "training.function",
+    "PlateauLR": "training.scheduler",
     "PolicyLR": "training.scheduler",
     "Task": "training.task",
     "DatabaseCallback": "tuning.callback",
@@ -63,6 +68,7 @@ __all__ = [
     "InputError",
     "LRBenchScheduler",
     "Plateau",
+    "PlateauLR",
     "Policy",
     "PolicyError",
     "PolicyLR",
@@ -70,7 +76,9 @@ __all__ = [
     "Result",
     "StorageError",
     "Task",
+    "TrainingFunction",
     "compose",
+    "from_scheduler",
     "load_result",
     "load_task",
     "local_ray",

@@ -39,6 +39,11 @@ def check_number(name: str, value: object, above: float = -math.inf) -> None:
         raise InputError(f"{name} must be a finite number{bound}; got {value!r}.")
 
 
+def check_name(name: str, value: object) -> None:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise InputError(f"A task's {name} must be one line of text; got {value!r:.80}.")
+
+
 def describe(error: BaseException) -> str:
     """One line: the error, and the deepest place in the user's own code that it passed through."""
     libraries = (Path(__file__).parent, Path(traceback.__file__).parent)

@@ -1,13 +1,14 @@
 """What each metric's name means for a comparison."""
 
+import re
+
 _FRACTIONS = frozenset({"accuracy", "top5"})
-_LOWER_IS_BETTER = frozenset(
-    {"loss", "error", "perplexity", "mse", "mae", "rmse", "std", "step", "steps", "params", "seconds"}
-)
+_LOSSES = {"loss", "error", "err", "perplexity", "ppl", "nll", "bpc", "mse", "mae", "rmse", "mape", "wer", "cer", "fid"}
+_LOWER_IS_BETTER = _LOSSES | {"std", "step", "steps", "params", "seconds"}
 
 
 def higher_is_better(metric: str) -> bool:
-    return _LOWER_IS_BETTER.isdisjoint(metric.lower().split("_"))
+    return _LOWER_IS_BETTER.isdisjoint(re.split(r"[\W_]", metric.lower()))
 
 
 def is_fraction(metric: str) -> bool:

@@ -8,7 +8,7 @@ import sys
 import typer
 
 from lrbench_tune import __version__
-from lrbench_tune.cli import database, show, training
+from lrbench_tune.cli import database, serve, show, training
 from lrbench_tune.cli.options import Version
 from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.report.terminal import Terminal
@@ -24,6 +24,7 @@ for command in (
     database.recommend,
     database.rank,
     show.show,
+    serve.serve,
 ):
     app.command()(command)
 app.add_typer(database.db, name="db")

@@ -34,7 +34,7 @@ def rank(
     """Rank the stored policies, for each task and step budget."""
     if task and is_file_reference(task):
         with redirect_stdout(sys.stderr):
-            task = load_task(task, data).name
+            task = load_task(task, data, steps).name
     database, terminal = lt.Database(db), Terminal()
     boards = database.rank(
         task, by=by, top=top, dataset=dataset, model=model, optimizer=optimizer, steps=steps, published=published

@@ -8,23 +8,23 @@ from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
+from lrbench_tune.errors import InputError
 from lrbench_tune.report.terminal import Terminal
 from lrbench_tune.results.result import Result
 from lrbench_tune.workflows.catalog import TASKS, installed, load_task
-
-if TYPE_CHECKING:
-    from lrbench_tune.training.task import Task
 
 TaskName = Annotated[
     str, Argument(metavar="TASK", help=f"file.py:name, or a ready-made task: {', '.join(installed(TASKS))}.")
 ]
 Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the initial weights and the order of the batches.")]
-Baseline = Annotated[str | None, Option(metavar="POLICY", help="Your present policy, to state the gain over.")]
+Baseline = Annotated[
+    str | None, Option(metavar="POLICY", help="Your present policy, or file.py:name of a torch scheduler.")
+]
 _OPTIMIZER_HELP = "sgd, momentum, nesterov, adam, adamw or caffe-momentum, in place of the task's."
 Optimizer = Annotated[str | None, Option(metavar="NAME", help=_OPTIMIZER_HELP)]
 Optimizers = Annotated[
@@ -45,12 +45,14 @@ class TaskOptions:
     data: Annotated[Path | None, Option(metavar="DIR", help="The folder with the task's data set.")] = None
     steps: Annotated[int | None, Option(min=1, metavar="N", help="Steps in a full run, in place of the task's.")] = None
     precision: Annotated[str | None, Option(metavar="NAME", help="float32, bfloat16 or float16.")] = None
+    metric: Annotated[str | None, Option(metavar="NAME", help="The one that decides, in place of the task's.")] = None
 
-    def load(self, optimizer: str | None = None) -> "Task":
-        task = load_task(self.task, self.data)
-        if self.steps:
-            task = replace(task, steps=self.steps, epochs=None)
-        return replace(task, precision=self.precision or task.precision, optimizer=optimizer or task.optimizer)
+    def load(self, optimizer: str | None = None) -> Any:
+        task = load_task(self.task, self.data, self.steps)
+        if self.precision and not hasattr(task, "precision"):
+            raise InputError("A training function sets its own precision. Leave out --precision.")
+        changes = {"precision": self.precision, "metric": self.metric, "optimizer": optimizer}
+        return replace(task, **{name: value for name, value in changes.items() if value})
 
 
 @dataclass

@@ -32,9 +32,9 @@ def show(
     if plot:
         if plot.suffix.lower() not in (".html", ".htm") or not plot.parent.is_dir():
             raise InputError(f"Cannot write the plot to {plot}. Name an .html file in a folder that exists.")
-        from lrbench_tune.report.plots import policy_figure  # Plotly loads slowly
+        from lrbench_tune.report.pages import policy_page  # Plotly loads slowly
 
-        policy_figure(policy, steps).write_html(plot)
+        plot.write_text(policy_page(policy, steps), encoding="utf-8")
     if as_json:
         print_json({"policy": str(policy), "steps": steps, "lr": [policy.lr(step, steps) for step in range(steps)]})
     else:

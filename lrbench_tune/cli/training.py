@@ -19,7 +19,7 @@ from lrbench_tune.cli.options import (
     grouped,
 )
 from lrbench_tune.results.result import Result
-from lrbench_tune.workflows.catalog import SPACES, installed, load_space
+from lrbench_tune.workflows.catalog import SPACES, installed, load_schedule, load_space
 
 
 def _names(tables: bool) -> str:
@@ -43,9 +43,9 @@ def search(
     placement: PlacementOptions,
 ) -> None:
     """Find the best policy for a task, for the price of a few training runs."""
-    present = None if baseline is None else lt.parse_policy(baseline)
 
     def workflow() -> Result:
+        present = None if baseline is None else load_schedule(baseline)
         chosen = load_space(space) if space else None
         task, several = _with_optimizers(source, optimizers)
         return lt.search(
@@ -88,13 +88,13 @@ def run(
 ) -> None:
     """Train and rank exactly these policies."""
     parsed = [lt.parse_policy(text) for text in policies or ()] + (lt.read_policies(file) if file else [])
-    present = None if baseline is None else lt.parse_policy(baseline)
     if bool(parsed) == bool(space):
         raise lt.InputError(
             'Give either policies, such as "FIX(k=0.01)" or --from FILE, or one of the paper\'s tables with --space.'
         )
 
     def workflow() -> Result:
+        present = None if baseline is None else load_schedule(baseline)
         task, several = _with_optimizers(source, optimizers)
         return lt.run(
             task,
@@ -128,10 +128,9 @@ def verify(
     placement: PlacementOptions,
 ) -> None:
     """Check that a policy meets a target, or find one that does."""
-    given = lt.parse_policy(policy)
 
     def workflow() -> Result:
-        task = source.load(optimizer)
+        given, task = load_schedule(policy), source.load(optimizer)
         return lt.verify(
             task, given, target=target, top=top, compare=compare, budget=budget, seed=seed, out=out, **vars(placement)
         )
@@ -156,9 +155,9 @@ def compose(
     placement: PlacementOptions,
 ) -> None:
     """Build a multi-stage policy."""
-    present = None if baseline is None else lt.parse_policy(baseline)
 
     def workflow() -> Result:
+        present = None if baseline is None else load_schedule(baseline)
         task, names = source.load(optimizer), functions.replace(",", " ").split()
         return lt.compose(
             task, method=method, functions=names, stages=stages, baseline=present, seed=seed, out=out, **vars(placement)

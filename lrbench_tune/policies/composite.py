@@ -104,5 +104,13 @@ class RUNCLOCK(Function, family="wrapper"):
         self.policy._check(clock.fresh_run(clock.run))
 
 
+def stage_spans(policy: Policy, steps: int) -> list[tuple[int, int, Policy]]:
+    """The start, end and policy of each stage that a run of that length reaches. A plain policy is one stage."""
+    if not isinstance(policy, Composite):
+        return [(0, steps, policy)]
+    placed = ((own, clock) for own, clock in policy._placed(Clock(steps, steps)) if clock.span and clock.offset < steps)
+    return [(clock.offset, min(steps, clock.offset + clock.span), own) for own, clock in placed]
+
+
 def on_run_clock(policy: Policy) -> Policy:
     return policy if isinstance(policy, FIX) else RUNCLOCK(policy)

@@ -84,7 +84,7 @@ class PlateauTracker:
         if self._stale < self.rule.patience or step >= self._total_steps or len(self._switches) == MAX_STAGES:
             return
         index = self._switches[-1][1] + (-1 if step < self.rule.turn * self._total_steps else 1)
-        if 0 <= index < len(self._ladder):
+        if 0 <= index < len(self._ladder) and step > self._switches[-1][0]:  # a stage cannot be empty
             self._switches.append((step, index))
             # A larger rate raises the loss at first; that must not read as another plateau.
             self._best, self._stale = -math.inf, -self.rule.cooldown

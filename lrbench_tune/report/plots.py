@@ -1,21 +1,183 @@
-"""Plotly figures."""
+"""Plotly figures, for reports and the dashboard alike. Plotly reads labels as markup, so all are escaped."""
 
 import html
+import itertools
+import statistics
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import plotly.graph_objects as go
 
+from lrbench_tune.metrics import is_fraction
 from lrbench_tune.policies import Policy
+from lrbench_tune.policies.composite import stage_spans
+from lrbench_tune.report.wording import brief
+from lrbench_tune.results.findings import LRRange, MOptAdvice
+from lrbench_tune.results.ranking import Entry
+from lrbench_tune.results.record import Record
 
-_MOST_POINTS = 2000
+# Mostly Okabe and Ito's colours, which stay apart under colour blindness.
+COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a7a7a", "#332288")
+_MUTED, _GRID, _BAND = "#667085", "#eaecf0", "rgba(0, 158, 115, 0.13)"
+_MOST_POINTS = 600
+_MOST_BOUNDARIES = 30
+_PANEL_HEIGHT, _PANEL_GAP = 180, 0.035
+_AXIS = {"gridcolor": _GRID, "zeroline": False, "automargin": True, "title": {"standoff": 8}, "exponentformat": "e"}
+_TEMPLATE = {
+    "layout": {
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#344054"},
+        "colorway": COLOURS,
+        "margin": {"l": 48, "r": 12, "t": 12, "b": 40},
+        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
+        "hoverlabel": {"namelength": -1},
+        "xaxis": _AXIS,
+        "yaxis": _AXIS,
+    }
+}
 
 
 def policy_figure(policy: Policy, steps: int) -> go.Figure:
-    count = min(steps, _MOST_POINTS)
-    shown = [index * (steps - 1) // max(1, count - 1) for index in range(count)]
-    figure = go.Figure(go.Scatter(x=shown, y=[policy.lr(step, steps) for step in shown], mode="lines"))
-    return figure.update_layout(
-        title=html.escape(str(policy)),
-        xaxis_title="step",
-        yaxis={"title": "learning rate", "rangemode": "tozero"},
-        template="plotly_white",
-    )
+    figure = _figure("step", "learning rate", yaxis_rangemode="tozero")
+    figure.add_scatter(**_rates(policy, steps), mode="lines", name="")
+    _mark_boundaries(figure, policy, steps)
+    return figure
+
+
+def curves_figure(runs: Sequence[Sequence[Record]], metric: str, target: float | None = None) -> go.Figure:
+    """The rate, the losses and the metric over one step axis. Each run is one policy's records, a seed each."""
+    metric = metric.removeprefix("best_")
+    reported = {name for records in runs for record in records for point in record.curve for name in point}
+    panels = ["lr", *(name for name in dict.fromkeys(("train_loss", "loss", metric)) if name in reported)]
+    titles = {"lr": "learning rate", "train_loss": "training loss", "loss": "validation loss"}
+    figure = go.Figure(layout={"template": _TEMPLATE, "showlegend": False, "height": 50 + _PANEL_HEIGHT * len(panels)})
+    for number, name in enumerate(panels, 1):
+        top = 1 - (number - 1) / len(panels)
+        figure.layout[f"yaxis{number}"] = {
+            "domain": [max(0, top - 1 / len(panels)) + _PANEL_GAP * (number < len(panels)), top],
+            "title": _label(titles.get(name, name)),
+            "tickformat": _format(name),
+            "rangemode": "tozero" if name == "lr" else "normal",
+        }
+        for records, colour in reversed(list(zip(runs, itertools.cycle(COLOURS)))):  # the first on top
+            first = records[0]
+            figure.add_scatter(
+                **(_rates(first.policy, first.steps) if name == "lr" else _mean_curve(records, name)),
+                yaxis=f"y{number}",
+                name=_label(brief(first.policy)),
+                mode="lines" if name == "lr" else "lines+markers",
+                line={"color": colour, "width": 2.5 if records is runs[0] else 1.5},
+                marker_size=4,
+            )
+        if name == metric and target is not None:
+            line = {"dash": "dash", "color": _MUTED, "width": 1}
+            label = {"text": "target", "textposition": "start", "yanchor": "bottom"}
+            figure.add_shape(
+                type="line", xref="paper", yref=f"y{number}", x0=0, x1=1, y0=target, y1=target, line=line, label=label
+            )
+    figure.update_layout(xaxis={"title": "step", "anchor": f"y{len(panels)}", "rangemode": "tozero"})
+    _mark_boundaries(figure, runs[0][0].policy, runs[0][0].steps)
+    return figure
+
+
+def range_figure(found: LRRange) -> go.Figure:
+    figure = _figure("fixed rate", found.metric, xaxis_type="log")
+    rates, values = zip(*found.curve, strict=True)
+    figure.add_scatter(x=rates, y=values, mode="lines+markers", name="trained")
+    if failed := [rate for rate, value in found.curve if value is None]:
+        marker = {"symbol": "x", "color": COLOURS[5], "size": 9}
+        figure.add_scatter(x=failed, y=[0.05] * len(failed), yaxis="y2", mode="markers", marker=marker, name="diverged")
+        figure.update_layout(yaxis2={"overlaying": "y", "range": [0, 1], "visible": False})
+    _shade(figure, found.low, found.high)
+    return figure
+
+
+def screening_figure(records: Iterable[Record], metric: str) -> go.Figure:
+    """Each trial's result against its peak, by the length of its run."""
+    figure = _figure("peak rate", metric, xaxis_type="log", showlegend=True)
+    by_length = defaultdict(list)
+    for record in records:
+        if metric in record.metrics:
+            by_length[record.steps].append(record)
+    for steps, rung in sorted(by_length.items(), reverse=True):
+        figure.add_scatter(
+            x=[record.policy.peak for record in rung],
+            y=[_rounded(record.metrics[metric]) for record in rung],
+            hovertext=[_label(brief(record.policy)) for record in rung],
+            mode="markers",
+            marker={"size": 9, "opacity": 0.8},
+            name=f"{steps:,} steps",
+        )
+    return figure
+
+
+def mopt_figure(record: Record, advice: MOptAdvice) -> go.Figure:
+    figure = _figure("step", "learning rate", yaxis_type="log")
+    steps, applied, optimal = zip(*_thinned(record.mopt), strict=True)
+    figure.add_scatter(x=steps, y=applied, mode="lines", name="applied")
+    figure.add_scatter(x=steps, y=optimal, mode="markers", name="M-opt")
+    for interval in advice.far_off:
+        _shade(figure, interval.start, interval.end, "rgba(213, 94, 0, 0.1)")
+    return figure
+
+
+def target_figure(entries: Sequence[Entry]) -> go.Figure:
+    """A bar for each entry, with its policy written above it: beside it, a phone would have no room for the bar."""
+    figure = _figure("steps to the target", "", height=70 + 44 * len(entries), bargap=0.6)
+    steps = [entry.metrics["steps_to_target"] for entry in entries]
+    text = [f"{value:,.0f}" for value in steps]
+    figure.add_bar(x=steps, y=list(range(len(entries))), orientation="h", text=text, hoverinfo="none")
+    several = len({entry.optimizer for entry in entries}) > 1
+    for row, entry in enumerate(entries):
+        text_above = _label(brief(entry.policy, 44) + f", {entry.optimizer}" * several)
+        figure.add_annotation(x=0, y=row, yshift=18, xanchor="left", showarrow=False, text=text_above)
+    return figure.update_layout(yaxis={"visible": False, "range": [len(entries) - 0.5, -0.8]}, margin_l=8)
+
+
+def _figure(x_title: str, y_title: str, **layout: Any) -> go.Figure:
+    axes = {"xaxis": {"title": x_title}, "yaxis": {"title": _label(y_title), "tickformat": _format(y_title)}}
+    return go.Figure(layout={"template": _TEMPLATE, "height": 300, **axes}).update_layout(**layout)
+
+
+def _label(text: str) -> str:
+    return html.escape(text, quote=False)
+
+
+def _format(metric: str) -> str | None:
+    return ".2~%" if is_fraction(metric) else None
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.5g}")
+
+
+def _thinned(points: Sequence[Any]) -> Sequence[Any]:
+    count = min(len(points), _MOST_POINTS)
+    return [points[index * (len(points) - 1) // max(1, count - 1)] for index in range(count)]
+
+
+def _rates(policy: Policy, steps: int) -> dict[str, list[float]]:
+    """Both sides of each stage's start are drawn, so that a switch shows as a jump."""
+    starts = [start for start, _, _ in stage_spans(policy, steps)[1:]]
+    shown = sorted({*_thinned(range(steps)), *starts, *(start - 1 for start in starts)})
+    return {"x": shown, "y": [_rounded(policy.lr(step, steps)) for step in shown]}
+
+
+def _mean_curve(records: Sequence[Record], name: str) -> dict[str, list[float]]:
+    by_step = defaultdict(list)
+    for point in (point for record in records for point in record.curve if name in point):
+        by_step[point["step"]].append(point[name])
+    shown = _thinned(sorted(by_step))
+    return {"x": list(shown), "y": [_rounded(statistics.fmean(by_step[step])) for step in shown]}
+
+
+def _mark_boundaries(figure: go.Figure, policy: Policy, steps: int) -> None:
+    spans = stage_spans(policy, steps)
+    for start, _, _ in spans[1:] if len(spans) <= _MOST_BOUNDARIES else ():
+        line = {"dash": "dot", "color": _MUTED, "width": 1}
+        figure.add_shape(type="line", yref="paper", x0=start, x1=start, y0=0, y1=1, line=line)
+
+
+def _shade(figure: go.Figure, start: float, end: float, colour: str = _BAND) -> None:
+    outline = {"color": colour, "width": 2}  # an interval of one rate still shows
+    figure.add_shape(type="rect", yref="paper", x0=start, x1=end, y0=0, y1=1, fillcolor=colour, line=outline)

@@ -12,10 +12,14 @@ from rich.text import Text
 
 from lrbench_tune.policies import Policy
 from lrbench_tune.report.wording import (
+    board_text,
+    brief,
+    by_optimizer,
     cost_text,
     entry_text,
     finding_lines,
     gain_lines,
+    outcome_text,
     range_text,
     rank_text,
     snippet,
@@ -65,7 +69,7 @@ class Terminal:
         rows = [
             [
                 rank_text(entry),
-                f"{entry.policy}{'  (baseline)' if entry is baseline else ''}",
+                f"{brief(entry.policy)}  (baseline)" if entry is baseline else str(entry.policy),
                 *(cells[number] for cells in details.values()),
                 *(entry_text(entry, name) if entry.metrics else entry.status * (name == by) for name in metrics),
             ]
@@ -77,22 +81,15 @@ class Terminal:
 
     def by_optimizer(self, entries: Sequence[Entry], by: str) -> None:
         """Policy × optimizer, if there are several optimizers."""
-        optimizers = list(dict.fromkeys(entry.optimizer for entry in entries))
-        cells: dict[Policy, dict[str, str]] = {}
-        for entry in entries:
-            text = entry_text(entry, by) if entry.metrics else entry.status
-            cells.setdefault(entry.policy, {}).setdefault(entry.optimizer, text)
-        if len(optimizers) > 1:
+        optimizers, rows = by_optimizer(entries, by)
+        if rows:
             self.say(f"{by} by optimizer", "bold")
-            rows = [[str(policy), *(row.get(name, "") for name in optimizers)] for policy, row in cells.items()]
             self.table(["policy", *optimizers], rows)
             self.say()
 
     def board(self, board: Board, ranges: Sequence[LRRange] = ()) -> None:
         task = board.task
-        source = "published by Wu and Liu (2022), on test data" if board.published else "measured, on validation data"
-        optimizers = ", ".join(dict.fromkeys(entry.optimizer for entry in board.entries))
-        self.say(f"{task.name}: {task.model} on {task.dataset}, {optimizers}, {task.steps:,} steps; {source}", "bold")
+        self.say(f"{task.name}: {board_text(board)}", "bold")
         if task.settings:
             self.say(task.settings, "dim")
         self.ranking(board.entries, board.by, task.metric)
@@ -130,11 +127,12 @@ class Terminal:
             self.say(line)
         if result.best and not is_range_test:
             self._winner(result, result.best)
-        if not result.succeeded:
-            trained = result.target is not None and any(record.trained for record in result.records)
-            self.say("No policy met the target." if trained else "No policy trained.", "bold red")
+        if outcome := outcome_text(result):
+            self.say(outcome, "bold red")
         self.say(f"Cost: {cost_text(result)}")
-        self.say(f"Weights: {result.weights}" if result.weights else f"Run folder: {result.out}")
+        if result.weights:
+            self.say(f"Weights: {result.weights}")
+        self.say(f"Report: {result.report}" if result.report else f"Run folder: {result.out}")
 
     def _winner(self, result: Result, best: Entry) -> None:
         optimizer = f" with {best.optimizer}" * (best.optimizer != result.task.optimizer)

@@ -1,9 +1,18 @@
 """Results in words and figures, shared by everything that shows them."""
 
+from collections.abc import Sequence
+
 from lrbench_tune.metrics import is_fraction
-from lrbench_tune.results.findings import Findings, LRRange
-from lrbench_tune.results.ranking import TIE_WIDTH, Entry
+from lrbench_tune.policies import Policy
+from lrbench_tune.results.findings import Findings, LRRange, MOptAdvice, Verdict
+from lrbench_tune.results.ranking import TIE_WIDTH, Board, Entry
 from lrbench_tune.results.result import Gain, Result
+
+
+def brief(policy: Policy | str, width: int = 90) -> str:
+    """The policy's text, cut short if it has many stages."""
+    text = str(policy)
+    return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
 def value_text(metric: str, value: float | None) -> str:
@@ -40,33 +49,39 @@ def gain_lines(result: Result) -> list[str]:
     if not best or not baseline:
         return []
     if baseline.records == best.records:
-        return [] if result.findings.verdict else [f"Nothing beat the baseline, {baseline.policy}."]
+        return [] if result.findings.verdict else [f"Nothing beat the baseline, {brief(baseline.policy)}."]
     if result.by == "steps_to_target" and result.by in baseline.metrics:
-        theirs = baseline.metrics[result.by]
-        return [
-            f"{theirs / best.metrics[result.by]:.1f} times fewer steps than the {theirs:,.0f} of {baseline.policy}."
-        ]
+        ours, theirs = best.metrics[result.by], baseline.metrics[result.by]
+        return [f"{theirs / ours:.1f} times fewer steps than the {theirs:,.0f} of {brief(baseline.policy)}."]
     gains = [gain for metric in (result.by, f"test_{result.by}") if (gain := result.gain(metric))]
     if not gains:
         outcome = baseline.status if not baseline.metrics else "did not reach the target"
-        return [f"The baseline, {baseline.policy}, {outcome}."]
-    return [f"Gain over {baseline.policy}:", *(f"  {gain.metric}: {gain_text(gain)}" for gain in gains)]
+        return [f"The baseline, {brief(baseline.policy)}, {outcome}."]
+    return [f"Gain over {brief(baseline.policy)}:", *(f"  {gain.metric}: {gain_text(gain)}" for gain in gains)]
 
 
 def range_text(found: LRRange) -> str:
     return f"Good fixed rates with {found.optimizer}: {found.low:g} to {found.high:g}, best {found.best:g}"
 
 
+def mopt_lines(advice: MOptAdvice) -> list[str]:
+    far_off = [f"{i.factor:g} times the rate in steps {i.start:,}-{i.end:,}" for i in advice.far_off]
+    lines = [f"M-opt on {advice.policy}: {', '.join(far_off) or 'never far from the rate'}."]
+    return lines + [f"  It suggests {advice.suggestion}"] * bool(far_off)
+
+
+def verdict_text(verdict: Verdict) -> str:
+    outcome = "Verified" if verdict.verified else "Replaced" if verdict.replacement else "Not verified"
+    return f"{outcome} in phase {verdict.phase}. {verdict.reason}"
+
+
 def finding_lines(findings: Findings) -> list[str]:
-    lines = list(map(range_text, findings.ranges))
-    for advice in findings.mopt:
-        far_off = [f"{i.factor:g} times the rate in steps {i.start:,}-{i.end:,}" for i in advice.far_off]
-        lines += [f"M-opt on {advice.policy}: {', '.join(far_off) or 'never far from the rate'}."]
-        lines += [f"  It suggests {advice.suggestion}"] * bool(far_off)
-    if verdict := findings.verdict:
-        outcome = "Verified" if verdict.verified else "Replaced" if verdict.replacement else "Not verified"
-        lines += [f"{outcome} in phase {verdict.phase}. {verdict.reason}"]
-    return [*lines, *findings.notes]
+    return [
+        *map(range_text, findings.ranges),
+        *(line for advice in findings.mopt for line in mopt_lines(advice)),
+        *([verdict_text(findings.verdict)] if findings.verdict else []),
+        *findings.notes,
+    ]
 
 
 def snippet(entry: Entry) -> str:
@@ -82,3 +97,27 @@ def cost_text(result: Result) -> str:
     runs = result.steps_trained / result.task.steps
     trials = f"{len(result.records):,} trial{'s' * (len(result.records) != 1)}"
     return f"{result.steps_trained:,} steps in {trials}, as much as {runs:.1f} full runs"
+
+
+def outcome_text(result: Result) -> str | None:
+    """What went wrong, if the workflow did not succeed."""
+    if result.succeeded:
+        return None
+    trained = result.target is not None and any(record.trained for record in result.records)
+    return "No policy met the target." if trained else "No policy trained."
+
+
+def board_text(board: Board) -> str:
+    task, optimizers = board.task, ", ".join(dict.fromkeys(entry.optimizer for entry in board.entries))
+    source = "published by Wu and Liu (2022), on test data" if board.published else "measured, on validation data"
+    return f"{task.model} on {task.dataset}, {optimizers}, {task.steps:,} steps; {source}"
+
+
+def by_optimizer(entries: Sequence[Entry], by: str) -> tuple[list[str], list[list[str]]]:
+    """The optimizers, and a row for each policy with its result under each. No rows if there is just one."""
+    optimizers = list(dict.fromkeys(entry.optimizer for entry in entries))
+    cells: dict[Policy, dict[str, str]] = {}
+    for entry in entries if len(optimizers) > 1 else ():
+        text = entry_text(entry, by) if entry.metrics else entry.status
+        cells.setdefault(entry.policy, {}).setdefault(entry.optimizer, text)
+    return optimizers, [[str(policy), *(row.get(name, "") for name in optimizers)] for policy, row in cells.items()]

@@ -14,7 +14,7 @@ from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.results.record import Record
 
 RUN_FORMAT = 1
-REQUEST, RESULT, TASK, BEST_WEIGHTS = "run.json", "result.json", "task.pkl", "best.pt"
+REQUEST, RESULT, REPORT, TASK, BEST_WEIGHTS = "run.json", "result.json", "report.html", "task.pkl", "best.pt"
 TRIALS, CHECKPOINTS, SNAPSHOTS, WEIGHTS = "trials", "checkpoints", "snapshots", "weights"
 
 

@@ -22,6 +22,7 @@ class TaskProfile:
     validation_size: int | None = None
     test_size: int | None = None
     settings: str = ""  # whatever else makes results incomparable: precision, clipping, own hyperparameters
+    own_loop: bool = False  # a training function, whose runs cannot be paused or branched
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:

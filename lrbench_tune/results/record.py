@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, Self
 
-from lrbench_tune.metrics import meets
+from lrbench_tune.metrics import meets, merit
 from lrbench_tune.policies import Policy, parse_policy
 
 Status = Literal["completed", "stopped", "diverged", "failed"]
@@ -60,13 +60,13 @@ def summarise(curve: Sequence[Point], policy: Policy, metric: str, target: float
     if not curve:
         return {}
     metrics = {name: value for name, value in curve[-1].items() if name not in ("step", "lr")}
-    if "accuracy" in metrics:
-        best = max(curve, key=lambda point: point["accuracy"])
-        metrics["best_accuracy"] = best["accuracy"]
-    else:
-        best = min(curve, key=lambda point: point["loss"])
+    peaked = "accuracy" if "accuracy" in metrics else "loss" if "loss" in metrics else metric
+    best = max((point for point in curve if peaked in point), key=lambda point: merit(peaked, point[peaked]))
     metrics["best_step"] = best["step"]
-    metrics["loss_gap"] = metrics["loss"] - metrics["train_loss"]
+    if peaked == "accuracy":
+        metrics["best_accuracy"] = best["accuracy"]
+    if "loss" in metrics and "train_loss" in metrics:
+        metrics["loss_gap"] = metrics["loss"] - metrics["train_loss"]
     metrics["policy_params"] = policy.parameter_count
     if target is not None:
         watched = metric.removeprefix("best_")

@@ -3,15 +3,18 @@
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.findings import Findings
-from lrbench_tune.results.folder import BEST_WEIGHTS, REQUEST, RESULT, RunFolder
+from lrbench_tune.results.folder import BEST_WEIGHTS, REPORT, REQUEST, RESULT, RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.ranking import Entry, difference, rank_records
 from lrbench_tune.results.record import Record
+
+if TYPE_CHECKING:
+    import pandas
 
 RANKED_ROLES = ("full", "race")
 
@@ -80,7 +83,15 @@ class Result:
     @property
     def weights(self) -> str | None:
         """Where the best policy's trained `state_dict` is, for `torch.load`."""
-        return f"{self.out}/{BEST_WEIGHTS}" if RunFolder(self.out).exists(BEST_WEIGHTS) else None
+        return self._location_of(BEST_WEIGHTS)
+
+    @property
+    def report(self) -> str | None:
+        """Where the HTML report is."""
+        return self._location_of(REPORT)
+
+    def _location_of(self, name: str) -> str | None:
+        return f"{self.out}/{name}" if RunFolder(self.out).exists(name) else None
 
     @property
     def succeeded(self) -> bool:
@@ -104,8 +115,28 @@ class Result:
             "failures": [{"policy": str(r.policy), "error": r.error} for r in self.failures],
             "steps_trained": self.steps_trained,
             "weights": self.weights,
+            "report": self.report,
             "out": self.out,
         }
+
+    def to_dataframe(self, trials: bool = False) -> "pandas.DataFrame":
+        """The ranking, with a column for each metric's mean. With `trials`, a row for every trial instead."""
+        import pandas  # slow to import
+
+        ranked = ("rank", "tied", "policy", "optimizer", "steps", "status", "seeds")
+        tried = ("policy", "optimizer", "steps", "seed", "role", "status", "steps_trained", "seconds", "error")
+        names, items = (tried, self.records) if trials else (ranked, self.ranking)
+        rows = [{name: getattr(item, name) for name in names} | {"policy": str(item.policy)} for item in items]
+        metrics = pandas.DataFrame([item.metrics for item in items])
+        table = pandas.DataFrame(rows, columns=list(names))
+        table = table.assign(**{f"{name}_metric" if name in names else name: metrics[name] for name in metrics})
+        return table if trials else table.astype({"rank": "Int64"})
+
+    def _repr_html_(self) -> str:
+        """How a notebook shows it."""
+        table = self.to_dataframe()
+        shown = dict.fromkeys(["rank", "tied", "policy", self.by, f"test_{self.task.metric}", *table])
+        return str(table[[name for name in shown if name in table]].to_html(index=False, max_rows=30, na_rep=""))
 
     def save(self) -> None:
         RunFolder(self.out).write_json(RESULT, self.to_dict() | {"trials": [r.key for r in self.records]})

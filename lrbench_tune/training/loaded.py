@@ -10,9 +10,12 @@ from lrbench_tune.errors import InputError, describe
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.data import Batches, Cursor, load_batches, tensors_in
 from lrbench_tune.training.forward import Predictor
+from lrbench_tune.training.function import TrainingFunction
 from lrbench_tune.training.optimizers import OPTIMIZERS, check_optimizer, optimizer_name, optimizer_settings
 from lrbench_tune.training.randomness import CPU, seeded
 from lrbench_tune.training.task import Task
+
+AnyTask = Task | TrainingFunction
 
 
 class LoadedTask:
@@ -136,10 +139,15 @@ def _channels_last(model: nn.Module) -> nn.Module:
     return model.to(memory_format=torch.channels_last)  # activations follow the weights into it
 
 
-def examine(task: Task) -> TaskProfile:
+def examine(task: AnyTask) -> TaskProfile:
     """Try the task here, so that a broken one gets one message before Ray starts."""
+    if isinstance(task, TrainingFunction):
+        return task.profile
     if not isinstance(task, Task):
-        raise InputError(f"Expected a Task; got {task!r:.80}. Build one with lt.Task, or use lt.load_task.")
+        raise InputError(
+            f"Expected a Task; got {task!r:.80}. Build one with lt.Task, or wrap a loop of your own: "
+            "lt.TrainingFunction(train, steps=2000)."
+        )
     try:
         return LoadedTask(task).profile
     except InputError:

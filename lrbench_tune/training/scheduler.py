@@ -1,11 +1,14 @@
-"""A policy as a torch learning-rate scheduler."""
+"""Policies as torch learning-rate schedulers."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, SupportsFloat
 
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler
 
-from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.errors import InputError
+from lrbench_tune.policies import Plateau, Policy, parse_policy
+from lrbench_tune.policies.plateau import PlateauTracker
 from lrbench_tune.training.optimizers import rate_ratios, set_rate
 
 
@@ -40,4 +43,48 @@ class PolicyLR(LRScheduler):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         super().load_state_dict(state_dict | {"policy": parse_policy(state_dict["policy"])})
         # Constructing the scheduler set step 0's rate, even if the optimizer had been restored before.
+        self._apply()
+
+    def _apply(self) -> None:
         set_rate(self.optimizer, rate_ratios(self.base_lrs), self.policy.lr(self.last_epoch, self.total_steps))
+        self._last_lr = self.get_lr()
+
+
+class PlateauLR(PolicyLR):
+    """Change-LR-On-Plateau in a loop of your own, by the same rule as on Ray.
+
+    Call `step()` after every optimizer update, and `report(value)` with the rule's `monitor` after every
+    evaluation. `policy` is then the schedule so far, which replays. A rule without policies moves among
+    multiples of the `policy` given.
+    """
+
+    def __init__(
+        self,
+        optimizer: Optimizer,
+        rule: Plateau,
+        total_steps: int,
+        steps_per_epoch: int | None = None,
+        *,
+        policy: Policy | str | None = None,
+    ) -> None:
+        if not isinstance(rule, Plateau):
+            raise InputError(f'The rule must be lt.Plateau(["FIX(k=0.1)", ...]); got {rule!r:.80}.')
+        ladder = [parse_policy(each).in_steps(steps_per_epoch) for each in rule.policies]
+        for each in ladder:
+            each.check(total_steps)
+        own = None if policy is None else parse_policy(policy).in_steps(steps_per_epoch)
+        self._tracker = PlateauTracker(replace(rule, policies=ladder), total_steps, own)
+        super().__init__(optimizer, self._tracker.policy, total_steps)
+
+    def report(self, value: SupportsFloat) -> None:
+        """A change applies from the next update."""
+        self._tracker.observe(self.last_epoch, float(value))
+        self.policy = self._tracker.policy
+        self._apply()
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"_tracker": self._tracker.state_dict()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._tracker.load_state_dict(state_dict["_tracker"])
+        super().load_state_dict(state_dict | {"_tracker": self._tracker})

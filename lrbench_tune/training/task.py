@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from lrbench_tune.errors import InputError, check_count, check_number, unknown
+from lrbench_tune.errors import InputError, check_count, check_name, check_number, unknown
 from lrbench_tune.training.numbers import use_plain_numbers
 from lrbench_tune.training.optimizers import check_optimizer
 
@@ -68,8 +68,7 @@ class Task:
 
     def __post_init__(self) -> None:
         use_plain_numbers(self)
-        if not isinstance(self.name, str) or not self.name.strip() or not self.name.isprintable():
-            raise InputError(f'A task needs a name, such as "my-cnn"; got {self.name!r:.80}.')
+        check_name("name", self.name)
         if isinstance(self.model, nn.Module) or not callable(self.model):
             raise InputError("Every trial needs a new model, so pass a function: model=lambda: MyModel().")
         if self.train is None or self.validation is None:

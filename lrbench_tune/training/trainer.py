@@ -75,6 +75,7 @@ class Trainer:
         due = min(self.steps, (self.step // self.eval_every + 1) * self.eval_every)
         stop, deadline = min(due, until or due), time.monotonic() + seconds
         check_every = 1 if self._loaded.device.type == "cpu" else _GPU_STEPS_BETWEEN_CHECKS
+        self._set_optimizer_mode("train")
         while self.step < stop and not self.diverged:
             loss = self._update()
             if self.step == 1:
@@ -91,6 +92,7 @@ class Trainer:
         steps = self.step - (self.curve[-1]["step"] if self.curve else 0)
         if self.diverged or not steps:
             return
+        self._set_optimizer_mode("eval")
         point = {
             "step": self.step,
             "lr": float(self.optimizer.param_groups[0]["lr"]),
@@ -113,6 +115,11 @@ class Trainer:
             return {}
         scores = evaluate(self._predict, self._loaded.test, self._loaded.device)
         return {f"test_{name}": value for name, value in scores.items() if math.isfinite(value)}
+
+    def _set_optimizer_mode(self, mode: str) -> None:
+        """Schedule-Free optimizers evaluate other weights than those they train."""
+        if switch := getattr(self.optimizer, mode, None):
+            switch()
 
     def _update(self) -> torch.Tensor:
         task = self._task

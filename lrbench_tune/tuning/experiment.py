@@ -17,7 +17,6 @@ from ray.tune.schedulers import FIFOScheduler
 
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.tuning import ray_internals
-from lrbench_tune.tuning.plan_trainable import PlanTrainable
 from lrbench_tune.tuning.resources import Resources
 from lrbench_tune.tuning.searcher import PlanSearcher
 from lrbench_tune.tuning.shipping import Parcel
@@ -30,6 +29,7 @@ _TUNE_SETTINGS = {
 
 
 def run_experiment(
+    trainable: type[tune.Trainable],
     searcher: PlanSearcher,
     parcel: Parcel,
     folder: RunFolder,
@@ -41,7 +41,7 @@ def run_experiment(
     with patch.dict(os.environ, _TUNE_SETTINGS), _quiet(not verbose), _StopOnSignal() as stop:
         try:
             tune.run(
-                tune.with_parameters(PlanTrainable, parcel=parcel),
+                tune.with_parameters(trainable, parcel=parcel),
                 name="tune",
                 storage_path=folder.location,
                 config={"folder": folder.location, "checkpoint_seconds": checkpoint_seconds},

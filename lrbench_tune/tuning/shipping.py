@@ -16,7 +16,7 @@ import torch
 from ray import cloudpickle
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.task import Task
+from lrbench_tune.training.loaded import AnyTask
 
 # Ray puts the driver's folder first on a worker's path, where a user's own trainables.py would hide ours.
 _EASILY_HIDDEN = ("trainables", "search_spaces")
@@ -31,11 +31,10 @@ class Parcel(NamedTuple):
     working_directory: str
     import_paths: list[str]
 
-    def open(self) -> Task:
+    def open(self) -> Any:
         self.enter_directory()
         sys.path += [path for path in self.import_paths if path not in sys.path]
-        task: Task = pickle.loads(self.pickled)
-        return task
+        return pickle.loads(self.pickled)
 
     def enter_directory(self) -> None:
         """Tune moves each trial to a folder of its own, which would break the task's relative paths."""
@@ -43,7 +42,7 @@ class Parcel(NamedTuple):
             os.chdir(self.working_directory)
 
 
-def pack(task: Task) -> Parcel:
+def pack(task: AnyTask) -> Parcel:
     paths = _user_paths()
     registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in _modules_in(paths) if module.__name__ not in registered]
@@ -77,7 +76,7 @@ class _CompactPickler(cloudpickle.CloudPickler):
         return super().reducer_override(value)
 
 
-def _pickled(task: Task) -> bytes:
+def _pickled(task: AnyTask) -> bytes:
     _CompactPickler(file := io.BytesIO()).dump(task)
     return file.getvalue()
 

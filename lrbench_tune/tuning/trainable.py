@@ -5,17 +5,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import ray
 import torch
 from ray import tune
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import higher_is_better
 from lrbench_tune.training.loaded import LoadedTask
+from lrbench_tune.training.process import prepare_process
 from lrbench_tune.training.settings import RunSettings
 from lrbench_tune.training.task import Task
 from lrbench_tune.training.trainer import Trainer
 from lrbench_tune.tuning.shipping import Parcel, pack
-from lrbench_tune.tuning.worker import prepare_worker
 
 _CHECKPOINT = "checkpoint.pt"
 _ALWAYS_REPORTED = ("loss", "train_loss", "loss_gap", "best_step")
@@ -40,16 +41,22 @@ class TaskActor(tune.Trainable):
     def setup(self, config: dict[str, Any], parcel: Parcel | None = None) -> None:
         assert parcel is not None
         resources = self.trial_resources
-        self.device = prepare_worker(resources.required_resources.get("CPU", 1) if resources else 1)
+        prepare_process(threads=max(1, int(resources.required_resources.get("CPU", 1))) if resources else 1)
+        has_gpu = ray.is_initialized() and ray.get_gpu_ids() and torch.cuda.is_available()
+        self.device = torch.device("cuda" if has_gpu else "cpu")
         self._parcel = parcel
         self.begin(config)
 
     @cached_property
-    def loaded(self) -> LoadedTask:
+    def task(self) -> Any:
         """Not part of `setup`, where an error would look like a dead worker."""
-        loaded = LoadedTask(self._parcel.open(), self.device)
+        task = self._parcel.open()
         self._parcel = self._parcel._replace(pickled=b"")
-        return loaded
+        return task
+
+    @cached_property
+    def loaded(self) -> LoadedTask:
+        return LoadedTask(self.task, self.device)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
         self._parcel.enter_directory()
@@ -81,6 +88,7 @@ class PolicyTrainable(TaskActor):
             **metrics,
             **worst,
             "step": trainer.step,
+            "timesteps_total": trainer.step,  # TensorBoard's x axis
             "lr": float(trainer.optimizer.param_groups[0]["lr"]),
             "policy": str(trainer.policy.in_steps(self.loaded.steps_per_epoch)),
             "total_steps": trainer.steps,

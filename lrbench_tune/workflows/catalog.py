@@ -4,16 +4,15 @@ import importlib.util
 import inspect
 import sys
 from collections.abc import Callable
+from dataclasses import replace
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from lrbench_tune.errors import InputError, describe, unknown
 from lrbench_tune.importing import collector_paused
-
-if TYPE_CHECKING:
-    from lrbench_tune.training.task import Task
+from lrbench_tune.policies import parse_policy
 
 TASKS, SPACES = "lrbench_tune.tasks", "lrbench_tune.spaces"
 
@@ -26,24 +25,41 @@ def is_file_reference(name: str) -> bool:
     return name.endswith(".py") or ".py:" in name
 
 
-def load_task(name: str, data: str | Path | None = None) -> "Task":
+def load_task(name: str, data: str | Path | None = None, steps: int | None = None) -> Any:
     """A ready-made task such as "digits", or "file.py:name" for a Task or a function that returns one.
 
-    `data`, the folder with the data set, is passed on to that function.
+    `data`, the folder with the data set, is passed on to that function. `steps` replaces the task's own. A
+    TrainingFunction may stand for the Task, and with `steps`, so may a bare `train(policy, steps, seed)`.
     """
     if data is not None and not Path(data).expanduser().is_dir():
         raise InputError(f"The data folder {data} does not exist. Point --data at the folder with the files.")
     found = _from_file(name) if is_file_reference(name) else _from_entry_point(TASKS, "task", name)
 
-    from lrbench_tune.training.task import Task  # torch loads slowly, so the name is checked first
+    # torch loads slowly, so the name is checked first.
+    from lrbench_tune.training.function import TrainingFunction
+    from lrbench_tune.training.task import Task
 
+    if callable(found) and "policy" in inspect.signature(found).parameters:
+        if not steps:
+            raise InputError(f"{name} is a training function, so give the length of its full run with --steps.")
+        found = TrainingFunction(found, steps=steps)
     if data is not None and not (callable(found) and "data" in inspect.signature(found).parameters):
         raise InputError(f"{name} takes no data folder. Leave out --data, or make it a function of `data`.")
     arguments = {} if data is None else {"data": Path(data).expanduser().absolute()}
     task = _guarded(name, lambda: found(**arguments)) if callable(found) else found
-    if not isinstance(task, Task):
+    if not isinstance(task, Task | TrainingFunction):
         raise InputError(f"{name} gives a {type(task).__name__}. It must be an lt.Task, or a function returning one.")
-    return task
+    if steps is None:
+        return task
+    return replace(task, steps=steps, epochs=None) if isinstance(task, Task) else replace(task, steps=steps)
+
+
+def load_schedule(text: str) -> Any:
+    """A policy's text, or "file.py:name" for a torch scheduler or a policy, or a function that returns one."""
+    if not is_file_reference(text):
+        return parse_policy(text)
+    found = _from_file(text)
+    return _guarded(text, found) if callable(found) else found
 
 
 def load_space(name: str) -> Any:
@@ -79,7 +95,9 @@ def _from_file(reference: str) -> Any:
 
 
 def _may_be_task(value: object, module: ModuleType) -> bool:
-    return type(value).__name__ == "Task" or (inspect.isfunction(value) and value.__module__ == module.__name__)
+    return type(value).__name__ in ("Task", "TrainingFunction") or (
+        inspect.isfunction(value) and value.__module__ == module.__name__
+    )
 
 
 def _import(path: Path) -> ModuleType:

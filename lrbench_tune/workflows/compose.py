@@ -22,7 +22,7 @@ from lrbench_tune.tuning.plan import Ahead, Plan, Trial
 from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.ladder import Budget
 from lrbench_tune.workflows.range_test import find_range
-from lrbench_tune.workflows.workflow import Options, Workflow, fitted
+from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, check_our_loop, fitted, fitted_baseline
 
 METHODS = ("plateau", "branch", "both")
 _COOL_DOWN = 0.25  # of a stage
@@ -36,7 +36,7 @@ def compose(
     functions: Iterable[str] = ("FIX", "TRI", "LINEAR"),
     stages: int = 4,
     plateau: Plateau | None = None,
-    baseline: Policy | str | None = None,
+    baseline: Baseline = None,
     seed: int = 0,
     **options: Unpack[Options],
 ) -> Result:
@@ -49,8 +49,8 @@ def compose(
         stages: How many stages of equal length "branch" builds.
         plateau: A rule of your own, in place of the one derived from the range test.
     """
-    baseline = None if baseline is None else parse_policy(baseline)
     profile = examine(task)
+    check_our_loop(profile, "compose")
     rule = plateau.to_dict() | {"policies": [fitted(p, profile) for p in plateau.policies]} if plateau else None
     workflow = Compose(
         task=profile,
@@ -60,7 +60,7 @@ def compose(
         ),
         stages=stages,
         plateau=rule,
-        baseline=None if baseline is None else fitted(baseline, profile),
+        baseline=fitted_baseline(baseline, profile),
         seed=seed,
     )
     return start(task, workflow, options)

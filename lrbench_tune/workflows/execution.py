@@ -13,13 +13,16 @@ from lrbench_tune import __version__
 from lrbench_tune.errors import InputError, StorageError, check_number, unknown
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.report.progress import ProgressBar
+from lrbench_tune.report.run_report import report_html
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.result import Result, load_result
-from lrbench_tune.training.task import Task
+from lrbench_tune.training.loaded import AnyTask
 from lrbench_tune.tuning.cluster import check_shared, connected
 from lrbench_tune.tuning.experiment import run_experiment
+from lrbench_tune.tuning.function_trainable import FunctionTrainable
 from lrbench_tune.tuning.plan import Agenda
+from lrbench_tune.tuning.plan_trainable import PlanTrainable
 from lrbench_tune.tuning.prefixes import sharing_prefixes
 from lrbench_tune.tuning.resources import Resources, check_request, fit_to_cluster
 from lrbench_tune.tuning.searcher import PlanSearcher
@@ -34,7 +37,7 @@ _REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for 
 logger = logging.getLogger("lrbench_tune")
 
 
-def start(task: Task, workflow: Workflow, options: Options) -> Result:
+def start(task: AnyTask, workflow: Workflow, options: Options) -> Result:
     check_options(options, Options)
     folder = RunFolder(options.get("out") or _new_folder(workflow))
     folder.check_unused()
@@ -76,6 +79,7 @@ def finish(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
             for record in result.best.records if result.best else ():
                 if folder.exists(files.weights_file(record.key)) and not folder.exists(files.BEST_WEIGHTS):
                     folder.move(files.weights_file(record.key), files.BEST_WEIGHTS)
+            folder.write(files.REPORT, report_html(result).encode(errors="replace"))
             result.save()
             if not result.failures:  # or resume will try them again
                 tidy(folder)
@@ -105,14 +109,16 @@ def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
     stored = {key: record for key, record in folder.records().items() if record.status != "failed"}
     with ProgressBar(workflow.most_steps, options.get("progress", True)) as bar:
         journal = Journal(folder, stored, workflow.by, bar)
-        agenda = Agenda(sharing_prefixes(workflow.plan()), stored, journal.on_batch)
+        own_loop, plan = workflow.task.own_loop, workflow.plan()
+        agenda = Agenda(plan if own_loop else sharing_prefixes(plan), stored, journal.on_batch)
         if not agenda.finished:
             resources = _resources(options)
             if resources.must_wait:
                 logger.warning("No node fits a trial yet. Waiting for the autoscaler; --no-autoscale does not wait.")
             searcher = PlanSearcher(agenda, workflow.task.optimizer, journal)
             seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
-            run_experiment(searcher, parcel, folder, resources, seconds, options.get("verbose", False))
+            trainable = FunctionTrainable if own_loop else PlanTrainable
+            run_experiment(trainable, searcher, parcel, folder, resources, seconds, options.get("verbose", False))
     return Result(
         workflow=workflow.name,
         task=workflow.task,

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import merit
 from lrbench_tune.report.progress import ProgressBar
-from lrbench_tune.report.wording import value_text
+from lrbench_tune.report.wording import brief, value_text
 from lrbench_tune.results.folder import SNAPSHOTS, RunFolder, checkpoint_file, snapshot_file, weights_file
 from lrbench_tune.results.ranking import rank_records
 from lrbench_tune.results.record import Record
@@ -83,5 +83,5 @@ class Journal:
         best, text = self._best, ""
         if best:
             length = "" if best.role in RANKED_ROLES else f" at {best.steps:,} steps"
-            text = f"{value_text(self._by, best.metrics[self._by])}{length}: {best.policy!s:.100}"
+            text = f"{value_text(self._by, best.metrics[self._by])}{length}: {brief(best.policy)}"
         self._bar.update(self._steps + sum(self._running.values()), self._phase, text)

@@ -2,12 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TypeVar
 
-from lrbench_tune.metrics import merit
+from lrbench_tune.metrics import is_fraction, merit
+from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.plan import Plan, Trial
 
+K = TypeVar("K")
 LOWEST_RATE, HIGHEST_RATE = 1e-10, 1e4
+_CLOSE_CALL = 1.5  # in binomial errors of the validation set
+_CLEAR_SHARE = 0.02
 
 
 class Budget:
@@ -37,44 +42,75 @@ def score(record: Record, metric: str) -> tuple[float, float]:
     return merit(metric, record.metrics[metric]), -record.metrics.get("loss", 0)
 
 
+def most_promising(records: Mapping[K, Record], task: TaskProfile) -> K:
+    """The best's key, or the first if none trained. Of accuracies within noise, the loss says more."""
+    races = {key: record.metrics for key, record in records.items() if record.role == "race"}
+    if hits := {key: metrics["steps_to_target"] for key, metrics in races.items() if "steps_to_target" in metrics}:
+        return min(hits, key=hits.__getitem__)
+    scores = {key: score(record, task.metric) for key, record in records.items()}
+    top = max(scores.values())[0]
+    close = (key for key in scores if scores[key][0] >= top - (_noise(top, task) or 0))
+    return max(close, key=lambda key: scores[key][::-1])
+
+
+def clearly_beats(record: Record, other: Record, task: TaskProfile) -> bool:
+    ours, theirs = score(record, task.metric)[0], score(other, task.metric)[0]
+    return ours - theirs > (_noise(ours, task) or _CLEAR_SHARE * abs(ours))
+
+
+def _noise(value: float, task: TaskProfile) -> float | None:
+    """What chance may add to an accuracy. For other metrics, one run cannot tell."""
+    if is_fraction(task.metric) and task.validation_size and value > 0:
+        return _CLOSE_CALL * math.sqrt(value * (1 - value) / task.validation_size)
+    return None
+
+
 def climb(
-    trial_at: Callable[[float], Trial], rates: Sequence[float], factor: float, metric: str, budget: Budget
+    trial_at: Callable[[float], Trial],
+    rates: Sequence[float],
+    factor: float,
+    best_of: Callable[[Mapping[float, Record]], float],
+    budget: Budget,
+    allowed: Callable[[float], float] = float,
 ) -> Plan[dict[float, Record]]:
     """Records by rate, in rising order. `rates` are tried first, the likeliest at the front."""
     records: dict[float, Record] = {}
+    widened = False
     while rates:
-        rates = [float(f"{rate:.3g}") for rate in rates if LOWEST_RATE <= rate <= HIGHEST_RATE]
+        rounded = (float(f"{allowed(rate):.3g}") for rate in rates if LOWEST_RATE <= rate <= HIGHEST_RATE)
+        rates = [rate for rate in dict.fromkeys(rounded) if rate not in records]
         trained = yield from budget.train(map(trial_at, rates))
         if not trained:
             break
         records = dict(sorted((records | dict(zip(rates, trained, strict=False))).items()))
-        best = max(records, key=lambda rate: score(records[rate], metric))  # the lowest, if all diverged
+        best = best_of(records)
         if all(record.status == "failed" for record in records.values()):
             break
         if best == min(records):
             rates = [best / factor, best / factor**2]
-        elif best == max(records):
-            rates = [best * factor, best * factor**2]
+        elif best == max(records):  # results fall off steeply above the best, so the second step is seldom needed
+            rates = [best * factor, best * factor**2][: 1 + widened]
         else:
             rates = []
+        widened = True
     return records
 
 
-def best_rate(records: Mapping[float, Record], metric: str) -> float:
-    """Where the best rate lies between those tried, by the metric and by the loss, which is less noisy."""
-    return math.sqrt(_summit(records, metric) * _summit(records, "loss"))
-
-
-def _summit(records: Mapping[float, Record], metric: str) -> float:
-    """The top of the parabola, in log rate, through the best result and its two neighbours."""
+def best_rate(records: Mapping[float, Record], task: TaskProfile) -> float:
+    """Where the best rate lies between those tried: the top of a parabola, in log rate, through the most
+    promising and its two neighbours. It is fitted to the loss where that has its best there, or else the metric."""
     rates = sorted(records)
-    heights = [score(records[rate], metric)[0] for rate in rates]
-    top = heights.index(max(heights))
-    if top in (0, len(rates) - 1):
+    top = rates.index(most_promising({rate: records[rate] for rate in rates}, task))
+    if top in (0, len(rates) - 1) or records[rates[top]].status == "stopped":
         return rates[top]
     below, above = (math.log(rates[side] / rates[top]) for side in (top - 1, top + 1))
-    fall_below, fall_above = heights[top] - heights[top - 1], heights[top] - heights[top + 1]
-    if math.inf in (fall_below, fall_above):  # the limit as that neighbour's fall grows
-        return rates[top] * math.exp((below if fall_above == math.inf else above) / 2)
-    shift = (fall_below * above**2 - fall_above * below**2) / (2 * (fall_below * above - fall_above * below))
-    return rates[top] * math.exp(shift)
+    for metric in ("loss", task.metric):
+        lower, middle, upper = (score(records[rate], metric)[0] for rate in rates[top - 1 : top + 2])
+        fall_below, fall_above = middle - lower, middle - upper
+        if not (fall_below >= 0 and fall_above >= 0 and fall_below + fall_above):  # NaN if the metric is missing
+            continue
+        if math.inf in (fall_below, fall_above):  # the limit as that neighbour's fall grows
+            return rates[top] * math.exp((below if fall_above == math.inf else above) / 2)
+        shift = (fall_below * above**2 - fall_above * below**2) / (2 * (fall_below * above - fall_above * below))
+        return rates[top] * math.exp(shift)
+    return rates[top]

@@ -6,7 +6,6 @@ from contextlib import contextmanager
 import optuna
 
 from lrbench_tune.policies import Policy, parse_policy
-from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.sampling import draw_shape
 
 # Warm-up with linear decay is very hard to beat, so it goes first and finds the peak for the others.
@@ -21,12 +20,12 @@ STRONG_SHAPES = tuple(
         ],
     )
 )
-_PEAK_RATIOS = (0.5, 2.0)
+_PEAK_RATIOS = (0.6, 1.6)
 _RANDOM_PROPOSALS = 4
 
 
 class Proposer:
-    """Asks Optuna's TPE for policies among `functions`, with peaks near a given one."""
+    """Asks Optuna's TPE for shapes among `functions`."""
 
     def __init__(self, functions: Sequence[str], warmup: bool, seed: int) -> None:
         self._functions, self._warmup = functions, warmup
@@ -35,13 +34,14 @@ class Proposer:
             self._study = optuna.create_study(direction="maximize", sampler=sampler)
         self._open: list[optuna.Trial] = []
 
-    def ask(self, count: int, peak: float) -> list[Policy]:
+    def ask(self, count: int) -> list[tuple[Policy, float]]:
+        """Shapes, each with a factor for its peak."""
         with _quiet_optuna():
             self._open = [self._study.ask() for _ in range(count)]
             return [
-                with_peak(
+                (
                     draw_shape(trial, self._functions, self._warmup),
-                    peak * trial.suggest_float("peak_ratio", *_PEAK_RATIOS, log=True),
+                    trial.suggest_float("ratio", *_PEAK_RATIOS, log=True),
                 )
                 for trial in self._open
             ]

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Unpack
 
 from lrbench_tune.errors import InputError, check_count
@@ -12,8 +13,7 @@ from lrbench_tune.results.findings import Findings, LRRange, RangePoint
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
-from lrbench_tune.training.loaded import examine
-from lrbench_tune.training.task import Task
+from lrbench_tune.training.loaded import AnyTask, examine
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.ladder import HIGHEST_RATE, LOWEST_RATE, Budget, climb, score
@@ -27,7 +27,7 @@ _USUAL_ADAPTIVE_RATE = 0.001
 
 
 def range_test(
-    task: Task,
+    task: AnyTask,
     *,
     lr_range: tuple[float, float] | None = None,
     length: int | None = None,
@@ -99,8 +99,14 @@ def find_range(
     def trial_at(rate: float) -> Trial:
         return Trial(FIX(rate), steps, seed, optimizer, eval_every=steps, role="range-test")
 
-    records = yield from climb(trial_at, rates or grid_around(usual_rate(name), factor, 6), factor, task.metric, budget)
+    rates = rates or grid_around(usual_rate(name), factor, 6)
+    records = yield from climb(trial_at, rates, factor, partial(_best, metric=task.metric), budget)
     return good_range(records, task.metric)
+
+
+def _best(records: Mapping[float, Record], metric: str) -> float:
+    """The lowest rate, if all diverged."""
+    return max(records, key=lambda rate: score(records[rate], metric))
 
 
 def good_range(records: Mapping[float, Record], metric: str) -> LRRange | None:
@@ -108,7 +114,7 @@ def good_range(records: Mapping[float, Record], metric: str) -> LRRange | None:
     values = {rate: record.metrics[metric] for rate, record in records.items() if metric in record.metrics}
     if not values:
         return None
-    best = max(values, key=lambda rate: score(records[rate], metric))
+    best = _best(records, metric)
     # A rate that is too high can give a loss of any size, so the scale is set by those that are too low.
     worst = max(abs(value - values[best]) for rate, value in values.items() if rate <= best)
     tolerance = _NEAR_BEST * worst

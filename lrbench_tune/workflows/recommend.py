@@ -8,12 +8,11 @@ from lrbench_tune.policies import Policy
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.similarity import Recommendation
-from lrbench_tune.training.loaded import examine
-from lrbench_tune.training.task import Task
+from lrbench_tune.training.loaded import AnyTask, examine
 from lrbench_tune.workflows.storing import DatabaseChoice, open_database
 
 
-def recommend(task: Task, *, top: int = 3, db: Database | str | Path | None = None) -> list[Recommendation]:
+def recommend(task: AnyTask, *, top: int = 3, db: Database | str | Path | None = None) -> list[Recommendation]:
     """The best policies of the most similar stored or published tasks, rescaled to this one's steps.
 
     Each has a `.policy` and a `.reason`. The list is empty if no task is similar. None has been tried on

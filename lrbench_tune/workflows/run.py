@@ -10,21 +10,28 @@ from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.result import Result
-from lrbench_tune.training.loaded import examine
-from lrbench_tune.training.task import Task
+from lrbench_tune.training.loaded import AnyTask, examine
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.tuning.space import Table
 from lrbench_tune.workflows.execution import start
-from lrbench_tune.workflows.workflow import Options, Workflow, fitted, optimizer_choices
+from lrbench_tune.workflows.workflow import (
+    Baseline,
+    Options,
+    Workflow,
+    check_our_loop,
+    fitted,
+    fitted_baseline,
+    optimizer_choices,
+)
 
 
 def run(
-    task: Task,
+    task: AnyTask,
     policies: Iterable[Policy | str] | Policy | str,
     *,
     seed: int = 0,
     repeats: int = 1,
-    baseline: Policy | str | None = None,
+    baseline: Baseline = None,
     target: float | None = None,
     optimizers: Iterable[str] | None = None,
     mopt_every: int | None = None,
@@ -35,7 +42,7 @@ def run(
     Args:
         policies: Policies or their text. A table from `search_spaces` is rescaled to the task's length.
         repeats: How many seeds to train each policy on, counting up from `seed`.
-        baseline: A policy to train as well, and to state the gain over.
+        baseline: A policy or torch scheduler to train as well, and to state the gain over.
         target: A value of the task's metric. The runs go on to their end, and report `steps_to_target`.
         optimizers: Names of optimizers to try each policy with, in place of the task's.
         mopt_every: Measure M-opt every so many steps, and put its advice in `result.findings.mopt`.
@@ -54,7 +61,7 @@ def run(
         policies=[fitted(policy, profile) for policy in parsed],
         seed=seed,
         repeats=repeats,
-        baseline=None if baseline is None else fitted(baseline, profile),
+        baseline=fitted_baseline(baseline, profile),
         target=target,
         optimizers=optimizer_choices(optimizers, profile),
         mopt_every=mopt_every,
@@ -73,6 +80,7 @@ class Run(Workflow, name="run"):
         check_count("repeats", self.repeats)
         if self.mopt_every is not None:
             check_count("mopt_every", self.mopt_every, least=2)
+            check_our_loop(self.task, "M-opt")
         if not self.policies:
             raise InputError('There is no policy to run. Give at least one, such as "FIX(k=0.01)".')
 

@@ -7,20 +7,24 @@ from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 from lrbench_tune.errors import InputError, check_number
-from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.policies import parse_policy
 from lrbench_tune.results.findings import Findings
-from lrbench_tune.results.ranking import rank_records
-from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
-from lrbench_tune.training.loaded import examine
-from lrbench_tune.training.task import Task
-from lrbench_tune.tuning.plan import Ahead, Plan, Trial, together
+from lrbench_tune.training.loaded import AnyTask, examine
+from lrbench_tune.tuning.plan import Ahead, Plan, together
 from lrbench_tune.tuning.space import Space
 from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.race import Race
 from lrbench_tune.workflows.recommend import stored_policies
-from lrbench_tune.workflows.screening import Limits, Screening
-from lrbench_tune.workflows.workflow import Options, Workflow, fitted, optimizer_choices
+from lrbench_tune.workflows.rungs import Limits, Rungs
+from lrbench_tune.workflows.screening import Screening
+from lrbench_tune.workflows.workflow import (
+    Baseline,
+    Options,
+    Workflow,
+    fitted_baseline,
+    optimizer_choices,
+)
 
 _MOST_RUNS = 10_000
 _STORED_POLICIES = 2
@@ -28,10 +32,10 @@ _BASELINE_EVALUATIONS = 40
 
 
 def search(
-    task: Task,
+    task: AnyTask,
     *,
     budget: float = 6,
-    baseline: Policy | str | None = None,
+    baseline: Baseline = None,
     target: float | None = None,
     seed: int = 0,
     space: Space | None = None,
@@ -42,7 +46,7 @@ def search(
 
     Args:
         budget: In full runs. It covers every step trained, the baseline's too, and is never exceeded.
-        baseline: The policy in use now. It is trained in full, and the result states the gain over it.
+        baseline: The policy or torch scheduler in use now. It is trained in full, to state the gain over it.
         target: A value of the task's metric. The search then looks for the policy that reaches it in the fewest
             steps, over runs of any length up to the task's.
         space: One of `search_spaces`, to keep the search to its functions and range of peaks.
@@ -50,14 +54,13 @@ def search(
     """
     if space is not None and not isinstance(space, Space):
         raise InputError("space must be a family from search_spaces, such as cyclic(). To train a list, use run.")
-    baseline = None if baseline is None else parse_policy(baseline)
     profile = examine(task)
     choices = optimizer_choices(optimizers, profile)
     db = False if space else options.get("db")  # a stored policy may lie outside the space
     workflow = Search(
         task=profile,
         budget=budget,
-        baseline=None if baseline is None else fitted(baseline, profile),
+        baseline=fitted_baseline(baseline, profile),
         seed=seed,
         limits=space and {"functions": space.functions, "lr_range": space.lr_range, "warmup": space.warmup},
         optimizers=choices,
@@ -97,12 +100,9 @@ class Search(Workflow, name="search"):
     def _best_at_full_length(self) -> Plan[Findings]:
         baseline = self.baseline_trials()
         yield Ahead(baseline)
-        repeats = 3 * int((self.budget - len(baseline)) / len(self.optimizers) // 10)
-        screenings = self._screenings(Screening, len(baseline) + repeats)
+        screenings = self._searches(Screening, len(baseline))
         ranges = yield from together(screening.plan() for screening in screenings)
-        finalists = [trial for screening in screenings for trial in screening.finalists]
-        records = yield [*finalists, *baseline]
-        yield self._repeats(dict(zip(finalists, records, strict=False)), baseline, repeats)
+        yield baseline
         notes = () if all(ranges) else ("The range test found no rate. If the budget is small, raise it to 6.",)
         return Findings(ranges=tuple(filter(None, ranges)), notes=notes)
 
@@ -112,21 +112,14 @@ class Search(Workflow, name="search"):
             replace(trial, target=self.target, role="race", eval_every=every) for trial in self.baseline_trials()
         ]
         yield Ahead(baseline)
-        ranges = yield from together(race.plan() for race in self._screenings(Race, len(baseline)))
+        ranges = yield from together(race.plan() for race in self._searches(Race, len(baseline)))
         yield baseline
         return Findings(ranges=tuple(filter(None, ranges)))
 
-    def _screenings(self, kind: type[Screening], reserved_runs: int) -> list[Screening]:
+    def _searches(self, kind: type[Rungs], reserved_runs: int) -> list[Rungs]:
         share = (self.most_steps - reserved_runs * self.task.steps) // len(self.optimizers)
         limits = Limits(**self.limits) if self.limits else None
         return [
             kind(self.task, optimizer, self.seed, share, limits, [*map(parse_policy, stored or ())], self.target)
             for optimizer, stored in itertools.zip_longest(self.optimizers, self.stored)
         ]
-
-    def _repeats(self, finalists: Mapping[Trial, Record], baseline: list[Trial], runs: int) -> list[Trial]:
-        """Further seeds for the three leaders, or for two and the baseline: one run does not rank them."""
-        trial_of = {record.key: trial for trial, record in finalists.items()}
-        leaders = [trial_of[e.records[0].key] for e in rank_records(finalists.values(), self.by) if e.rank]
-        chosen = list(dict.fromkeys([*baseline, *leaders]))[:3]
-        return [replace(trial, seed=self.seed + 1 + repeat) for repeat in range(runs // 3) for trial in chosen]

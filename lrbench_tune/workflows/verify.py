@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Unpack
 
+from torch.optim.lr_scheduler import LRScheduler
+
 from lrbench_tune.errors import InputError, check_count, check_number
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.report.wording import value_text
@@ -12,8 +14,7 @@ from lrbench_tune.results.findings import Findings, Verdict
 from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
-from lrbench_tune.training.loaded import examine
-from lrbench_tune.training.task import Task
+from lrbench_tune.training.loaded import AnyTask, examine
 from lrbench_tune.tuning.plan import Ahead, Plan, Trial
 from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.ladder import score
@@ -25,8 +26,8 @@ _MOPT_EVERY = 250
 
 
 def verify(
-    task: Task,
-    policy: Policy | str,
+    task: AnyTask,
+    policy: Policy | str | LRScheduler,
     *,
     target: float,
     top: int = 3,
@@ -47,7 +48,6 @@ def verify(
         budget: What phase 3 may cost, in full runs.
     """
     check_count("top", top)
-    policy = parse_policy(policy)
     profile = examine(task)
     given = fitted(policy, profile)
     stored = stored_policies(profile, options.get("db"), top + 1, published=False)
@@ -86,7 +86,8 @@ class Verify(Workflow, name="verify"):
         steps = self.task.steps
         stored = [self._trial(text) for text in self.stored]
         yield Ahead(stored if self.compare else ())
-        (given,) = yield [self._trial(self.baseline, mopt_every=max(2, min(_MOPT_EVERY, steps // 10)))]
+        mopt_every = None if self.task.own_loop else max(2, min(_MOPT_EVERY, steps // 10))
+        (given,) = yield [self._trial(self.baseline, mopt_every)]
         advice = advise(given)
         mopt = (advice,) if advice else ()
 

@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, TypedDict
 
+from torch.optim.lr_scheduler import LRScheduler
+
 from lrbench_tune.errors import InputError, PolicyError, check_count
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.training.from_scheduler import from_scheduler
 from lrbench_tune.training.numbers import use_plain_numbers
 from lrbench_tune.training.optimizers import check_optimizer
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.tuning.scheduler import check_target
 from lrbench_tune.workflows.storing import DatabaseChoice
 
+Baseline = Policy | str | LRScheduler | None
 WORKFLOWS: dict[str, type["Workflow"]] = {}
 
 
@@ -92,14 +96,23 @@ class Workflow(ABC):
         return [Trial(parse_policy(self.baseline), self.task.steps, self.seed)] if self.baseline else []
 
 
-def fitted(policy: Policy | str, task: TaskProfile) -> str:
+def fitted(policy: Policy | str | LRScheduler, task: TaskProfile) -> str:
     """The policy's text with epochs turned into steps, once it is known to suit the task's run."""
-    policy = parse_policy(policy)
+    policy = from_scheduler(policy, task.steps) if isinstance(policy, LRScheduler) else parse_policy(policy)
     try:
         policy.check(task.steps, task.steps_per_epoch)
     except PolicyError as error:
         raise PolicyError(f"{policy!s:.200} does not suit {task.name}. {error}") from None
     return str(policy.in_steps(task.steps_per_epoch))
+
+
+def fitted_baseline(baseline: Baseline, task: TaskProfile) -> str | None:
+    return None if baseline is None else fitted(baseline, task)
+
+
+def check_our_loop(task: TaskProfile, feature: str) -> None:
+    if task.own_loop:
+        raise InputError(f"{feature} must reach into a run, which a training function does not allow. Use an lt.Task.")
 
 
 def optimizer_choices(names: Iterable[str] | str | None, task: TaskProfile) -> list[str | None]:
@@ -108,6 +121,8 @@ def optimizer_choices(names: Iterable[str] | str | None, task: TaskProfile) -> l
     for name in choices:
         if not isinstance(name, str):
             raise InputError("optimizers takes names, such as 'adamw'. Give an optimizer of your own to the Task.")
+        if name != task.optimizer and task.own_loop:
+            raise InputError("A training function builds its own optimizer. To compare several, search with each.")
         if name != task.optimizer:
             check_optimizer(name)
     return [None if name == task.optimizer else name for name in choices] or [None]

@@ -3,7 +3,9 @@ import io
 import pytest
 import torch
 from torch.optim import lr_scheduler as theirs
+from toys import toy_task, train
 
+import lrbench_tune as lt
 from lrbench_tune import PolicyLR
 
 T = 200
@@ -79,3 +81,27 @@ def test_a_resumed_run_continues_exactly(optimizer_first):
     if not optimizer_first:
         optimizer.load_state_dict(optimizer_state)
     assert rates(second, 50) == rates(first, 50)
+
+
+def test_plateaus_in_a_plain_loop_follow_the_trainers_rule_across_a_resume():
+    rule = lt.Plateau(["FIX(k=0.1)", "COSINE(k=0.05)", "FIX(k=0.01)"], start=1, patience=2, threshold=0.2, turn=0.5)
+    trainer = train(toy_task(), "COSINE(k=0.05)", plateau=rule, eval_every=3)
+    losses = {point["step"]: point["train_loss"] for point in trainer.curve}
+
+    def new_scheduler():
+        return lt.PlateauLR(torch.optim.SGD([torch.zeros(1)]), rule, 60)
+
+    scheduler, rates = new_scheduler(), []
+    for step in range(1, 61):
+        rates.append(scheduler.optimizer.param_groups[0]["lr"])
+        scheduler.optimizer.step()
+        scheduler.step()
+        if step in losses:
+            scheduler.report(losses[step])
+        if step % 7 == 0:
+            torch.save(scheduler.state_dict(), "state.pt")
+            scheduler = new_scheduler()
+            scheduler.load_state_dict(torch.load("state.pt", weights_only=True))
+    assert scheduler.policy == trainer.policy
+    assert rates == [trainer.policy.lr(step, 60) for step in range(60)]
+    assert {0.1, 0.01} < set(rates)

@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+import schedulefree
 import torch
 import torch.nn.functional as F
 from torch import nn
@@ -284,3 +285,10 @@ def test_convolutions_train_channels_last_unless_the_model_refuses_it():
     plain = train(toy_task(model=lambda: Convolutional(lambda x: x.view(-1, 27))))
     assert (quick.model.conv.weight.is_contiguous(), plain.model.conv.weight.is_contiguous()) == (False, True)
     assert quick.metrics == pytest.approx(plain.metrics, abs=1e-4)
+
+
+def test_a_schedule_free_optimizer_is_evaluated_at_its_averaged_weights():
+    task = toy_task(optimizer=lambda model: schedulefree.SGDScheduleFree(model.parameters()))
+    trainer = train(task, "FIX(k=0.5)")
+    assert trainer.metrics["accuracy"] > 0.8
+    assert not trainer.optimizer.param_groups[0]["train_mode"]

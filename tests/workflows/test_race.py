@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from toys import PROFILE, follow, toy_task, train
 
 import lrbench_tune as lt
+from lrbench_tune.results.ranking import rank_records
 from lrbench_tune.workflows.search import Search
 
 
@@ -27,7 +28,28 @@ def raced(needed, steps, budget):
 def test_the_length_is_part_of_the_search(needed):
     trials, records = raced(needed, steps=5000, budget=6)
     assert needed <= min(r.metrics.get("steps_to_target", 5000) for r in records) <= 1.2 * needed
-    assert any(trial.until for trial in trials), "no trial was stopped for being too slow"
+    *_, last_new = (trial for trial in trials if trial.seed == 0)
+    assert last_new.steps <= 1.2 * needed
+
+
+def test_a_trial_stops_once_it_cannot_be_the_fastest():
+    trials, _ = raced(10, steps=5400, budget=6)
+    first, _, *later = (trial for trial in trials if trial.role == "race" and trial.seed == 0)
+    assert (first.steps, first.until, later[0].steps, later[0].until) == (200, None, 200, 199)
+    assert all((trial.until or trial.steps) < 200 for trial in later)
+
+
+def test_a_policy_that_was_fast_on_one_seed_only_does_not_win():
+    def outcome(trial):
+        reached = trial.role == "race" and trial.steps >= (400 if trial.seed == 2 else 100) and not trial.until
+        return {"accuracy": 1 / (2 + abs(trial.policy.peak - 0.05))} | (
+            {"steps_to_target": trial.steps} if reached else {}
+        )
+
+    records = follow(Search(task=replace(PROFILE, steps=5000), budget=6, target=0.9).plan(), outcome).records
+    best = rank_records(records.values(), "steps_to_target")[0]
+    assert best.seeds == [0, 1, 2]
+    assert 400 <= best.steps <= 440
 
 
 @settings(max_examples=60)
@@ -47,5 +69,5 @@ def test_the_fastest_policy_replays_and_optimizers_are_a_dimension():
     assert {entry.optimizer for entry in result.ranking} == {"sgd", "adam", "momentum"}
     assert best.metrics["steps_to_target"] < result.baseline.metrics["steps_to_target"] / 2
     replay = train(task, best.policy, steps=best.steps, optimizer=best.optimizer, eval_every=1)
-    assert replay.curve[int(best.metrics["steps_to_target"]) - 1]["accuracy"] >= 0.85
+    assert replay.curve[int(best.records[0].metrics["steps_to_target"]) - 1]["accuracy"] >= 0.85
     assert lt.Database().rank() == [], "races are not full runs"

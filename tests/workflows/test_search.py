@@ -1,5 +1,6 @@
 import math
 import os
+from collections import Counter
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from tensorboardX.proto.event_pb2 import Event
 from toys import PROFILE, follow, same_weights, toy_task, train
 
 import lrbench_tune as lt
@@ -51,11 +53,48 @@ def test_a_space_limits_functions_and_peaks():
     assert max(policy.peak for policy in proposed) == 0.01
 
 
-def test_a_large_budget_repeats_the_leaders_and_the_baseline():
-    records = follow(Search(task=PROFILE, budget=12, baseline="FIX(k=1)").plan(), hill(0.1)).records.values()
-    repeated = [record.policy for record in records if record.seed]
-    assert len(repeated) == 3
-    assert lt.parse_policy("FIX(k=1)") in repeated
+def searched(outcome, budget):
+    records = follow(Search(task=replace(PROFILE, validation_size=10_000), budget=budget).plan(), outcome).records
+    return [record for record in records.values() if record.role == "full"]
+
+
+@pytest.mark.parametrize("power", [-1, 0.5])
+def test_it_follows_a_best_peak_that_moves_with_the_length(power):
+    finalists = searched(lambda trial: hill(0.01 * (trial.steps / PROFILE.steps) ** power)(trial), budget=6)
+    assert min(abs(math.log(record.policy.peak / 0.01)) for record in finalists) < math.log(1.3)
+
+
+def test_repeats_go_to_close_finalists_only():
+    finalists = {}
+
+    def flat(trial):
+        return {"accuracy": 0.9 + 0.001 * hill(0.1)(trial)["accuracy"], "loss": hill(0.1)(trial)["loss"]}
+
+    def one_stands_out(trial):
+        first_finalist = finalists.setdefault(trial.steps, trial.policy)
+        return hill(0.1)(trial) | {"accuracy": 0.9 if trial.policy == first_finalist else 0.5}
+
+    repeated = Counter(record.policy for record in searched(flat, budget=20) if record.seed)
+    assert 2 <= len(repeated) <= 3
+    assert not any(record.seed for record in searched(one_stands_out, budget=20))
+
+
+def test_the_loss_settles_close_calls_between_miniatures():
+    def outcome(trial):  # accuracy creeps up with the peak, well within the noise
+        creep = 1e-4 * math.log(trial.policy.peak) if trial.role == "miniature" else 0
+        return {"accuracy": 0.8 + creep, "loss": hill(0.02)(trial)["loss"]}
+
+    assert searched(outcome, budget=6)[0].policy.peak == pytest.approx(0.02, rel=0.3)
+
+
+def logged_rates(out):
+    """The steps and rates in the run's TensorBoard files, whose records are a length, an event and checksums."""
+    for file in Path(out).rglob("events.out.tfevents.*"):
+        content = file.read_bytes()
+        while content:
+            length = int.from_bytes(content[:8], "little")
+            event, content = Event.FromString(content[12 : 12 + length]), content[16 + length :]
+            yield from ((event.step, value.simple_value) for value in event.summary.value if value.tag == "ray/tune/lr")
 
 
 @pytest.mark.usefixtures("ray_session")
@@ -71,7 +110,7 @@ def test_search_end_to_end(tmp_path):
 
     assert len(list(tmp_path.glob("loaded-by-*"))) == 3, "the driver and two workers, kept between rungs"
     assert 5 * 180 < result.steps_trained <= 6 * 180
-    assert {record.role for record in result.records} == {"range-test", "miniature", "partial", "full"}
+    assert {record.role for record in result.records} - {"partial"} == {"range-test", "miniature", "full"}
     assert {entry.steps for entry in result.ranking} == {180}
     assert all(("test_accuracy" in record.metrics) == (record.role == "full") for record in result.records)
     assert result.best.metrics["accuracy"] == max(entry.metrics["accuracy"] for entry in result.ranking)
@@ -80,6 +119,8 @@ def test_search_end_to_end(tmp_path):
     assert lt.load_result("runs/a").to_dict() == result.to_dict()
     assert lt.rank("runs/a", top=1) == [result.best]
     assert not Path("runs/a/weights").exists()
+    assert f"<code>{result.best.policy}</code>" in Path(result.report).read_text()
+    assert (180, pytest.approx(0.0001)) in logged_rates("runs/a")
     with pytest.raises(lt.InputError, match="never overwritten"):
         lt.run(task, ["FIX(k=1)"], out="runs/a")
 

@@ -53,6 +53,17 @@ class Database:
         """All of a task's trials, miniatures too, with their curves."""
         return self._records(task, schema.results.c)
 
+    def optimizers(self) -> list[str]:
+        """Those that have a result."""
+        with self._connector.reading() as connection:
+            return sorted(connection.scalars(select(schema.results.c.optimizer).distinct()))
+
+    def with_curves(self, keys: Iterable[str]) -> list[Record]:
+        """The whole records behind a ranking's, which leave out their curves, by their `key`."""
+        query = select(schema.results).where(schema.results.c.id.in_([key for key in keys if key.isprintable()]))
+        with self._connector.reading() as connection:
+            return [rows.record_of(dict(row)) for row in connection.execute(query).mappings()]
+
     def ranges(self, task: TaskProfile) -> list[LRRange]:
         """What range tests found on a task, the longest first."""
         table = schema.ranges

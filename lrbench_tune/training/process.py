@@ -1,10 +1,9 @@
-"""Setting up a Ray worker process for training."""
+"""Setting up a process that does nothing but train."""
 
 import ctypes
 import gc
 import platform
 
-import ray
 import torch
 
 from lrbench_tune.importing import collector_paused
@@ -12,9 +11,8 @@ from lrbench_tune.importing import collector_paused
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
 
 
-def prepare_worker(cpus: float) -> torch.device:
-    """Match the process to the trial's resources, and return the device that Tune gave it."""
-    torch.set_num_threads(max(1, int(cpus)))
+def prepare_process(threads: int) -> None:
+    torch.set_num_threads(threads)
     torch.set_flush_denormal(True)  # dead units' momentum decays into denormals, which CPUs handle slowly
     if platform.libc_ver()[0] == "glibc":
         # By default the activations go back to the system after every step, and are paged in again.
@@ -24,5 +22,3 @@ def prepare_worker(cpus: float) -> torch.device:
     with collector_paused():
         torch.optim.SGD([torch.zeros(1)])  # the first optimizer imports torch's compiler
         gc.freeze()  # the libraries' objects need never be searched for garbage
-    has_gpu = ray.is_initialized() and ray.get_gpu_ids() and torch.cuda.is_available()
-    return torch.device("cuda" if has_gpu else "cpu")

@@ -1,0 +1,92 @@
+"""The simplest policy that gives a list of rates."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+from lrbench_tune.errors import PolicyError
+from lrbench_tune.policies.composite import MAX_STAGES, Composite, Stage
+from lrbench_tune.policies.cyclic import TRI, TRI2
+from lrbench_tune.policies.decaying import EXP, FIX, NSTEP, STEP
+from lrbench_tune.policies.length import Length
+from lrbench_tune.policies.modern import COSINE, LINEAR, ONECYCLE, RESTARTS, WARMUP
+from lrbench_tune.policies.policy import Policy
+
+# A fitted rate may be off by this share of itself, plus that share of the peak.
+_TOLERANCE, _NEGLIGIBLE = 0.002, 1e-7
+
+
+def policy_for_rates(rates: Sequence[float]) -> Policy:
+    """A named function if one fits every step, and else straight stages."""
+    slack = _NEGLIGIBLE * max(rates)
+
+    def fits(policy: Policy) -> bool:
+        errors = (abs(policy.lr(step, len(rates)) - rate) - _TOLERANCE * rate for step, rate in enumerate(rates))
+        return all(error <= slack for error in errors)
+
+    for guess in _guesses(rates):
+        with suppress(PolicyError, ArithmeticError):  # a guess may be no policy at all
+            if fits(policy := guess()):
+                return policy
+    stages = tuple(itertools.islice(_straight_stages(rates, slack), MAX_STAGES + 1))
+    if len(stages) > MAX_STAGES:
+        raise PolicyError(f"These rates would need over {MAX_STAGES:,} stages. Write the schedule as policy text.")
+    return Composite(stages)
+
+
+def _guesses(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
+    first, peak = _short(rates[0]), _short(max(rates))
+    top = rates.index(max(rates))
+    if top == 0:
+        yield from _falling_guesses(rates)
+        return
+    for guess in _falling_guesses(rates[top:]):
+        yield lambda guess=guess: WARMUP(guess(), Length(top), first)  # type: ignore[misc]
+    yield lambda: TRI(first, peak, Length(top))
+    yield lambda: TRI2(first, peak, Length(top))
+    yield lambda: ONECYCLE(peak, round((top + 1) / len(rates), 2), _short(peak / first), _short(first / rates[-1]))
+
+
+def _falling_guesses(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
+    k, steps = _short(rates[0]), len(rates)
+    changes = [step for step in range(1, steps) if rates[step] != rates[step - 1]]
+    yield lambda: FIX(k)
+    if not changes:
+        return
+    gamma = _short(rates[changes[0]] / rates[0], 12)
+
+    def floor(share_left: float) -> float:
+        """Where a decay must be heading, if that share of its fall is left at the last step."""
+        return round((rates[-1] - k * share_left) / (1 - share_left) / k, 9) * k
+
+    yield lambda: LINEAR(k, _short(floor(1 / steps)))
+    yield lambda: COSINE(k, _short(floor((1 - math.cos(math.pi / steps)) / 2)))
+    yield lambda: EXP(k, gamma)
+    yield lambda: STEP(k, gamma, Length(changes[0]))
+    if len(changes) <= MAX_STAGES:
+        yield lambda: NSTEP(k, gamma, tuple(map(Length, changes)))
+    if restarts := [step for step in changes if rates[step] > rates[step - 1]]:
+        for mult in (1, 2, 3):
+            yield lambda mult=mult: RESTARTS(k, Length(restarts[0]), mult)  # type: ignore[misc]
+
+
+def _straight_stages(rates: Sequence[float], slack: float) -> Iterator[Stage]:
+    """Each stage goes on for as long as some slope from its first rate stays within tolerance."""
+    start = 0
+    while start < len(rates):
+        first, end, low, high = rates[start], start + 1, -math.inf, math.inf
+        while end < len(rates):
+            allowed, run = (_TOLERANCE * rates[end] + slack) / 2, end - start  # half is left for rounding
+            lowest = max(low, (rates[end] - allowed - first) / run, -first / (run + 1))  # LINEAR ends at 0 or above
+            highest = min(high, (rates[end] + allowed - first) / run)
+            if lowest > highest:
+                break
+            low, high, end = lowest, highest, end + 1
+        last = 0 if low <= 0 <= high else max(0, first + (low + high) / 2 * (end - start))
+        yield Stage(Length(end), FIX(_short(first)) if low <= 0 <= high else LINEAR(_short(first), _short(last)))
+        start = end
+
+
+def _short(value: float, digits: int = 6) -> float:
+    return float(f"{value:.{digits}g}") + 0.0  # never -0

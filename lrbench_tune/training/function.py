@@ -1,0 +1,148 @@
+"""A training function of the user's own, in place of a Task."""
+
+import inspect
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+
+from lrbench_tune.errors import InputError, check_count, check_name, unknown
+from lrbench_tune.metrics import is_fraction
+from lrbench_tune.policies import Policy
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.record import summarise
+from lrbench_tune.training.numbers import use_plain_numbers
+from lrbench_tune.training.randomness import derive_seed, seed_generators
+from lrbench_tune.training.settings import RunSettings
+
+_FORMS = 'Return a dict such as {"accuracy": 0.93}, or yield one with a "step" at each evaluation.'
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingFunction:
+    """Your own loop, for `search`, `run`, `verify` and `range_test`.
+
+    `function(policy, steps, seed)` trains a new model for `steps` updates under the policy. It returns its
+    validation metrics as a dict, or yields such a dict, with a "step", at each evaluation.
+
+    Attributes:
+        steps: Optimizer updates in a full run. The function is asked for shorter runs too.
+        metric: The one that decides. Lower is better if its name has a word such as "loss" or "error".
+        name: By default, the function's.
+        optimizer: The kind that the function uses, such as "momentum". The range test starts at its usual rates.
+        steps_per_epoch: Needed only for policies with lengths in epochs.
+        dataset, model_name, framework: What the policy database files the results under.
+    """
+
+    function: Callable[[Policy, int, int], Any]
+    _: KW_ONLY
+    steps: int
+    metric: str = "accuracy"
+    name: str = ""
+    optimizer: str = "unnamed"
+    steps_per_epoch: int | None = None
+    dataset: str | None = None
+    model_name: str | None = None
+    framework: str = "pytorch"
+
+    def __post_init__(self) -> None:
+        use_plain_numbers(self)
+        try:
+            inspect.signature(self.function).bind("policy", "steps", "seed")
+        except (TypeError, ValueError):
+            raise InputError("A training function takes three arguments: def train(policy, steps, seed).") from None
+        object.__setattr__(self, "name", self.name or getattr(self.function, "__name__", "function"))
+        for field in ("name", "metric", "optimizer", "framework"):
+            check_name(field, getattr(self, field))
+        if self.metric.startswith("test_"):
+            raise InputError(f"Choosing by {self.metric} would spoil the test set. Give a validation metric.")
+        check_count("steps", self.steps)
+        if self.steps_per_epoch is not None:
+            check_count("steps_per_epoch", self.steps_per_epoch)
+
+    @property
+    def profile(self) -> TaskProfile:
+        return TaskProfile(
+            name=self.name,
+            dataset=self.dataset or self.name,
+            model=self.model_name or self.name,
+            optimizer=self.optimizer,
+            steps=self.steps,
+            metric=self.metric,
+            framework=self.framework,
+            steps_per_epoch=self.steps_per_epoch,
+            own_loop=True,
+        )
+
+
+class FunctionRun:
+    """One call of a training function. Another thread may read `step` and `curve` while it lasts."""
+
+    def __init__(self, task: TrainingFunction, settings: RunSettings, stop_at_target: bool = False) -> None:
+        self._task, self._settings, self._stop_at_target = task, settings, stop_at_target
+        self.steps = settings.steps or task.steps
+        self.step = 0
+        self.diverged = False
+        self.curve: list[dict[str, float]] = []
+
+    @property
+    def metrics(self) -> dict[str, float]:
+        return summarise(self.curve, self._settings.policy, self._task.metric, self._settings.target)
+
+    def train(self, device: torch.device) -> None:
+        seed_generators(derive_seed(self._settings.seed, "run"), device)
+        reports = self._task.function(self._settings.policy, self.steps, self._settings.seed)
+        is_lazy = isinstance(reports, Iterator)
+        for report in self._as_reports(reports):
+            self._add(report)
+            if is_lazy and (self.diverged or (self._stop_at_target and "steps_to_target" in self.metrics)):
+                return
+            if self.diverged:
+                break
+        if not self.curve and not self.diverged:
+            raise InputError(f"The training function reported nothing. {_FORMS}")
+        self.step = self.steps
+
+    def _as_reports(self, returned: Any) -> Iterable[Any]:
+        if (number := _number(returned)) is not None:
+            returned = {self._task.metric: number}
+        if isinstance(returned, Mapping):
+            return [{"step": self.steps, **returned}]
+        if isinstance(returned, str) or not isinstance(returned, Iterable):
+            raise InputError(f"The training function returned {returned!r:.80}. {_FORMS}")
+        return returned
+
+    def _add(self, report: Any) -> None:
+        if not isinstance(report, Mapping) or "step" not in report:
+            raise InputError(f"The training function reported {report!r:.80}. {_FORMS}")
+        metric = self._task.metric
+        values = {str(name): number for name, value in report.items() if (number := _number(value)) is not None}
+        if metric not in values:
+            raise InputError(
+                f"The training function must report the task's metric. {unknown('metric', metric, values)}"
+            )
+        if not self.step <= values.get("step", math.nan) <= self.steps:
+            raise InputError(
+                f"The training function reported step {report['step']} after step {self.step}, in a run of "
+                f"{self.steps}. Count optimizer updates, and train for just the steps that it is given."
+            )
+        self.step = int(values["step"])
+        self.diverged = not all(math.isfinite(values.get(name, 0)) for name in (metric, "loss", "train_loss"))
+        if self.diverged:
+            return
+        point = {name: value for name, value in values.items() if math.isfinite(value)}
+        if wrong := [name for name, value in point.items() if is_fraction(name) and not 0 <= value <= 1]:
+            raise InputError(f"Report {wrong[0]} as a fraction from 0 to 1, not in per cent; got {point[wrong[0]]:g}.")
+        self.curve.append(
+            point | {"step": self.step, "lr": self._settings.policy.lr(max(0, self.step - 1), self.steps)}
+        )
+
+
+def _number(value: Any) -> float | None:
+    """Also from a tensor or array of one element."""
+    with suppress(TypeError, ValueError, RuntimeError):
+        return None if isinstance(value, str | bytes) else float(value.item() if hasattr(value, "item") else value)
+    return None
