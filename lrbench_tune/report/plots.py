@@ -23,7 +23,7 @@ _MUTED, _GRID, _BAND = "#667085", "#eaecf0", "rgba(0, 158, 115, 0.13)"
 _MOST_POINTS = 600
 _MOST_BOUNDARIES = 30
 _PANEL_HEIGHT, _PANEL_GAP = 180, 0.035
-_AXIS = {"gridcolor": _GRID, "zeroline": False, "automargin": True, "title": {"standoff": 8}, "exponentformat": "e"}
+_AXIS = {"gridcolor": _GRID, "zeroline": False, "automargin": True, "title": {"standoff": 8}}
 _TEMPLATE = {
     "layout": {
         "font": {"family": "system-ui, sans-serif", "size": 12, "color": "#344054"},
@@ -31,8 +31,8 @@ _TEMPLATE = {
         "margin": {"l": 48, "r": 12, "t": 12, "b": 40},
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom"},
         "hoverlabel": {"namelength": -1},
-        "xaxis": _AXIS,
-        "yaxis": _AXIS,
+        "xaxis": _AXIS | {"exponentformat": "none", "separatethousands": True},
+        "yaxis": _AXIS | {"exponentformat": "e"},
     }
 }
 
@@ -81,8 +81,8 @@ def curves_figure(runs: Sequence[Sequence[Record]], metric: str, target: float |
 
 
 def range_figure(found: LRRange) -> go.Figure:
-    figure = _figure("fixed rate", found.metric, xaxis_type="log")
     rates, values = zip(*found.curve, strict=True)
+    figure = _figure("fixed rate", found.metric, xaxis=_log_axis(rates))
     figure.add_scatter(x=rates, y=values, mode="lines+markers", name="trained")
     if failed := [rate for rate, value in found.curve if value is None]:
         marker = {"symbol": "x", "color": COLOURS[5], "size": 9}
@@ -94,11 +94,12 @@ def range_figure(found: LRRange) -> go.Figure:
 
 def screening_figure(records: Iterable[Record], metric: str) -> go.Figure:
     """Each trial's result against its peak, by the length of its run."""
-    figure = _figure("peak rate", metric, xaxis_type="log", showlegend=True)
     by_length = defaultdict(list)
     for record in records:
         if metric in record.metrics:
             by_length[record.steps].append(record)
+    peaks = (record.policy.peak for rung in by_length.values() for record in rung)
+    figure = _figure("peak rate", metric, xaxis=_log_axis(peaks), showlegend=True)
     for steps, rung in sorted(by_length.items(), reverse=True):
         figure.add_scatter(
             x=[record.policy.peak for record in rung],
@@ -112,8 +113,8 @@ def screening_figure(records: Iterable[Record], metric: str) -> go.Figure:
 
 
 def mopt_figure(record: Record, advice: MOptAdvice) -> go.Figure:
-    figure = _figure("step", "learning rate", yaxis_type="log")
     steps, applied, optimal = zip(*_thinned(record.mopt), strict=True)
+    figure = _figure("step", "learning rate", yaxis=_log_axis(applied + optimal))
     figure.add_scatter(x=steps, y=applied, mode="lines", name="applied")
     figure.add_scatter(x=steps, y=optimal, mode="markers", name="M-opt")
     for interval in advice.far_off:
@@ -137,6 +138,12 @@ def target_figure(entries: Sequence[Entry]) -> go.Figure:
 def _figure(x_title: str, y_title: str, **layout: Any) -> go.Figure:
     axes = {"xaxis": {"title": x_title}, "yaxis": {"title": _label(y_title), "tickformat": _format(y_title)}}
     return go.Figure(layout={"template": _TEMPLATE, "height": 300, **axes}).update_layout(**layout)
+
+
+def _log_axis(rates: Iterable[float]) -> dict[str, Any]:
+    """Ticks at 1, 2 and 5 where there is room, each written out."""
+    positive = [rate for rate in rates if rate > 0] or [1]
+    return {"type": "log", "tickformat": "~g", "dtick": "D2" if max(positive) < 200 * min(positive) else 1}
 
 
 def _label(text: str) -> str:

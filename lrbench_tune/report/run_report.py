@@ -55,7 +55,7 @@ def _leaders(result: Result, entries: list[Entry], count: int) -> list[Entry]:
     def among(wanted: Entry | None) -> list[Entry]:
         return [entry for entry in entries if wanted and entry.records == wanted.records]
 
-    chosen = [*among(result.best), *(entry for entry in entries[:count] if entry.status != "failed")]
+    chosen = [*among(result.best), *(entry for entry in entries[:count] if entry.metrics)]
     return list({id(entry): entry for entry in (*chosen, *among(result.baseline))}.values())
 
 

@@ -34,6 +34,7 @@ class Recommendation:
 def similarity(task: TaskProfile, other: TaskProfile) -> tuple[float, list[str]]:
     """From 0 to 1, and what they share. Input format and model count for more than the data's content."""
     same_size = _closeness(task.parameters, other.parameters)
+    same_model = (task.model == other.model) * (1 if task.own_loop and other.own_loop else same_size)
     same_layout = bool(task.input_shape) and (len(task.input_shape), task.input_shape[:1]) == (
         len(other.input_shape),
         other.input_shape[:1],
@@ -41,7 +42,7 @@ def similarity(task: TaskProfile, other: TaskProfile) -> tuple[float, list[str]]
     aspects = [
         (0.2, task.input_shape == other.input_shape and same_layout, "input shape"),
         (0.1, same_layout, ""),
-        (0.25, same_size if task.model == other.model else 0, "model"),  # the name may be just "Sequential"
+        (0.25, same_model, "model"),  # the name may be just "Sequential"
         (0.15, same_size, "number of parameters"),
         (0.15, task.dataset == other.dataset, "data set"),
         (0.1, _closeness(task.steps, other.steps), "step budget"),

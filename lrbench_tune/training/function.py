@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -31,7 +32,7 @@ class TrainingFunction:
     Attributes:
         steps: Optimizer updates in a full run. The function is asked for shorter runs too.
         metric: The one that decides. Lower is better if its name has a word such as "loss" or "error".
-        name: By default, the function's.
+        name: Names it in the policy database. By default, the working folder's name and the function's.
         optimizer: The kind that the function uses, such as "momentum". The range test starts at its usual rates.
         steps_per_epoch: Needed only for policies with lengths in epochs.
         dataset, model_name, framework: What the policy database files the results under.
@@ -54,7 +55,8 @@ class TrainingFunction:
             inspect.signature(self.function).bind("policy", "steps", "seed")
         except (TypeError, ValueError):
             raise InputError("A training function takes three arguments: def train(policy, steps, seed).") from None
-        object.__setattr__(self, "name", self.name or getattr(self.function, "__name__", "function"))
+        default_name = f"{Path.cwd().name}-{getattr(self.function, '__name__', 'function')}"
+        object.__setattr__(self, "name", self.name or default_name)
         for field in ("name", "metric", "optimizer", "framework"):
             check_name(field, getattr(self, field))
         if self.metric.startswith("test_"):

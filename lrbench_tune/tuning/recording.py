@@ -47,7 +47,8 @@ class RecordingTrainable(TaskActor):
     def _progress(self, step: int, curve: Sequence[Point], policy: Policy) -> dict[str, Any]:
         """What Tune's loggers see. `timesteps_total` is TensorBoard's x axis."""
         evaluation = curve[-1] if curve and curve[-1]["step"] == step else {}
-        return {**evaluation, "timesteps_total": step, "lr": policy.lr(max(0, step - 1), self._trial.steps or 1)}
+        rate = policy.lr(max(0, step - 1), self._trial.steps or 1)
+        return {**evaluation, "timesteps_total": step, "lr": rate, "done": False}
 
     def _finish(self, status: Status, metrics: dict[str, float], error: str | None = None) -> dict[str, Any]:
         trial = self._trial

@@ -23,7 +23,7 @@ _CONTENDERS = 3
 class Screening(Rungs):
     @property
     def finalists(self) -> list[Trial]:
-        return [*(self._trial(policy, self._task.steps) for policy in self._tried[self._task.steps]), *self._repeats]
+        return [self._trial(policy, self._task.steps) for policy in self._tried[self._task.steps]]
 
     def plan(self) -> Plan[LRRange | None]:
         full = self._task.steps
@@ -62,7 +62,7 @@ class Screening(Rungs):
             ranking = self._ranking(self._task.metric, [full])
             news = list(self._challengers(ranking, others))
             may_repeat = len(self._tried[full]) >= max(_CONTENDERS, math.ceil(runs * 0.6)) or not news
-            repeats = self._close_calls(ranking) if may_repeat else []
+            repeats = self._close_calls(ranking) if may_repeat and self._target is None else []  # verify judges one run
             if repeats:
                 yield from self._repeat(repeats)
             elif not (yield from self._train(news, full, 2)):

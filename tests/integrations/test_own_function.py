@@ -111,6 +111,7 @@ def test_run_and_verify_on_ray():
     verified = lt.verify(task, "FIX(k=0.001)", target=0.01, progress=False, cpus_per_trial=2)
     assert (verified.findings.verdict.phase, verified.findings.verdict.replacement) == (3, str(verified.best.policy))
     assert verified.best.metrics["error"] < 0.01
+    assert lt.recommend(task)[0].policy == verified.best.policy
 
 
 def test_the_example_searches_against_a_torch_scheduler():
