@@ -1,14 +1,22 @@
 """What each metric's name means for a comparison."""
 
 import re
+from functools import lru_cache
 
 _FRACTIONS = frozenset({"accuracy", "top5"})
-_LOSSES = {"loss", "error", "err", "perplexity", "ppl", "nll", "bpc", "mse", "mae", "rmse", "mape", "wer", "cer", "fid"}
-_LOWER_IS_BETTER = _LOSSES | {"std", "step", "steps", "params", "seconds"}
+_COSTS = frozenset({"best_step", "steps_to_target", "policy_params"})
+_LOSS_WORD = re.compile(r".*loss|error|err|entropy|perplexity|ppl|nll|bpc|r?mse|mae|mape|wer|cer|fid|std|seconds")
 
 
+@lru_cache
 def higher_is_better(metric: str) -> bool:
-    return _LOWER_IS_BETTER.isdisjoint(re.split(r"[\W_]", metric.lower()))
+    words = re.split(r"[\W_]|(?<=[a-z])(?=[A-Z])", metric)
+    return metric not in _COSTS and not any(_LOSS_WORD.fullmatch(word.lower()) for word in words)
+
+
+def curve_name(metric: str) -> str:
+    """The name under which each evaluation reports it."""
+    return "accuracy" if metric == "best_accuracy" else metric
 
 
 def is_fraction(metric: str) -> bool:

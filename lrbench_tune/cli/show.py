@@ -6,7 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lrbench_tune.cli.options import Json, print_json
-from lrbench_tune.errors import InputError
+from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.policies.composite import Composite
 from lrbench_tune.report.terminal import Terminal
@@ -34,7 +34,10 @@ def show(
             raise InputError(f"Cannot write the plot to {plot}. Name an .html file in a folder that exists.")
         from lrbench_tune.report.pages import policy_page  # Plotly loads slowly
 
-        plot.write_text(policy_page(policy, steps), encoding="utf-8")
+        try:
+            plot.write_text(policy_page(policy, steps), encoding="utf-8")
+        except OSError as error:
+            raise StorageError(f"Cannot write {plot}: {error.strerror}. Choose another place.") from None
     if as_json:
         print_json({"policy": str(policy), "steps": steps, "lr": [policy.lr(step, steps) for step in range(steps)]})
     else:

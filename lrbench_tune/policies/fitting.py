@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from lrbench_tune.errors import PolicyError
 from lrbench_tune.policies.composite import MAX_STAGES, Composite, Stage
-from lrbench_tune.policies.cyclic import TRI, TRI2
+from lrbench_tune.policies.cyclic import COS, TRI, TRI2
 from lrbench_tune.policies.decaying import EXP, FIX, NSTEP, STEP
 from lrbench_tune.policies.length import Length
 from lrbench_tune.policies.modern import COSINE, LINEAR, ONECYCLE, RESTARTS, WARMUP
@@ -37,7 +37,7 @@ def policy_for_rates(rates: Sequence[float]) -> Policy:
 
 def _guesses(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
     first, peak = _short(rates[0]), _short(max(rates))
-    top = rates.index(max(rates))
+    top = [_short(rate, 10) for rate in rates].index(_short(max(rates), 10))  # later peaks differ by rounding
     if top == 0:
         yield from _falling_guesses(rates)
         return
@@ -56,19 +56,24 @@ def _falling_guesses(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
         return
     gamma = _short(rates[changes[0]] / rates[0], 12)
 
-    def floor(share_left: float) -> float:
-        """Where a decay must be heading, if that share of its fall is left at the last step."""
-        return round((rates[-1] - k * share_left) / (1 - share_left) / k, 9) * k
+    def floor(step: int, share_left: float) -> float:
+        """Where a decay must be heading, if that share of its fall is left at that step."""
+        return _short(round((rates[step] - k * share_left) / (1 - share_left) / k, 9) * k)
 
-    yield lambda: LINEAR(k, _short(floor(1 / steps)))
-    yield lambda: COSINE(k, _short(floor((1 - math.cos(math.pi / steps)) / 2)))
+    def cosine_floor(length: int) -> float:
+        return floor(length - 1, (1 - math.cos(math.pi / length)) / 2)
+
+    yield lambda: LINEAR(k, floor(steps - 1, 1 / steps))
+    yield lambda: COSINE(k, cosine_floor(steps))
     yield lambda: EXP(k, gamma)
     yield lambda: STEP(k, gamma, Length(changes[0]))
     if len(changes) <= MAX_STAGES:
         yield lambda: NSTEP(k, gamma, tuple(map(Length, changes)))
-    if restarts := [step for step in changes if rates[step] > rates[step - 1]]:
+    if rises := [step for step in changes if rates[step] > rates[step - 1]]:
+        period = rises[0]
+        yield lambda: COS(_short(rates[period - 1]), k, Length(period - 1))
         for mult in (1, 2, 3):
-            yield lambda mult=mult: RESTARTS(k, Length(restarts[0]), mult)  # type: ignore[misc]
+            yield lambda mult=mult: RESTARTS(k, Length(period), mult, cosine_floor(period))  # type: ignore[misc]
 
 
 def _straight_stages(rates: Sequence[float], slack: float) -> Iterator[Stage]:

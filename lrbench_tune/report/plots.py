@@ -9,7 +9,7 @@ from typing import Any
 
 import plotly.graph_objects as go
 
-from lrbench_tune.metrics import is_fraction
+from lrbench_tune.metrics import curve_name, is_fraction
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import stage_spans
 from lrbench_tune.report.wording import brief
@@ -46,7 +46,7 @@ def policy_figure(policy: Policy, steps: int) -> go.Figure:
 
 def curves_figure(runs: Sequence[Sequence[Record]], metric: str, target: float | None = None) -> go.Figure:
     """The rate, the losses and the metric over one step axis. Each run is one policy's records, a seed each."""
-    metric = metric.removeprefix("best_")
+    metric = curve_name(metric)
     reported = {name for records in runs for record in records for point in record.curve for name in point}
     panels = ["lr", *(name for name in dict.fromkeys(("train_loss", "loss", metric)) if name in reported)]
     titles = {"lr": "learning rate", "train_loss": "training loss", "loss": "validation loss"}

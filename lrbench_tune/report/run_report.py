@@ -24,8 +24,7 @@ class StageRow(NamedTuple):
 
 
 def report_html(result: Result) -> str:
-    task, is_range_test = result.task, result.workflow == "range-test"
-    best = None if is_range_test else result.best
+    task = result.task
     drawn = _leaders(result, result.ranking, _CURVES)
     on_target = [entry for entry in result.rank("steps_to_target") if entry.rank] if result.target is not None else []
     staged = [(entry, rows) for entry in drawn if len(rows := _stages(entry)) > 1]
@@ -36,8 +35,7 @@ def report_html(result: Result) -> str:
         "report.html",
         result=result,
         task=task,
-        best=best,
-        gains=[gain for name in (result.by, f"test_{result.by}") if (gain := result.gain(name))],
+        best=None if result.workflow == "range-test" else result.best,
         drawn=drawn,
         curves=drawn and plots.curves_figure([entry.records for entry in drawn], task.metric, result.target),
         ranges=[(found, plots.range_figure(found)) for found in result.findings.ranges],

@@ -44,6 +44,11 @@ def gain_text(gain: Gain) -> str:
     return f"{gain.value * scale:+{digits}} ± {gain.error * scale:{digits}}{unit}{doubt}"
 
 
+def known_gains(result: Result) -> list[Gain]:
+    """On validation data, and on test data."""
+    return [gain for metric in (result.by, f"test_{result.by}") if (gain := result.gain(metric))]
+
+
 def gain_lines(result: Result) -> list[str]:
     best, baseline = result.best, result.baseline
     if not best or not baseline:
@@ -52,9 +57,10 @@ def gain_lines(result: Result) -> list[str]:
         return [] if result.findings.verdict else [f"Nothing beat the baseline, {brief(baseline.policy)}."]
     if result.by == "steps_to_target" and result.by in baseline.metrics:
         ours, theirs = best.metrics[result.by], baseline.metrics[result.by]
+        if not ours:
+            return ["The target is met before any training."]
         return [f"{theirs / ours:.1f} times fewer steps than the {theirs:,.0f} of {brief(baseline.policy)}."]
-    gains = [gain for metric in (result.by, f"test_{result.by}") if (gain := result.gain(metric))]
-    if not gains:
+    if not (gains := known_gains(result)):
         outcome = baseline.status if not baseline.metrics else "did not reach the target"
         return [f"The baseline, {brief(baseline.policy)}, {outcome}."]
     return [f"Gain over {brief(baseline.policy)}:", *(f"  {gain.metric}: {gain_text(gain)}" for gain in gains)]

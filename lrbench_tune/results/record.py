@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal, NamedTuple, Self
 
-from lrbench_tune.metrics import meets, merit
+from lrbench_tune.metrics import curve_name, meets, merit
 from lrbench_tune.policies import Policy, parse_policy
 
 Status = Literal["completed", "stopped", "diverged", "failed"]
@@ -61,15 +61,14 @@ def summarise(curve: Sequence[Point], policy: Policy, metric: str, target: float
         return {}
     metrics = {name: value for name, value in curve[-1].items() if name not in ("step", "lr")}
     peaked = "accuracy" if "accuracy" in metrics else "loss" if "loss" in metrics else metric
-    best = max((point for point in curve if peaked in point), key=lambda point: merit(peaked, point[peaked]))
+    scored = (point for point in curve if peaked in point)
+    best = max(scored, key=lambda point: merit(peaked, point[peaked]), default=curve[-1])
     metrics["best_step"] = best["step"]
-    if peaked == "accuracy":
+    if "accuracy" in metrics:
         metrics["best_accuracy"] = best["accuracy"]
     if "loss" in metrics and "train_loss" in metrics:
         metrics["loss_gap"] = metrics["loss"] - metrics["train_loss"]
     metrics["policy_params"] = policy.parameter_count
-    if target is not None:
-        watched = metric.removeprefix("best_")
-        if first := next((point for point in curve if meets(metric, point.get(watched), target)), None):
-            metrics["steps_to_target"] = first["step"]
+    if target is not None and (hits := [p for p in curve if meets(metric, p.get(curve_name(metric)), target)]):
+        metrics["steps_to_target"] = hits[0]["step"]
     return metrics

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 import warnings
 
 import torch
@@ -49,6 +50,10 @@ def from_scheduler(scheduler: LRScheduler, total_steps: int, step_every: int = 1
         raise InputError(
             f"The scheduler fails at step {len(rates):,} of {total_steps:,}. Build it for that many: {describe(error)}"
         ) from error
+    if wrong := [step for step, rate in enumerate(rates) if not 0 <= rate < math.inf]:
+        raise InputError(
+            f"The scheduler's rate is {rates[wrong[0]]:g} at step {wrong[0]:,}. Build it for {total_steps:,}."
+        )
     return policy_for_rates(rates)
 
 

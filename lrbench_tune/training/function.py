@@ -104,9 +104,20 @@ class FunctionRun:
                 return
             if self.diverged:
                 break
-        if not self.curve and not self.diverged:
-            raise InputError(f"The training function reported nothing. {_FORMS}")
+        if not self.diverged:
+            self._check_the_end()
         self.step = self.steps
+
+    def _check_the_end(self) -> None:
+        if not self.curve:
+            raise InputError(f"The training function reported nothing. {_FORMS}")
+        if self.step < self.steps - 1:
+            raise InputError(
+                f"The training function's last report is of step {self.step}, in a run of {self.steps}. "
+                "Count optimizer updates, and report after the last one too."
+            )
+        if (metric := self._task.metric) not in self.metrics:
+            raise InputError(f"The last report must hold the task's metric. {unknown('metric', metric, self.metrics)}")
 
     def _as_reports(self, returned: Any) -> Iterable[Any]:
         if (number := _number(returned)) is not None:
@@ -122,10 +133,6 @@ class FunctionRun:
             raise InputError(f"The training function reported {report!r:.80}. {_FORMS}")
         metric = self._task.metric
         values = {str(name): number for name, value in report.items() if (number := _number(value)) is not None}
-        if metric not in values:
-            raise InputError(
-                f"The training function must report the task's metric. {unknown('metric', metric, values)}"
-            )
         if not self.step <= values.get("step", math.nan) <= self.steps:
             raise InputError(
                 f"The training function reported step {report['step']} after step {self.step}, in a run of "
@@ -138,9 +145,11 @@ class FunctionRun:
         point = {name: value for name, value in values.items() if math.isfinite(value)}
         if wrong := [name for name, value in point.items() if is_fraction(name) and not 0 <= value <= 1]:
             raise InputError(f"Report {wrong[0]} as a fraction from 0 to 1, not in per cent; got {point[wrong[0]]:g}.")
-        self.curve.append(
-            point | {"step": self.step, "lr": self._settings.policy.lr(max(0, self.step - 1), self.steps)}
-        )
+        point |= {"step": self.step, "lr": self._settings.policy.lr(max(0, self.step - 1), self.steps)}
+        if self.curve and self.curve[-1]["step"] == self.step:  # as when test metrics follow the last evaluation
+            self.curve[-1] = self.curve[-1] | point
+        else:
+            self.curve.append(point)
 
 
 def _number(value: Any) -> float | None:

@@ -11,7 +11,7 @@ from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.data import Batches, Cursor, load_batches, tensors_in
 from lrbench_tune.training.forward import Predictor
 from lrbench_tune.training.function import TrainingFunction
-from lrbench_tune.training.optimizers import OPTIMIZERS, check_optimizer, optimizer_name, optimizer_settings
+from lrbench_tune.training.optimizers import OPTIMIZERS, check_optimizer, optimizer_name, optimizer_settings, set_mode
 from lrbench_tune.training.randomness import CPU, seeded
 from lrbench_tune.training.task import Task
 
@@ -47,7 +47,7 @@ class LoadedTask:
 
     @cached_property
     def _gains_by_channels_last(self) -> bool:
-        """That layout speeds up convolutions and pooling, except in float32 on a GPU. `view` may refuse it."""
+        """That layout speeds up convolutions and pooling, except in float32 on a GPU. Code may refuse it."""
         if self.device.type == "cuda" and self.task.precision == "float32":
             return False
         with seeded("layout", device=self.device), torch.enable_grad():
@@ -56,10 +56,13 @@ class LoadedTask:
                 return False
             try:
                 predict = Predictor(self.task, _channels_last(model), self.device)
+                optimizer = self.new_optimizer(model)
+                set_mode(optimizer, "train")
                 predict(Cursor(self.train, seed=0).take()).loss.backward()
+                optimizer.step()
                 model.eval()
                 predict(Cursor(self.validation, seed=0).take())
-            except RuntimeError:
+            except Exception:  # any other fault shows again in training
                 return False
         return True
 

@@ -103,3 +103,9 @@ def set_rate(optimizer: Optimizer, ratios: Sequence[float], rate: float) -> None
             group["lr"].fill_(rate * ratio)
         else:
             group["lr"] = rate * ratio
+
+
+def set_mode(optimizer: Optimizer, mode: str) -> None:
+    """To "train" or "eval". Schedule-Free optimizers evaluate other weights than those they train."""
+    if switch := getattr(optimizer, mode, None):
+        switch()

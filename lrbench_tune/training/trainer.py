@@ -15,7 +15,7 @@ from lrbench_tune.training.evaluation import evaluate
 from lrbench_tune.training.forward import Predictor
 from lrbench_tune.training.loaded import LoadedTask
 from lrbench_tune.training.mopt import MOptProbe
-from lrbench_tune.training.optimizers import optimizer_name, rate_ratios, set_rate
+from lrbench_tune.training.optimizers import optimizer_name, rate_ratios, set_mode, set_rate
 from lrbench_tune.training.randomness import derive_seed, generator_states, restore_generators, seed_generators
 from lrbench_tune.training.settings import RunSettings
 
@@ -75,7 +75,7 @@ class Trainer:
         due = min(self.steps, (self.step // self.eval_every + 1) * self.eval_every)
         stop, deadline = min(due, until or due), time.monotonic() + seconds
         check_every = 1 if self._loaded.device.type == "cpu" else _GPU_STEPS_BETWEEN_CHECKS
-        self._set_optimizer_mode("train")
+        set_mode(self.optimizer, "train")
         while self.step < stop and not self.diverged:
             loss = self._update()
             if self.step == 1:
@@ -92,7 +92,7 @@ class Trainer:
         steps = self.step - (self.curve[-1]["step"] if self.curve else 0)
         if self.diverged or not steps:
             return
-        self._set_optimizer_mode("eval")
+        set_mode(self.optimizer, "eval")
         point = {
             "step": self.step,
             "lr": float(self.optimizer.param_groups[0]["lr"]),
@@ -115,11 +115,6 @@ class Trainer:
             return {}
         scores = evaluate(self._predict, self._loaded.test, self._loaded.device)
         return {f"test_{name}": value for name, value in scores.items() if math.isfinite(value)}
-
-    def _set_optimizer_mode(self, mode: str) -> None:
-        """Schedule-Free optimizers evaluate other weights than those they train."""
-        if switch := getattr(self.optimizer, mode, None):
-            switch()
 
     def _update(self) -> torch.Tensor:
         task = self._task

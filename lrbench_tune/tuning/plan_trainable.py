@@ -64,7 +64,7 @@ class PlanTrainable(RecordingTrainable):
         metrics = trainer.metrics
         if self._trial.role == "full" or (self._trial.role == "race" and "steps_to_target" in metrics):
             metrics |= trainer.test_metrics()
-            self._save(weights_file(self._trial.key), map_tensors(torch.Tensor.cpu, trainer.model.state_dict()))
+            self._save(weights_file(self._trial.key), map_tensors(_portable, trainer.model.state_dict()))
         return self._finish("completed" if trainer.finished else "stopped", metrics)
 
     def _release_run(self) -> dict[str, Any]:
@@ -82,3 +82,8 @@ class PlanTrainable(RecordingTrainable):
         buffer = io.BytesIO()
         torch.save(state, buffer)
         self._folder.write(name, buffer.getbuffer())
+
+
+def _portable(weight: torch.Tensor) -> torch.Tensor:
+    """safetensors refuses the channels-last layout."""
+    return weight.cpu().contiguous() if weight.ndim == 4 else weight.cpu()

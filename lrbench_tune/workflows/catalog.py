@@ -39,7 +39,7 @@ def load_task(name: str, data: str | Path | None = None, steps: int | None = Non
     from lrbench_tune.training.function import TrainingFunction
     from lrbench_tune.training.task import Task
 
-    if callable(found) and "policy" in inspect.signature(found).parameters:
+    if callable(found) and _is_training_function(found):
         if not steps:
             raise InputError(f"{name} is a training function, so give the length of its full run with --steps.")
         found = TrainingFunction(found, steps=steps)
@@ -84,7 +84,7 @@ def _from_file(reference: str) -> Any:
     file, _, name = (reference if ".py:" in reference else f"{reference}:task").rpartition(":")
     path = Path(file).expanduser().absolute()
     if not path.is_file():
-        raise InputError(f"The task file {file} does not exist. Check the path.")
+        raise InputError(f"The file {file} does not exist. Check the path.")
     module = _guarded(file, lambda: _import(path))
     if not hasattr(module, name):
         names = [key for key, value in vars(module).items() if _may_be_task(value, module)]
@@ -92,6 +92,11 @@ def _from_file(reference: str) -> Any:
             f"{file} defines no {name!r}. Write {file}:NAME, with one of: {', '.join(names) or 'none found'}."
         )
     return getattr(module, name)
+
+
+def _is_training_function(function: Callable[..., Any]) -> bool:
+    parameters = inspect.signature(function).parameters
+    return "policy" in parameters or sum(each.default is each.empty for each in parameters.values()) == 3
 
 
 def _may_be_task(value: object, module: ModuleType) -> bool:

@@ -10,7 +10,7 @@ from datetime import datetime
 from pathlib import Path
 
 from lrbench_tune import __version__
-from lrbench_tune.errors import InputError, StorageError, check_number, unknown
+from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.report.run_report import report_html
@@ -79,7 +79,7 @@ def finish(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
             for record in result.best.records if result.best else ():
                 if folder.exists(files.weights_file(record.key)) and not folder.exists(files.BEST_WEIGHTS):
                     folder.move(files.weights_file(record.key), files.BEST_WEIGHTS)
-            folder.write(files.REPORT, report_html(result).encode(errors="replace"))
+            _write_report(result, folder)
             result.save()
             if not result.failures:  # or resume will try them again
                 tidy(folder)
@@ -94,6 +94,15 @@ def tidy(folder: RunFolder) -> None:
     """Remove what only an unfinished run needs."""
     for name in (files.WEIGHTS, files.SNAPSHOTS, files.CHECKPOINTS, files.TASK):
         folder.remove(name)
+
+
+def _write_report(result: Result, folder: RunFolder) -> None:
+    try:
+        page = report_html(result)
+    except Exception as error:  # days of training must not be lost to a plot
+        logger.warning("The results are saved, but without a report: %s", describe(error))
+    else:
+        folder.write(files.REPORT, page.encode(errors="replace"))
 
 
 def _reopen(folder: RunFolder) -> None:

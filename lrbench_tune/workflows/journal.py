@@ -66,7 +66,9 @@ class Journal:
             return
         undecided = {trial.policy for trial in self._awaited.values()}
         decided = (record for record in self._with_weights if record.policy not in undecided)
-        losers = {record.key for entry in rank_records(decided, self._by)[_CONTENDERS:] for record in entry.records}
+        ranking = rank_records(decided, self._by)
+        on_target = next((entry for entry in ranking if "steps_to_target" in entry.metrics), None)  # verify's choice
+        losers = {record.key for entry in ranking[_CONTENDERS:] if entry is not on_target for record in entry.records}
         for key in losers:
             self._folder.remove(weights_file(key))
         self._with_weights = [record for record in self._with_weights if record.key not in losers]

@@ -1,18 +1,14 @@
-"""Finding the best of a row of rates, widening the row while the best lies at its edge."""
+"""Finding the best of a row of rates within a budget, widening the row while the best lies at its edge."""
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TypeVar
 
-from lrbench_tune.metrics import is_fraction, merit
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.plan import Plan, Trial
+from lrbench_tune.workflows.judging import most_promising, score
 
-K = TypeVar("K")
 LOWEST_RATE, HIGHEST_RATE = 1e-10, 1e4
-_CLOSE_CALL = 1.5  # in binomial errors of the validation set
-_CLEAR_SHARE = 0.02
 
 
 class Budget:
@@ -35,34 +31,9 @@ class Budget:
         return records
 
 
-def score(record: Record, metric: str) -> tuple[float, float]:
-    """Orders records from worst to best. Accuracies are often equal on small data; the loss then decides."""
-    if metric not in record.metrics:
-        return -math.inf, -math.inf
-    return merit(metric, record.metrics[metric]), -record.metrics.get("loss", 0)
-
-
-def most_promising(records: Mapping[K, Record], task: TaskProfile) -> K:
-    """The best's key, or the first if none trained. Of accuracies within noise, the loss says more."""
-    races = {key: record.metrics for key, record in records.items() if record.role == "race"}
-    if hits := {key: metrics["steps_to_target"] for key, metrics in races.items() if "steps_to_target" in metrics}:
-        return min(hits, key=hits.__getitem__)
-    scores = {key: score(record, task.metric) for key, record in records.items()}
-    top = max(scores.values())[0]
-    close = (key for key in scores if scores[key][0] >= top - (_noise(top, task) or 0))
-    return max(close, key=lambda key: scores[key][::-1])
-
-
-def clearly_beats(record: Record, other: Record, task: TaskProfile) -> bool:
-    ours, theirs = score(record, task.metric)[0], score(other, task.metric)[0]
-    return ours - theirs > (_noise(ours, task) or _CLEAR_SHARE * abs(ours))
-
-
-def _noise(value: float, task: TaskProfile) -> float | None:
-    """What chance may add to an accuracy. For other metrics, one run cannot tell."""
-    if is_fraction(task.metric) and task.validation_size and value > 0:
-        return _CLOSE_CALL * math.sqrt(value * (1 - value) / task.validation_size)
-    return None
+def grid_around(rate: float, factor: float, count: int) -> list[float]:
+    """The rate, then ever farther above and below it in turn."""
+    return [rate * factor ** ((index + 1) // 2 * (1 if index % 2 else -1)) for index in range(count)]
 
 
 def climb(

@@ -16,13 +16,14 @@ from lrbench_tune.results.result import Result
 from lrbench_tune.training.loaded import AnyTask, examine
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.workflows.execution import start
-from lrbench_tune.workflows.ladder import HIGHEST_RATE, LOWEST_RATE, Budget, climb, score
+from lrbench_tune.workflows.judging import highest, score
+from lrbench_tune.workflows.ladder import HIGHEST_RATE, LOWEST_RATE, Budget, climb, grid_around
 from lrbench_tune.workflows.workflow import Options, Workflow
 
-GRID_FACTOR = math.sqrt(10)
+_GRID_FACTOR = math.sqrt(10)
 _FINE_FACTOR = 10 ** (1 / 3)
 _NEAR_BEST = 0.1  # as a share of the way from the best result to the worst
-_USUAL_RATES = {"sgd": 0.1} | dict.fromkeys(("momentum", "nesterov", "caffe-momentum"), 0.1 / GRID_FACTOR)
+_USUAL_RATES = {"sgd": 0.1} | dict.fromkeys(("momentum", "nesterov", "caffe-momentum"), 0.1 / _GRID_FACTOR)
 _USUAL_ADAPTIVE_RATE = 0.001
 
 
@@ -79,11 +80,6 @@ def usual_rate(optimizer: str) -> float:
     return _USUAL_RATES.get(optimizer, _USUAL_ADAPTIVE_RATE)
 
 
-def grid_around(rate: float, factor: float, count: int) -> list[float]:
-    """The rate, then ever farther above and below it in turn."""
-    return [rate * factor ** ((index + 1) // 2 * (1 if index % 2 else -1)) for index in range(count)]
-
-
 def find_range(
     task: TaskProfile,
     optimizer: str | None,
@@ -91,7 +87,7 @@ def find_range(
     steps: int,
     budget: Budget,
     rates: list[float] | None = None,
-    factor: float = GRID_FACTOR,
+    factor: float = _GRID_FACTOR,
 ) -> Plan[LRRange | None]:
     """None if no rate trained."""
     name = optimizer or task.optimizer
@@ -105,8 +101,7 @@ def find_range(
 
 
 def _best(records: Mapping[float, Record], metric: str) -> float:
-    """The lowest rate, if all diverged."""
-    return max(records, key=lambda rate: score(records[rate], metric))
+    return highest({rate: score(record, metric) for rate, record in records.items()})
 
 
 def good_range(records: Mapping[float, Record], metric: str) -> LRRange | None:

@@ -14,9 +14,10 @@ from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.ranking import Entry, rank_records
 from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.plan import Plan, Trial
-from lrbench_tune.workflows.ladder import Budget, best_rate, clearly_beats, climb, most_promising, score
+from lrbench_tune.workflows.judging import clearly_beats, most_promising, score
+from lrbench_tune.workflows.ladder import Budget, best_rate, climb, grid_around
 from lrbench_tune.workflows.proposals import STRONG_SHAPES, Proposer
-from lrbench_tune.workflows.range_test import find_range, grid_around, usual_rate
+from lrbench_tune.workflows.range_test import find_range, usual_rate
 
 _PEAK_OVER_FIXED_RATE = 1.4  # warm-up and decay bear a higher peak than a fixed rate does
 _CLIMB_STEP = 2
@@ -118,7 +119,7 @@ class Rungs:
     def _leaders(self, steps: int) -> list[Policy]:
         """The policies that trained at this length, best first, with each shape at its best peak only."""
         tried = {p: record for p, record in self._tried.get(steps, {}).items() if record.trained and p.peak}
-        leaders = []
+        leaders: list[Policy] = []
         while tried and len(leaders) < _MOST_LEADERS:
             leaders.append(most_promising(tried, self._task))
             shape = shape_of(leaders[-1])

@@ -17,7 +17,7 @@ from lrbench_tune.results.result import Result
 from lrbench_tune.training.loaded import AnyTask, examine
 from lrbench_tune.tuning.plan import Ahead, Plan, Trial
 from lrbench_tune.workflows.execution import start
-from lrbench_tune.workflows.ladder import score
+from lrbench_tune.workflows.judging import score
 from lrbench_tune.workflows.recommend import stored_policies
 from lrbench_tune.workflows.screening import Screening
 from lrbench_tune.workflows.workflow import Options, Workflow, fitted

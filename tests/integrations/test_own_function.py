@@ -8,6 +8,7 @@ import torch
 from toys import ROOT, python
 
 import lrbench_tune as lt
+from lrbench_tune.metrics import higher_is_better
 from lrbench_tune.training.function import FunctionRun
 from lrbench_tune.training.randomness import CPU
 from lrbench_tune.training.settings import RunSettings
@@ -35,12 +36,23 @@ def called(function, stop_at_target=False, metric="accuracy"):
         0.5,
         np.float32(0.5),
         {"accuracy": torch.tensor(0.5), "note": "text"},
-        [{"step": 8, "accuracy": 0.5, "x": math.nan}],
+        [{"step": 9, "accuracy": 0.5, "x": math.nan}],
     ],
 )
 def test_every_form_of_report_reads_alike(returned):
     run = called(lambda policy, steps, seed: returned)
     assert (run.metrics["accuracy"], run.step, set(run.curve[-1])) == (0.5, 10, {"accuracy", "step", "lr"})
+
+
+def test_reports_need_not_all_hold_the_metric():
+    reports = [{"step": 5, "train_loss": 1}, {"step": 10, "best_f1": 0.9}, {"step": 10, "test_f1": 0.8}]
+    metrics = called(lambda policy, steps, seed: iter(reports), metric="best_f1").metrics
+    assert (metrics["best_f1"], metrics["test_f1"], metrics["steps_to_target"]) == (0.9, 0.8, 10)
+
+
+def test_a_name_says_which_way_is_better():
+    assert not any(map(higher_is_better, ["valLoss", "logloss", "val/cross_entropy", "WER", "best_step", "loss_gap"]))
+    assert all(map(higher_is_better, ["reward_per_step", "f1", "power", "confidence"]))
 
 
 def test_only_a_generator_can_be_stopped_at_the_target():
@@ -53,6 +65,7 @@ def test_only_a_generator_can_be_stopped_at_the_target():
     ("returned", "message"),
     [
         (None, "returned None"),
+        ([{"step": 0, "accuracy": 0.1}], "last report is of step 0, in a run of 10"),
         ([], "reported nothing"),
         ({"accuracy": 93}, "not in per cent"),
         ({"acuracy": 0.9}, "Did you mean acuracy"),
@@ -84,7 +97,7 @@ def test_what_a_function_gives_up_is_refused_at_once(call, message):
 def test_a_file_can_hold_a_bare_function_and_a_scheduler():
     Path("mine.py").write_text(
         "import torch\n"
-        "def train(policy, steps, seed): return 1\n"
+        "def train(schedule, length, seed): return 1\n"
         "present = torch.optim.lr_scheduler.StepLR(torch.optim.SGD([torch.zeros(1)], lr=0.1), 5)\n"
     )
     assert lt.load_task("mine.py:train", steps=7).profile.steps == 7

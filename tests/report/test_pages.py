@@ -122,6 +122,12 @@ def test_a_report_with_nothing_trained_says_so():
     assert "No policy trained." in report_html(result)
 
 
+def test_a_target_met_at_step_0_is_no_speed_up():
+    records = tuple(trained(f"FIX(k={k})", 0.9, loss=k, steps_to_target=0) for k in (1, 2))
+    result = lt.Result("search", PROFILE, "steps_to_target", "a", records, Findings(), 0.5, lt.parse_policy("FIX(k=2)"))
+    assert "met before any training" in report_html(result)
+
+
 def test_a_result_as_a_dataframe_and_in_a_notebook():
     result = result_with_everything()
     table = result.to_dataframe()

@@ -36,6 +36,8 @@ def warm_cosine(own):
             1,
             "WARMUP(LINEAR(k=0.1), l=50)",
         ),
+        (lambda own: schedulers.CosineAnnealingWarmRestarts(own, 20, 1, 0.001), 1, "RESTARTS(k=0.1, l=20, end=0.001)"),
+        (lambda own: schedulers.CosineAnnealingLR(own, 20), 1, "COS(k0=0, k1=0.1, l=20)"),
         (warm_cosine, 1, "WARMUP(COSINE(k=0.1), l=100, k0=0.01)"),
         (lambda own: schedulers.CosineAnnealingLR(own, 10), 100, "0-100: FIX(k=0.1); 100-200: FIX(k=0.0975528); "),
         (lambda own: schedulers.LambdaLR(own, lambda t: (1 + t) ** -0.5), 1, "0-2: LINEAR("),
@@ -67,6 +69,7 @@ def test_any_rates_can_be_fitted(rates):
     [
         (schedulers.ReduceLROnPlateau, "depend on the run"),
         (lambda own: schedulers.OneCycleLR(own, 0.1, 50), "fails at step 51 of 1,000"),
+        (lambda own: schedulers.LambdaLR(own, lambda t: 1 - t / 10), "rate is -0.01 at step 11"),
         (lambda own: own, "Expected a torch scheduler"),
     ],
 )

@@ -287,6 +287,20 @@ def test_convolutions_train_channels_last_unless_the_model_refuses_it():
     assert quick.metrics == pytest.approx(plain.metrics, abs=1e-4)
 
 
+def test_a_lazy_layer_or_an_optimizer_may_refuse_channels_last_too():
+    class Flattening(torch.optim.SGD):
+        def step(self, closure=None):
+            self.param_groups[0]["params"][0].grad.view(3, -1)
+            return super().step(closure)
+
+    def model(last):
+        return lambda: nn.Sequential(nn.Unflatten(1, (2, 2, 2)), nn.Conv2d(2, 3, 2, padding=1), nn.Flatten(), last())
+
+    lazy = toy_task(model=model(lambda: nn.LazyLinear(3)))
+    fussy = toy_task(model=model(lambda: nn.Linear(27, 3)), optimizer=lambda own: Flattening(own.parameters()))
+    assert [train(task).metrics["accuracy"] > 0.7 for task in (lazy, fussy)] == [True, True]
+
+
 def test_a_schedule_free_optimizer_is_evaluated_at_its_averaged_weights():
     task = toy_task(optimizer=lambda model: schedulefree.SGDScheduleFree(model.parameters()))
     trainer = train(task, "FIX(k=0.5)")

@@ -1,5 +1,6 @@
 import math
 import os
+import time
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
@@ -79,6 +80,10 @@ def test_repeats_go_to_close_finalists_only():
     assert not any(record.seed for record in searched(one_stands_out, budget=20))
 
 
+def test_a_flat_metric_leads_to_no_extreme_rate():
+    assert all(0.001 < record.policy.peak < 1 for record in searched(lambda trial: {"accuracy": 0.1}, budget=6))
+
+
 def test_the_loss_settles_close_calls_between_miniatures():
     def outcome(trial):  # accuracy creeps up with the peak, well within the noise
         creep = 1e-4 * math.log(trial.policy.peak) if trial.role == "miniature" else 0
@@ -99,10 +104,13 @@ def logged_rates(out):
 
 @pytest.mark.usefixtures("ray_session")
 def test_search_end_to_end(tmp_path):
-    data = toy_task().train
+    data, driver = toy_task().train, os.getpid()
 
     def load():
         (tmp_path / f"loaded-by-{os.getpid()}").touch()
+        for _ in range(600 if os.getpid() != driver else 0):  # or the first worker might finish alone
+            if len(list(tmp_path.glob("loaded-by-*"))) < 3:
+                time.sleep(0.1)
         return data
 
     task = toy_task(steps=180, train=load)

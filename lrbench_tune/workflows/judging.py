@@ -1,0 +1,49 @@
+"""Which of several single runs is the better."""
+
+import math
+from collections.abc import Mapping
+from typing import TypeVar
+
+from lrbench_tune.metrics import is_fraction, merit
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.record import Record
+
+K = TypeVar("K")
+_CLOSE_CALL = 1.5  # in binomial errors of the validation set
+_CLEAR_SHARE = 0.02
+
+
+def score(record: Record, metric: str) -> tuple[float, float]:
+    """Orders records from worst to best. Accuracies are often equal on small data; the loss then decides."""
+    if metric not in record.metrics:
+        return -math.inf, -math.inf
+    return merit(metric, record.metrics[metric]), -record.metrics.get("loss", 0)
+
+
+def most_promising(records: Mapping[K, Record], task: TaskProfile) -> K:
+    """The best's key, or the first if none trained. Of accuracies within noise, the loss says more."""
+    races = {key: record.metrics for key, record in records.items() if record.role == "race"}
+    if hits := {key: metrics["steps_to_target"] for key, metrics in races.items() if "steps_to_target" in metrics}:
+        return min(hits, key=hits.__getitem__)
+    scores = {key: score(record, task.metric) for key, record in records.items()}
+    top = max(scores.values())[0]
+    return highest({key: each[::-1] for key, each in scores.items() if each[0] >= top - (_noise(top, task) or 0)})
+
+
+def highest(scores: Mapping[K, tuple[float, float]]) -> K:
+    """Of equals the middle one, so that a flat metric leads to no extreme. The first if none trained."""
+    top = max(scores.values())
+    equals = [key for key in scores if scores[key] == top]
+    return equals[0 if -math.inf in top else len(equals) // 2]
+
+
+def clearly_beats(record: Record, other: Record, task: TaskProfile) -> bool:
+    ours, theirs = score(record, task.metric)[0], score(other, task.metric)[0]
+    return ours - theirs > (_noise(ours, task) or _CLEAR_SHARE * abs(ours))
+
+
+def _noise(value: float, task: TaskProfile) -> float | None:
+    """What chance may add to an accuracy. For other metrics, one run cannot tell."""
+    if is_fraction(task.metric) and task.validation_size and value > 0:
+        return _CLOSE_CALL * math.sqrt(value * (1 - value) / task.validation_size)
+    return None
