@@ -43,7 +43,7 @@ class TrainingFunction:
     steps: int
     metric: str = "accuracy"
     name: str = ""
-    optimizer: str = "unnamed"
+    optimizer: str = "own optimizer"
     steps_per_epoch: int | None = None
     dataset: str | None = None
     model_name: str | None = None

@@ -42,6 +42,12 @@ def clearly_beats(record: Record, other: Record, task: TaskProfile) -> bool:
     return ours - theirs > (_noise(ours, task) or _CLEAR_SHARE * abs(ours))
 
 
+def points_away(record: Record, neighbour: Record, task: TaskProfile) -> bool:
+    """Whether it leads its neighbour by enough, in the metric or the loss, to look further on its side."""
+    ours, theirs = score(record, "loss")[0], score(neighbour, "loss")[0]
+    return clearly_beats(record, neighbour, task) or ours - theirs > _CLEAR_SHARE * abs(ours)
+
+
 def _noise(value: float, task: TaskProfile) -> float | None:
     """What chance may add to an accuracy. For other metrics, one run cannot tell."""
     if is_fraction(task.metric) and task.validation_size and value > 0:

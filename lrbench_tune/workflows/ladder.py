@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.plan import Plan, Trial
-from lrbench_tune.workflows.judging import most_promising, score
+from lrbench_tune.workflows.judging import highest, most_promising, score
 
 LOWEST_RATE, HIGHEST_RATE = 1e-10, 1e4
 
@@ -68,14 +68,24 @@ def climb(
 
 
 def best_rate(records: Mapping[float, Record], task: TaskProfile) -> float:
-    """Where the best rate lies between those tried: the top of a parabola, in log rate, through the most
-    promising and its two neighbours. It is fitted to the loss where that has its best there, or else the metric."""
-    rates = sorted(records)
-    top = rates.index(most_promising({rate: records[rate] for rate in rates}, task))
+    """Where the best rate lies between those tried. If the metric and the less noisy loss differ, between theirs."""
+    records = dict(sorted(records.items()))
+    chosen = most_promising(records, task)
+    if records[chosen].role == "race" or "loss" not in records[chosen].metrics:
+        return _summit(records, chosen, task.metric)
+    by_loss = highest({rate: score(record, "loss") for rate, record in records.items()})
+    return math.sqrt(_summit(records, chosen, task.metric) * _summit(records, by_loss, task.metric))
+
+
+def _summit(records: Mapping[float, Record], rate: float, task_metric: str) -> float:
+    """The top of a parabola, in log rate, through that rate's result and its two neighbours. It is fitted to
+    the loss where that has its best there, or else to the metric."""
+    rates = list(records)
+    top = rates.index(rate)
     if top in (0, len(rates) - 1) or records[rates[top]].status == "stopped":
         return rates[top]
     below, above = (math.log(rates[side] / rates[top]) for side in (top - 1, top + 1))
-    for metric in ("loss", task.metric):
+    for metric in ("loss", task_metric):
         lower, middle, upper = (score(records[rate], metric)[0] for rate in rates[top - 1 : top + 2])
         fall_below, fall_above = middle - lower, middle - upper
         if not (fall_below >= 0 and fall_above >= 0 and fall_below + fall_above):  # NaN if the metric is missing

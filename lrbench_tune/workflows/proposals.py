@@ -20,6 +20,7 @@ STRONG_SHAPES = tuple(
         ],
     )
 )
+FAVOURITE_SHAPE = STRONG_SHAPES[1]  # in full runs, the best of them on the benchmark's tuning tasks
 _PEAK_RATIOS = (0.6, 1.6)
 _RANDOM_PROPOSALS = 4
 

@@ -126,11 +126,12 @@ class Rungs:
             tried = {policy: record for policy, record in tried.items() if shape_of(policy) != shape}
         return leaders
 
-    def _trusted_first(self, steps: int) -> list[Policy]:
-        """The leaders, but with the best strong shape first unless it is clearly beaten. Short runs are
-        undertrained, which flatters shapes that hardly decay."""
+    def _trusted_first(self, steps: int, favourite: Policy | None = None) -> list[Policy]:
+        """The leaders, but first the `favourite` shape, or else the best strong one, unless it is clearly beaten.
+        Short runs are undertrained, which flatters shapes that hardly warm up or decay."""
         leaders = self._leaders(steps)
-        trusted = next(filter(self._is_strong, leaders), None)
+        strong = sorted(filter(self._is_strong, leaders), key=lambda policy: shape_of(policy) != favourite)
+        trusted = next(iter(strong), None)
         if not trusted or clearly_beats(self._tried[steps][leaders[0]], self._tried[steps][trusted], self._task):
             return leaders
         return list(dict.fromkeys([trusted, *leaders]))

@@ -10,8 +10,10 @@ from dataclasses import replace
 
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.findings import LRRange
-from lrbench_tune.results.ranking import Entry, difference
+from lrbench_tune.results.ranking import Entry
 from lrbench_tune.tuning.plan import Plan, Trial
+from lrbench_tune.workflows.judging import points_away
+from lrbench_tune.workflows.proposals import FAVOURITE_SHAPE
 from lrbench_tune.workflows.rungs import Rungs, shape_of
 
 _SHARE_FOR_FINALISTS = 0.45
@@ -35,7 +37,7 @@ class Screening(Rungs):
 
         lr_range, first = yield from self._find_peak(short, spare() / 3)
         yield from self._screen_shapes(first, short, int(spare() * 0.35 // short))
-        leaders = self._trusted_first(short) or [first]
+        leaders = self._trusted_first(short, FAVOURITE_SHAPE) or [first]
         leader = self._at_best_peak(leaders[0], short)
 
         # The leader alone finds the best peak at this length. The others take their level from it.
@@ -45,7 +47,9 @@ class Screening(Rungs):
         yield from self._train(others, medium, int(spare() // medium))
 
         onward = _expected_again(drift)
-        first, *rest = [self._at_best_peak(policy, medium) for policy in self._trusted_first(medium)] or [climbed]
+        first, *rest = [
+            self._at_best_peak(policy, medium) for policy in self._trusted_first(medium, FAVOURITE_SHAPE)
+        ] or [climbed]
         rest = sorted([*rest, *others], key=lambda policy: not self._is_strong(policy))
         yield from self._finals([self._moved(policy, onward) for policy in (first, *rest)], onward)
         return lr_range
@@ -60,7 +64,7 @@ class Screening(Rungs):
         yield from self._train([first, second, *others], full, max(2, runs // 2))
         while self._budget.left >= full:
             ranking = self._ranking(self._task.metric, [full])
-            news = list(self._challengers(ranking, others))
+            news = list(self._challengers(others))
             may_repeat = len(self._tried[full]) >= max(_CONTENDERS, math.ceil(runs * 0.6)) or not news
             repeats = self._close_calls(ranking) if may_repeat and self._target is None else []  # verify judges one run
             if repeats:
@@ -68,22 +72,22 @@ class Screening(Rungs):
             elif not (yield from self._train(news, full, 2)):
                 return
 
-    def _challengers(self, ranking: list[Entry], shapes: list[Policy]) -> Iterator[Policy]:
-        full, metric = self._task.steps, self._task.metric
-        if not ranking:  # all diverged
+    def _challengers(self, shapes: list[Policy]) -> Iterator[Policy]:
+        full = self._task.steps
+        leader = next(iter(self._leaders(full)), None)
+        if leader is None:  # all diverged
             lowest = min(self._tried[full], key=lambda policy: policy.peak)
             yield from (self._moved(lowest, factor) for factor in (1 / 3, 1 / 10))
             return
-        leader = ranking[0].policy
         peaks = self._by_peak(leader, full)
         outward = [self._moved(leader, 1 / _PEAK_STEP)] * (leader.peak == min(peaks))
         outward += [self._moved(leader, _PEAK_STEP)] * (leader.peak == max(peaks))
-        sibling = next((entry for entry in ranking[1:] if shape_of(entry.policy) == shape_of(leader)), None)
-        gain, error = difference(ranking[0], sibling, metric) if sibling else (math.inf, None)
+        others = (record for peak, record in peaks.items() if peak != leader.peak)
+        is_clear = all(points_away(peaks[leader.peak], other, self._task) for other in others)
         best = self._at_best_peak(leader, full)
         tried = {shape_of(policy) for policy in self._tried[full]}
         other_shapes = [self._level_with(shape, best) for shape in shapes if shape_of(shape) not in tried]
-        ordered = [*outward, *other_shapes] if gain > (error or 0) / 2 else [*other_shapes, *outward]
+        ordered = [*outward, *other_shapes] if is_clear else [*other_shapes, *outward]
         yield from (policy for policy in (*ordered, best) if policy not in self._tried[full])
 
     def _close_calls(self, ranking: list[Entry]) -> list[Trial]:
