@@ -35,7 +35,9 @@ HEADLINE_BUDGET = 6
 Row = dict[str, Any]
 
 
-def measure(method: str, name: str, seed: int, fashion: Path | None, cifar: Path | None) -> list[Row]:
+def measure(
+    method: str, name: str, seed: int, budgets: list[int], fashion: Path | None, cifar: Path | None
+) -> list[Row]:
     """One method on one core, with a Ray of its own if it needs one."""
     task = quality_tasks.load(name, fashion, cifar)
     prepare_process(threads=1)
@@ -46,7 +48,7 @@ def measure(method: str, name: str, seed: int, fashion: Path | None, cifar: Path
         stack.enter_context(redirect_stdout(log)), stack.enter_context(redirect_stderr(log))
         if method in ("search", "tpe", "pbt"):
             stack.enter_context(lt.local_ray(num_cpus=1, log_to_driver=False, logging_level="ERROR"))
-        choices = list(METHODS[method].choose(task, seed, METHODS[method].budgets))
+        choices = list(METHODS[method].choose(task, seed, budgets))
 
     @cache
     def scores(policy: str, schedule_free: bool) -> list[float]:
@@ -95,14 +97,19 @@ def main() -> None:
     parser.add_argument("--cifar", type=Path, help="CIFAR-10's folder (default: download it)")
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results" / "quality.jsonl")
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS), help="run only these")
+    parser.add_argument("--budgets", nargs="+", type=int, help="run only these")
     parser.add_argument("--redo", nargs="+", choices=METHODS, default=[], help="forget these methods' results")
     parser.add_argument("--jobs", type=int, default=os.cpu_count())
     options = parser.parse_args()
 
     lines = options.results.read_text().splitlines() if options.results.exists() else []
     rows = [row for row in map(json.loads, lines) if row["method"] not in options.redo]
-    done = {(row["method"], row["task"], row["seed"]) for row in rows}
-    jobs = [job for job in itertools.product(options.methods, TASKS, SEARCH_SEEDS) if job not in done]
+    done = {(row["method"], row["task"], row["seed"], row["budget"]) for row in rows}
+    jobs = []
+    for method, task, seed in itertools.product(options.methods, TASKS, SEARCH_SEEDS):
+        wanted = [budget for budget in METHODS[method].budgets if budget in (options.budgets or [budget])]
+        if missing := [budget for budget in wanted if (method, task, seed, budget) not in done]:
+            jobs.append((method, task, seed, missing))
     with ProcessPoolExecutor(options.jobs, multiprocessing.get_context("spawn")) as pool:
         futures = {pool.submit(measure, *job, options.fashion, options.cifar): job for job in jobs}
         for future in as_completed(futures):
