@@ -99,20 +99,24 @@ def lost_node():
 def logical_gpus():
     log, data, driver = Path("devices").absolute(), toy_task().train, os.getpid()
 
-    def load():
+    def load(workers):
         if os.getpid() != driver:
             with log.open("a") as file:
                 print(json.dumps(ray.get_runtime_context().get_assigned_resources()), file=file)
+            deadline = time.monotonic() + 60  # or the first worker might run both trials
+            while len(log.read_text().splitlines()) < workers and time.monotonic() < deadline:
+                time.sleep(0.05)
         return data
 
-    def assigned(**options):
-        lt.run(toy_task(train=load), ["FIX(k=0.1)"], repeats=2, db=False, progress=False, **options)
+    def assigned(workers, **options):
+        task = toy_task(train=lambda: load(workers))
+        lt.run(task, ["FIX(k=0.1)"], repeats=2, db=False, progress=False, **options)
         seen = [json.loads(line) for line in log.read_text().splitlines()]
         log.unlink()
         return [[each.get("GPU"), each.get("CPU")] for each in seen if each]
 
     with lt.local_ray(num_cpus=2, num_gpus=1):
-        return {"default": assigned(), "halves": assigned(gpus_per_trial=0.5)}
+        return {"default": assigned(1), "halves": assigned(2, gpus_per_trial=0.5)}
 
 
 if __name__ == "__main__":

@@ -80,6 +80,7 @@ def test_fine_tuning_trains_the_backbone_at_a_lower_rate(applied):
         Image.new("RGB", (40, 30), (250 * (number % 2), 20 * number, 0)).save(folder / f"{number}.png")
 
     trainer = train(lt.load_task(f"{ROOT}/examples/fine_tune.py:task", "images", steps=2), "FIX(k=0.001)")
-    assert applied == [[0.001, pytest.approx(0.0001)]] * 2
+    _layout_probe, *updates = applied
+    assert updates == [[0.001, pytest.approx(0.0001)]] * 2
     moved = (trainer.model.conv1.weight - pretrained["conv1.weight"]).abs().max()
     assert torch.tensor(0) < moved < 0.0003
