@@ -39,26 +39,26 @@ def measure(
     method: str, name: str, seed: int, budgets: list[int], fashion: Path | None, cifar: Path | None
 ) -> list[Row]:
     """One method on one core, with a Ray of its own if it needs one."""
-    task = quality_tasks.load(name, fashion, cifar)
+    task = METHODS[method].adapt(quality_tasks.load(name, fashion, cifar))
     prepare_process(threads=1)
     for module in (quality_methods, quality_tasks):
         cloudpickle.register_pickle_by_value(module)
     with ExitStack() as stack:
         log = stack.enter_context(Path(os.devnull).open("w"))
         stack.enter_context(redirect_stdout(log)), stack.enter_context(redirect_stderr(log))
-        if method in ("search", "tpe", "pbt"):
+        if method in ("search", "search-schedule-free", "tpe", "pbt"):
             stack.enter_context(lt.local_ray(num_cpus=1, log_to_driver=False, logging_level="ERROR"))
         choices = list(METHODS[method].choose(task, seed, budgets))
 
     @cache
-    def scores(policy: str, schedule_free: bool) -> list[float]:
+    def scores(policy: str) -> list[float]:
         fresh = range(100 + FRESH_SEEDS * seed, 100 + FRESH_SEEDS * (seed + 1))
-        return [round(quality_methods.train(task, policy, each, schedule_free, test=True)[0], 5) for each in fresh]
+        return [round(quality_methods.train(task, policy, each, test=True)[0], 5) for each in fresh]
 
     return [
         {"task": name, "method": method, "seed": seed, "budget": choice.budget}
         | {"runs": round(choice.steps_trained / task.steps, 2), "policy": choice.policy}
-        | {f"test_{task.metric}": scores(choice.policy, choice.schedule_free)}
+        | {f"test_{task.metric}": scores(choice.policy)}
         for choice in choices
     ]
 

@@ -26,6 +26,7 @@ from lrbench_tune.training.forward import Predictor
 from lrbench_tune.training.loaded import LoadedTask
 from lrbench_tune.training.settings import RunSettings
 from lrbench_tune.training.trainer import Trainer
+from lrbench_tune.tuning.ray_internals import keep_idle_actors
 from lrbench_tune.tuning.shipping import pack
 from lrbench_tune.tuning.trainable import PolicyTrainable
 
@@ -38,7 +39,6 @@ class Choice(NamedTuple):
     budget: int
     steps_trained: int
     policy: str
-    schedule_free: bool = False
 
 
 def lr_range(task: lt.Task) -> tuple[float, float]:
@@ -46,19 +46,12 @@ def lr_range(task: lt.Task) -> tuple[float, float]:
     return (1e-3, 1.0) if task.optimizer == "momentum" else (1e-4, 0.1)
 
 
-def train(task: lt.Task, policy: str, seed: int, schedule_free: bool = False, test: bool = False) -> tuple[float, int]:
+def train(task: lt.Task, policy: str, seed: int, test: bool = False) -> tuple[float, int]:
     """The task's metric on validation or test data, and the steps trained. A diverged run is scored as it stands."""
-    loaded = _loaded(_with_schedule_free(task) if schedule_free else task)
+    loaded = _loaded(task)
     trainer = Trainer(loaded, RunSettings(lt.parse_policy(policy), seed=seed))
-    if schedule_free:
-        trainer.optimizer.train()
     trainer.advance()
-    if schedule_free:
-        trainer.optimizer.eval()
-        with torch.no_grad():  # its authors' advice, so that batch norm's statistics are the averaged weights'
-            for inputs, _ in itertools.islice(loaded.train.epoch(seed, 0), 50):
-                trainer.model(inputs)
-    elif not (test or trainer.diverged):
+    if not (test or trainer.diverged):
         return trainer.metrics[task.metric], trainer.step
     data = loaded.test if test else loaded.validation
     value = evaluate(Predictor(task, trainer.model, loaded.device), data, loaded.device)[task.metric]
@@ -66,13 +59,11 @@ def train(task: lt.Task, policy: str, seed: int, schedule_free: bool = False, te
 
 
 @cache
-def _with_schedule_free(task: lt.Task) -> lt.Task:
-    def optimizer(model: torch.nn.Module) -> torch.optim.Optimizer:
-        if task.optimizer == "momentum":
-            return schedulefree.SGDScheduleFree(model.parameters(), warmup_steps=task.steps // 10)
-        return schedulefree.AdamWScheduleFree(model.parameters(), weight_decay=0.05, warmup_steps=task.steps // 10)
-
-    return replace(task, optimizer=optimizer)
+def with_schedule_free(task: lt.Task) -> lt.Task:
+    """The Schedule-Free form of the task's optimizer, with the same weight decay."""
+    if task.optimizer == "momentum":
+        return replace(task, optimizer="sgd-schedule-free")
+    return replace(task, optimizer=lambda model: schedulefree.AdamWScheduleFree(model.parameters(), weight_decay=0.05))
 
 
 def _best_of(task: lt.Task, policies: Iterable[str], seed: int, budgets: Iterable[int]) -> Iterator[Choice]:
@@ -104,12 +95,16 @@ def grid(task: lt.Task, seed: int, budgets: list[int]) -> Iterator[Choice]:
 
 
 def schedule_free(task: lt.Task, seed: int, budgets: list[int]) -> Iterator[Choice]:
-    """Steps of √10 until the best rate is inside, then bisection. Its authors advise 10 to 50 times the usual
-    rate for SGD, and 1 to 10 times for AdamW."""
+    """Steps of √10 until the best rate is inside, then bisection. It starts within its authors' advice: 10 to 50 times
+    the usual rate for SGD, and 1 to 10 times for AdamW."""
     (budget,), tried, spent = budgets, {}, 0
-    power = math.log10(math.prod(lr_range(task))) / 2 + (1.25 if task.optimizer == "momentum" else 0.25)
+    power = -0.25 if task.optimizer == "sgd-schedule-free" else -2.25
+
+    def policy(power: float) -> str:
+        return f"WARMUP(FIX(k={10**power:.3g}), l=10%)"
+
     while spent + task.steps <= budget * task.steps:
-        value, steps = train(task, f"FIX(k={10**power:.3g})", seed, schedule_free=True)
+        value, steps = train(task, policy(power), seed)
         tried[power], spent = merit(task.metric, value), spent + steps
         best, powers = max(tried, key=tried.__getitem__), sorted(tried)
         if best in (powers[0], powers[-1]):
@@ -117,7 +112,7 @@ def schedule_free(task: lt.Task, seed: int, budgets: list[int]) -> Iterator[Choi
         else:
             neighbours = powers[powers.index(best) - 1], powers[powers.index(best) + 1]
             power = (best + max(neighbours, key=lambda other: (round(abs(other - best), 6), tried[other]))) / 2
-    yield Choice(budget, spent, f"FIX(k={10**best:.3g})", schedule_free=True)
+    yield Choice(budget, spent, policy(best))
 
 
 def lr_finder(task: lt.Task, seed: int, budgets: list[int]) -> Iterator[Choice]:
@@ -201,6 +196,14 @@ class _RateTrainable(PolicyTrainable):
         return result | {"schedule": "; ".join(stages), "done": done}
 
 
+class _ThriftyPBT(PopulationBasedTraining):
+    """Tune ends an idle worker whenever the whole population waits, and a new one takes longer than an interval."""
+
+    def on_trial_add(self, tune_controller: Any, trial: Any) -> None:
+        keep_idle_actors(tune_controller, trial, 1)
+        super().on_trial_add(tune_controller, trial)
+
+
 def population_based(task: lt.Task, seed: int, budgets: list[int]) -> Iterator[Choice]:
     """A member for each run of the budget. Rates are halved or doubled, as 8 changes by 20% could hardly anneal."""
     for budget in budgets:
@@ -211,7 +214,7 @@ def population_based(task: lt.Task, seed: int, budgets: list[int]) -> Iterator[C
             task,
             tune.with_parameters(_RateTrainable, parcel=pack(task)),
             config={"rate": rates, "seed": seed, "every": task.steps // _PBT_INTERVALS},
-            scheduler=PopulationBasedTraining(
+            scheduler=_ThriftyPBT(
                 "training_iteration",
                 perturbation_interval=1,
                 hyperparam_mutations={"rate": rates},
@@ -227,6 +230,7 @@ class Method(NamedTuple):
     title: str
     choose: Callable[[lt.Task, int, list[int]], Iterator[Choice]]
     budgets: list[int]
+    adapt: Callable[[lt.Task], lt.Task] = lambda task: task
 
 
 METHODS = {
@@ -235,6 +239,7 @@ METHODS = {
     "tpe": Method("TPE with ASHA", tpe_with_asha, [6, 12, 30]),
     "pbt": Method("Population-based training", population_based, [6, 30]),
     "grid": Method("Grid, warm-up and linear decay", grid, [6]),
-    "schedule-free": Method("Schedule-Free", schedule_free, [6]),
+    "schedule-free": Method("Schedule-Free", schedule_free, [6], with_schedule_free),
+    "search-schedule-free": Method("`search` with Schedule-Free", search, [3, 6], with_schedule_free),
     "finder": Method("torch-lr-finder, one-cycle", lr_finder, [1]),
 }

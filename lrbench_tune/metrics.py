@@ -24,6 +24,11 @@ def is_fraction(metric: str) -> bool:
     return metric.removeprefix("best_").removeprefix("test_") in _FRACTIONS
 
 
+def binomial_variance(fraction: float, examples: int) -> float:
+    """Of an accuracy, from the choice of examples alone."""
+    return fraction * (1 - fraction) / examples
+
+
 def merit(metric: str, value: float) -> float:
     """The value, signed so that more is always better."""
     return value if higher_is_better(metric) else -value

@@ -25,7 +25,10 @@ Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the initial weights
 Baseline = Annotated[
     str | None, Option(metavar="POLICY", help="Your present policy, or file.py:name of a torch scheduler.")
 ]
-_OPTIMIZER_HELP = "sgd, momentum, nesterov, adam, adamw or caffe-momentum, in place of the task's."
+_OPTIMIZER_HELP = (
+    "In place of the task's: sgd, momentum, nesterov, adam, adamw, caffe-momentum, sgd-schedule-free or "
+    "adamw-schedule-free."
+)
 Optimizer = Annotated[str | None, Option(metavar="NAME", help=_OPTIMIZER_HELP)]
 Optimizers = Annotated[
     list[str] | None, Option("--optimizer", metavar="NAME", help=f"{_OPTIMIZER_HELP} Repeat to compare.")

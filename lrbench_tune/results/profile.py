@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+SCHEDULE_FREE = "schedule-free"  # in the name of every optimizer that averages its weights in place of a decay
+
 
 @dataclass(frozen=True)
 class TaskProfile:

@@ -2,11 +2,14 @@
 
 import torch
 from torch import Tensor
+from torch.nn.modules.batchnorm import _BatchNorm
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.data import Batches, tensors_in
+from lrbench_tune.training.data import Batches, Cursor, tensors_in
 from lrbench_tune.training.forward import Prediction, Predictor
 from lrbench_tune.training.randomness import seeded
+
+_BATCHES_FOR_BATCH_NORM = 20  # as steady as the running mean at its usual momentum of 0.1
 
 
 @torch.no_grad()
@@ -29,6 +32,23 @@ def evaluate(predict: Predictor, batches: Batches, device: torch.device) -> dict
     if not loss[1]:
         raise InputError("The validation or test data has no labelled example. Check its source.")
     return {"loss": float(loss[0] / loss[1])} | ({} if tally is None else _class_metrics(tally.cpu()))
+
+
+@torch.no_grad()
+def refit_batch_norm(predict: Predictor, batches: Batches, device: torch.device) -> None:
+    """Estimate its statistics anew, for weights other than those that trained. Frozen layers keep theirs."""
+    layers = [layer for layer in predict.model.modules() if isinstance(layer, _BatchNorm) and layer.training]
+    if not layers:
+        return
+    momenta, cursor = [layer.momentum for layer in layers], Cursor(batches, seed=0)
+    for layer in layers:
+        layer.reset_running_stats()
+        layer.momentum = None  # a plain mean
+    with seeded("batch norm", device=device):
+        for _ in range(_BATCHES_FOR_BATCH_NORM):
+            predict(cursor.take())
+    for layer, momentum in zip(layers, momenta, strict=True):
+        layer.momentum = momentum
 
 
 def _weight(prediction: Prediction, scores: tuple[Tensor, Tensor] | None) -> Tensor | int:

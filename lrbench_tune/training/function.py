@@ -100,13 +100,17 @@ class FunctionRun:
         is_lazy = isinstance(reports, Iterator)
         for report in self._as_reports(reports):
             self._add(report)
-            if is_lazy and (self.diverged or (self._stop_at_target and "steps_to_target" in self.metrics)):
+            if is_lazy and (self.diverged or self._has_won()):
                 return
             if self.diverged:
                 break
         if not self.diverged:
             self._check_the_end()
         self.step = self.steps
+
+    def _has_won(self) -> bool:
+        latest = summarise(self.curve[-1:], self._settings.policy, self._task.metric, self._settings.target)
+        return self._stop_at_target and "steps_to_target" in latest
 
     def _check_the_end(self) -> None:
         if not self.curve:

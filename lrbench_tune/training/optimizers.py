@@ -5,9 +5,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from schedulefree import AdamWScheduleFree, SGDScheduleFree
 from torch.optim import SGD, Adam, AdamW, Optimizer
 
 from lrbench_tune.errors import InputError, unknown
+from lrbench_tune.results.profile import SCHEDULE_FREE
 
 
 class CaffeMomentum(Optimizer):
@@ -47,6 +49,8 @@ OPTIMIZERS: dict[str, Callable[..., Optimizer]] = {
     "adam": partial(Adam, fused=True),
     "adamw": partial(AdamW, fused=True),
     "caffe-momentum": CaffeMomentum,
+    "sgd-schedule-free": SGDScheduleFree,
+    "adamw-schedule-free": AdamWScheduleFree,
 }
 
 
@@ -67,7 +71,7 @@ def optimizer_name(optimizer: Optimizer) -> str:
         return "caffe-momentum"
     if type(optimizer) is SGD and (group := optimizer.param_groups[0])["momentum"]:
         return "nesterov" if group["nesterov"] else "momentum"
-    return type(optimizer).__name__.lower()
+    return type(optimizer).__name__.lower().replace("schedulefree", f"-{SCHEDULE_FREE}").lstrip("-")
 
 
 def optimizer_settings(optimizer: Optimizer) -> str:
@@ -97,15 +101,21 @@ def rate_ratios(rates: Sequence[Any]) -> list[float]:
     return [1.0] * len(values)
 
 
-def set_rate(optimizer: Optimizer, ratios: Sequence[float], rate: float) -> None:
-    for group, ratio in zip(optimizer.param_groups, ratios, strict=True):
+def set_rates(optimizer: Optimizer, rates: Iterable[float | torch.Tensor]) -> None:
+    """One for each parameter group."""
+    for group, rate in zip(optimizer.param_groups, rates, strict=True):
         if isinstance(group["lr"], torch.Tensor):
-            group["lr"].fill_(rate * ratio)
+            group["lr"].fill_(rate)
         else:
-            group["lr"] = rate * ratio
+            group["lr"] = rate
+
+
+def averages_weights(optimizer: Optimizer) -> bool:
+    """Schedule-Free optimizers evaluate other weights than those they train."""
+    return hasattr(optimizer, "train") and hasattr(optimizer, "eval")
 
 
 def set_mode(optimizer: Optimizer, mode: str) -> None:
-    """To "train" or "eval". Schedule-Free optimizers evaluate other weights than those they train."""
-    if switch := getattr(optimizer, mode, None):
-        switch()
+    """To "train" or "eval"."""
+    if averages_weights(optimizer):
+        getattr(optimizer, mode)()

@@ -9,7 +9,7 @@ from torch.optim.lr_scheduler import LRScheduler
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Plateau, Policy, parse_policy
 from lrbench_tune.policies.plateau import PlateauTracker
-from lrbench_tune.training.optimizers import rate_ratios, set_rate
+from lrbench_tune.training.optimizers import rate_ratios, set_rates
 
 
 class PolicyLR(LRScheduler):
@@ -46,8 +46,8 @@ class PolicyLR(LRScheduler):
         self._apply()
 
     def _apply(self) -> None:
-        set_rate(self.optimizer, rate_ratios(self.base_lrs), self.policy.lr(self.last_epoch, self.total_steps))
         self._last_lr = self.get_lr()
+        set_rates(self.optimizer, self._last_lr)
 
 
 class PlateauLR(PolicyLR):

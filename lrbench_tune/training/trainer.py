@@ -11,11 +11,11 @@ from lrbench_tune.policies import Policy
 from lrbench_tune.policies.plateau import PlateauTracker
 from lrbench_tune.results.record import summarise
 from lrbench_tune.training.data import Cursor
-from lrbench_tune.training.evaluation import evaluate
+from lrbench_tune.training.evaluation import evaluate, refit_batch_norm
 from lrbench_tune.training.forward import Predictor
 from lrbench_tune.training.loaded import LoadedTask
 from lrbench_tune.training.mopt import MOptProbe
-from lrbench_tune.training.optimizers import optimizer_name, rate_ratios, set_mode, set_rate
+from lrbench_tune.training.optimizers import averages_weights, optimizer_name, rate_ratios, set_mode, set_rates
 from lrbench_tune.training.randomness import derive_seed, generator_states, restore_generators, seed_generators
 from lrbench_tune.training.settings import RunSettings
 
@@ -92,7 +92,9 @@ class Trainer:
         steps = self.step - (self.curve[-1]["step"] if self.curve else 0)
         if self.diverged or not steps:
             return
-        set_mode(self.optimizer, "eval")
+        if averages_weights(self.optimizer):
+            set_mode(self.optimizer, "eval")
+            refit_batch_norm(self._predict, self._loaded.train, self._loaded.device)
         point = {
             "step": self.step,
             "lr": float(self.optimizer.param_groups[0]["lr"]),
@@ -119,7 +121,7 @@ class Trainer:
     def _update(self) -> torch.Tensor:
         task = self._task
         rate = self.policy.lr(self.step, self.steps, self._loaded.steps_per_epoch)
-        set_rate(self.optimizer, self._ratios, rate)
+        set_rates(self.optimizer, (rate * ratio for ratio in self._ratios))
         if self.mopt:
             self.mopt.before_update(self.step)
         loss = torch.zeros_like(self._loss_sum)

@@ -14,8 +14,9 @@ LOWEST_RATE, HIGHEST_RATE = 1e-10, 1e4
 class Budget:
     """Steps that may still be trained. A trial is admitted at its full length, and charged what it used."""
 
-    def __init__(self, steps: float) -> None:
-        self.left = steps
+    def __init__(self, steps: float, whole: "Budget | None" = None) -> None:
+        """With `whole`, this is an allowance within that budget, and both are charged."""
+        self.left, self._whole = steps, whole
 
     def train(self, trials: Iterable[Trial]) -> Plan[list[Record]]:
         """Train as many of the trials, from the first on, as are sure to fit."""
@@ -27,8 +28,13 @@ class Budget:
             admitted.append(trial)
         records = yield admitted
         # A worker that died cannot say how far it came.
-        self.left -= sum(r.steps if r.status == "failed" else r.steps_trained for r in records)
+        self._charge(sum(r.steps if r.status == "failed" else r.steps_trained for r in records))
         return records
+
+    def _charge(self, steps: int) -> None:
+        self.left -= steps
+        if self._whole:
+            self._whole._charge(steps)
 
 
 def grid_around(rate: float, factor: float, count: int) -> list[float]:
@@ -37,20 +43,22 @@ def grid_around(rate: float, factor: float, count: int) -> list[float]:
 
 
 def climb(
-    trial_at: Callable[[float], Trial],
+    train: Callable[[Sequence[float]], Plan[list[Record]]],
     rates: Sequence[float],
     factor: float,
     best_of: Callable[[Mapping[float, Record]], float],
-    budget: Budget,
     allowed: Callable[[float], float] = float,
 ) -> Plan[dict[float, Record]]:
-    """Records by rate, in rising order. `rates` are tried first, the likeliest at the front."""
+    """Records by rate, in rising order. `rates` are tried first, the likeliest at the front.
+
+    `train` returns the records of as many of its rates as it can afford.
+    """
     records: dict[float, Record] = {}
     widened = False
     while rates:
         rounded = (float(f"{allowed(rate):.3g}") for rate in rates if LOWEST_RATE <= rate <= HIGHEST_RATE)
         rates = [rate for rate in dict.fromkeys(rounded) if rate not in records]
-        trained = yield from budget.train(map(trial_at, rates))
+        trained = yield from train(rates)
         if not trained:
             break
         records = dict(sorted((records | dict(zip(rates, trained, strict=False))).items()))

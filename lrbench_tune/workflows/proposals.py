@@ -2,27 +2,33 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import optuna
 
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.policies.sampling import draw_shape
+from lrbench_tune.results.profile import SCHEDULE_FREE
 
-# Warm-up with linear decay is very hard to beat, so it goes first and finds the peak for the others.
-STRONG_SHAPES = tuple(
-    map(
-        parse_policy,
-        [
-            "WARMUP(LINEAR(k=1), l=10%)",
-            "WSD(k=1, warmup=10%, decay=40%)",
-            "WARMUP(LINEAR(k=1), l=30%)",
-            "WARMUP(COSINE(k=1), l=5%)",
-        ],
-    )
-)
-FAVOURITE_SHAPE = STRONG_SHAPES[1]  # in full runs, the best of them on the benchmark's tuning tasks
 _PEAK_RATIOS = (0.6, 1.6)
 _RANDOM_PROPOSALS = 4
+
+
+class StrongShapes(NamedTuple):
+    """The first finds the peak for the others. The `favourite` is the one that does best in full runs."""
+
+    shapes: Sequence[Policy]
+    favourite: Policy
+
+
+def strong_shapes(optimizer: str) -> StrongShapes:
+    """The favourites are those of the benchmark's tuning tasks."""
+    if SCHEDULE_FREE in optimizer:
+        level = [parse_policy(f"WARMUP(FIX(k=1), l={share}%)") for share in (10, 30)]
+        return StrongShapes(level, favourite=level[0])
+    stable = parse_policy("WSD(k=1, warmup=10%, decay=40%)")
+    linear, slow_linear = (parse_policy(f"WARMUP(LINEAR(k=1), l={share}%)") for share in (10, 30))
+    return StrongShapes([linear, stable, slow_linear, parse_policy("WARMUP(COSINE(k=1), l=5%)")], favourite=stable)
 
 
 class Proposer:

@@ -23,7 +23,12 @@ from lrbench_tune.workflows.workflow import Options, Workflow
 _GRID_FACTOR = math.sqrt(10)
 _FINE_FACTOR = 10 ** (1 / 3)
 _NEAR_BEST = 0.1  # as a share of the way from the best result to the worst
-_USUAL_RATES = {"sgd": 0.1} | dict.fromkeys(("momentum", "nesterov", "caffe-momentum"), 0.1 / _GRID_FACTOR)
+_USUAL_RATES = {
+    "sgd": 0.1,
+    **dict.fromkeys(("momentum", "nesterov", "caffe-momentum"), 0.1 / _GRID_FACTOR),
+    "sgd-schedule-free": 1 / _GRID_FACTOR,
+    "adamw-schedule-free": 0.01 / _GRID_FACTOR,
+}
 _USUAL_ADAPTIVE_RATE = 0.001
 
 
@@ -92,11 +97,11 @@ def find_range(
     """None if no rate trained."""
     name = optimizer or task.optimizer
 
-    def trial_at(rate: float) -> Trial:
-        return Trial(FIX(rate), steps, seed, optimizer, eval_every=steps, role="range-test")
+    def train(wave: Sequence[float]) -> Plan[list[Record]]:
+        return budget.train(Trial(FIX(k), steps, seed, optimizer, eval_every=steps, role="range-test") for k in wave)
 
     rates = rates or grid_around(usual_rate(name), factor, 6)
-    records = yield from climb(trial_at, rates, factor, partial(_best, metric=task.metric), budget)
+    records = yield from climb(train, rates, factor, partial(_best, metric=task.metric))
     return good_range(records, task.metric)
 
 

@@ -2,9 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
+from itertools import islice
 
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.policy import with_peak
@@ -16,7 +17,7 @@ from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.workflows.judging import clearly_beats, most_promising, score
 from lrbench_tune.workflows.ladder import Budget, best_rate, climb, grid_around
-from lrbench_tune.workflows.proposals import STRONG_SHAPES, Proposer
+from lrbench_tune.workflows.proposals import Proposer, strong_shapes
 from lrbench_tune.workflows.range_test import find_range, usual_rate
 
 _PEAK_OVER_FIXED_RATE = 1.4  # warm-up and decay bear a higher peak than a fixed rate does
@@ -53,11 +54,11 @@ class Rungs:
         self._budget, self._limits, self._starting = Budget(steps), limits, starting_policies
         self._tried: dict[int, dict[Policy, Record]] = {}  # by length
         self._repeats: dict[Trial, Record] = {}  # on further seeds
+        self._strong, self._favourite = strong_shapes(optimizer or task.optimizer)
         if limits:
-            self._strong: Sequence[Policy] = [draw_shape(RandomDraw(seed), limits.functions, limits.warmup)]
+            self._strong = [draw_shape(RandomDraw(seed), limits.functions, limits.warmup)]
             self._proposer = Proposer(limits.functions, limits.warmup, seed)
         else:
-            self._strong = STRONG_SHAPES
             self._proposer = Proposer([*functions_in(*FAMILIES), COMPOSITE], True, seed)
 
     def plan(self) -> Plan[LRRange | None]:
@@ -65,29 +66,23 @@ class Rungs:
 
     def _find_peak(self, steps: int, allowance: float) -> Plan[tuple[LRRange | None, Policy]]:
         """The range test, then the first strong shape at peaks above the best fixed rate. Returns it at its best."""
-        task, lr_range, budget = self._task, None, Budget(allowance)
+        task, lr_range, budget = self._task, None, Budget(allowance, self._budget)
         if range_steps := min(max(1, steps // 3), int(allowance // 16)):
             lr_range = yield from find_range(task, self._optimizer, self._seed, range_steps, budget)
-        self._budget.left -= allowance - budget.left
         rate = lr_range.best if lr_range else usual_rate(self._optimizer or task.optimizer)
         first = self._at_peak(self._strong[0], rate * _PEAK_OVER_FIXED_RATE)
         return lr_range, (yield from self._climb(first, steps, budget.left, count=2))
 
     def _climb(self, policy: Policy, steps: int, allowance: float, count: int) -> Plan[Policy]:
         """Train `count` peaks around the policy's, and more while the best is at an edge. Returns it at its best."""
+        budget = Budget(allowance, self._budget)
 
-        def trial_at(peak: float) -> Trial:
-            return self._trial(self._at_peak(policy, peak), steps)
+        def train(peaks: Sequence[float]) -> Plan[list[Record]]:
+            return self._train_within(budget, [self._at_peak(policy, peak) for peak in peaks], steps)
 
-        def best_of(records: Mapping[float, Record]) -> float:
-            self._tried.setdefault(steps, {}).update({self._at_peak(policy, p): r for p, r in records.items()})
-            return most_promising(records, self._task)
-
-        budget = Budget(allowance)
         # Lower before higher: a longer run stays longer at its peak, and may not survive what a short one did.
         peaks = grid_around(policy.peak, 1 / _CLIMB_STEP, count)
-        yield from climb(trial_at, peaks, _CLIMB_STEP, best_of, budget, self._allowed)
-        self._budget.left -= allowance - budget.left
+        yield from climb(train, peaks, _CLIMB_STEP, partial(most_promising, task=self._task), self._allowed)
         return self._at_best_peak(policy, steps)
 
     def _screen_shapes(self, first: Policy, steps: int, room: int) -> Plan[None]:
@@ -104,10 +99,12 @@ class Rungs:
 
     def _train(self, candidates: Iterable[Policy], steps: int, most: int) -> Plan[list[Record]]:
         """The first `most` that are new, as far as the budget goes."""
-        tried = self._tried.setdefault(steps, {})
-        policies = [policy for policy in dict.fromkeys(candidates) if policy not in tried][: max(0, most)]
-        records = yield from self._budget.train(self._trial(policy, steps) for policy in policies)
-        tried.update(zip(policies, records, strict=False))
+        new = [policy for policy in dict.fromkeys(candidates) if policy not in self._tried.get(steps, {})]
+        return self._train_within(self._budget, new[: max(0, most)], steps)
+
+    def _train_within(self, budget: Budget, policies: Sequence[Policy], steps: int) -> Plan[list[Record]]:
+        records = yield from budget.train(self._trial(policy, steps) for policy in policies)
+        self._tried.setdefault(steps, {}).update(zip(policies, records, strict=False))
         return records
 
     def _trial(self, policy: Policy, steps: int) -> Trial:
@@ -116,20 +113,17 @@ class Rungs:
         miniature = policy.rescaled(self._task.steps, steps)
         return Trial(miniature, steps, self._seed, self._optimizer, eval_every=steps, role="miniature")
 
-    def _leaders(self, steps: int) -> list[Policy]:
+    def _leaders(self, steps: int) -> Iterator[Policy]:
         """The policies that trained at this length, best first, with each shape at its best peak only."""
         tried = {p: record for p, record in self._tried.get(steps, {}).items() if record.trained and p.peak}
-        leaders: list[Policy] = []
-        while tried and len(leaders) < _MOST_LEADERS:
-            leaders.append(most_promising(tried, self._task))
-            shape = shape_of(leaders[-1])
-            tried = {policy: record for policy, record in tried.items() if shape_of(policy) != shape}
-        return leaders
+        while tried:
+            yield (leader := most_promising(tried, self._task))
+            tried = {policy: record for policy, record in tried.items() if shape_of(policy) != shape_of(leader)}
 
     def _trusted_first(self, steps: int, favourite: Policy | None = None) -> list[Policy]:
         """The leaders, but first the `favourite` shape, or else the best strong one, unless it is clearly beaten.
         Short runs are undertrained, which flatters shapes that hardly warm up or decay."""
-        leaders = self._leaders(steps)
+        leaders = list(islice(self._leaders(steps), _MOST_LEADERS))
         strong = sorted(filter(self._is_strong, leaders), key=lambda policy: shape_of(policy) != favourite)
         trusted = next(iter(strong), None)
         if not trusted or clearly_beats(self._tried[steps][leaders[0]], self._tried[steps][trusted], self._task):
@@ -137,16 +131,17 @@ class Rungs:
         return list(dict.fromkeys([trusted, *leaders]))
 
     def _is_strong(self, policy: Policy) -> bool:
-        return not self._limits and shape_of(policy) in STRONG_SHAPES
+        return not self._limits and shape_of(policy) in self._strong
 
     def _ranking(self, by: str, lengths: Iterable[int]) -> list[Entry]:
         """The entries that have a rank, over all their seeds."""
         records = [record for steps in lengths for record in self._tried[steps].values()] + [*self._repeats.values()]
         return [entry for entry in rank_records(records, by, self._task.validation_size) if entry.rank]
 
-    def _repeat(self, trials: Sequence[Trial]) -> Plan[None]:
+    def _repeat(self, trials: Sequence[Trial]) -> Plan[list[Record]]:
         records = yield from self._budget.train(trials)
         self._repeats.update(zip(trials, records, strict=False))
+        return records
 
     def _by_peak(self, policy: Policy, steps: int) -> dict[float, Record]:
         shape = shape_of(policy)

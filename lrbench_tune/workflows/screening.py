@@ -10,10 +10,8 @@ from dataclasses import replace
 
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.findings import LRRange
-from lrbench_tune.results.ranking import Entry
 from lrbench_tune.tuning.plan import Plan, Trial
 from lrbench_tune.workflows.judging import points_away
-from lrbench_tune.workflows.proposals import FAVOURITE_SHAPE
 from lrbench_tune.workflows.rungs import Rungs, shape_of
 
 _SHARE_FOR_FINALISTS = 0.45
@@ -37,7 +35,7 @@ class Screening(Rungs):
 
         lr_range, first = yield from self._find_peak(short, spare() / 3)
         yield from self._screen_shapes(first, short, int(spare() * 0.35 // short))
-        leaders = self._trusted_first(short, FAVOURITE_SHAPE) or [first]
+        leaders = self._trusted_first(short, self._favourite) or [first]
         leader = self._at_best_peak(leaders[0], short)
 
         # The leader alone finds the best peak at this length. The others take their level from it.
@@ -48,7 +46,7 @@ class Screening(Rungs):
 
         onward = _expected_again(drift)
         first, *rest = [
-            self._at_best_peak(policy, medium) for policy in self._trusted_first(medium, FAVOURITE_SHAPE)
+            self._at_best_peak(policy, medium) for policy in self._trusted_first(medium, self._favourite)
         ] or [climbed]
         rest = sorted([*rest, *others], key=lambda policy: not self._is_strong(policy))
         yield from self._finals([self._moved(policy, onward) for policy in (first, *rest)], onward)
@@ -63,10 +61,9 @@ class Screening(Rungs):
         second = self._moved(first, _SMALL_PEAK_STEP if onward == 1 else _PEAK_STEP)
         yield from self._train([first, second, *others], full, max(2, runs // 2))
         while self._budget.left >= full:
-            ranking = self._ranking(self._task.metric, [full])
             news = list(self._challengers(others))
             may_repeat = len(self._tried[full]) >= max(_CONTENDERS, math.ceil(runs * 0.6)) or not news
-            repeats = self._close_calls(ranking) if may_repeat and self._target is None else []  # verify judges one run
+            repeats = self._close_calls() if may_repeat and self._target is None else []  # verify judges one run
             if repeats:
                 yield from self._repeat(repeats)
             elif not (yield from self._train(news, full, 2)):
@@ -74,7 +71,7 @@ class Screening(Rungs):
 
     def _challengers(self, shapes: list[Policy]) -> Iterator[Policy]:
         full = self._task.steps
-        leader = next(iter(self._leaders(full)), None)
+        leader = next(self._leaders(full), None)
         if leader is None:  # all diverged
             lowest = min(self._tried[full], key=lambda policy: policy.peak)
             yield from (self._moved(lowest, factor) for factor in (1 / 3, 1 / 10))
@@ -90,8 +87,9 @@ class Screening(Rungs):
         ordered = [*outward, *other_shapes] if is_clear else [*other_shapes, *outward]
         yield from (policy for policy in (*ordered, best) if policy not in self._tried[full])
 
-    def _close_calls(self, ranking: list[Entry]) -> list[Trial]:
+    def _close_calls(self) -> list[Trial]:
         """Another seed for those that may be the best, the least tried first. None if the leader stands clear."""
+        ranking = self._ranking(self._task.metric, [self._task.steps])
         noise_unknown = bool(ranking) and ranking[0].error is None
         close = [entry for entry in ranking[:_CONTENDERS] if entry.rank == 1 or noise_unknown]
         if len(close) < 2:

@@ -306,3 +306,30 @@ def test_a_schedule_free_optimizer_is_evaluated_at_its_averaged_weights():
     trainer = train(task, "FIX(k=0.5)")
     assert trainer.metrics["accuracy"] > 0.8
     assert not trainer.optimizer.param_groups[0]["train_mode"]
+    assert trainer.optimizer_name == "sgd-schedule-free"
+
+
+def normalised_task(frozen=False):
+    class Frozen(nn.BatchNorm1d):
+        def train(self, mode=True):
+            return super().train(False)
+
+    def model():
+        return nn.Sequential(
+            nn.Linear(8, 16), (Frozen if frozen else nn.BatchNorm1d)(16), nn.Dropout(0.1), nn.Linear(16, 3)
+        )
+
+    return toy_task(model=model, optimizer="adamw-schedule-free", batch_size=20)
+
+
+def test_batch_norm_is_fitted_to_the_averaged_weights():
+    task = normalised_task()
+    linear, norm, *_ = train(task, "FIX(k=0.3)").model
+    assert torch.allclose(norm.running_mean, linear(task.train[0]).mean(0), atol=1e-4)
+    assert norm.momentum == 0.1
+    assert not train(normalised_task(frozen=True)).model[1].running_mean.any()
+
+
+def test_fitting_batch_norm_does_not_disturb_training():
+    often, once = (train(normalised_task(), eval_every=every).model[3].weight for every in (6, 60))
+    assert torch.allclose(often, once, atol=1e-4)

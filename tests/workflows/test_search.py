@@ -54,6 +54,14 @@ def test_a_space_limits_functions_and_peaks():
     assert max(policy.peak for policy in proposed) == 0.01
 
 
+def test_a_schedule_free_optimizer_starts_from_shapes_that_do_not_decay():
+    search = Search(task=PROFILE, budget=12, optimizers=[None, "sgd-schedule-free"])
+    finalists = [record for record in follow(search.plan(), hill(0.3)).records.values() if record.role == "full"]
+    first = {record.optimizer: record.policy for record in reversed(finalists)}
+    ends = {name: policy.lr(PROFILE.steps - 1, PROFILE.steps) / policy.peak for name, policy in first.items()}
+    assert ends == pytest.approx({"momentum": 0, "sgd-schedule-free": 1}, abs=0.01)
+
+
 def searched(outcome, budget):
     records = follow(Search(task=replace(PROFILE, validation_size=10_000), budget=budget).plan(), outcome).records
     return [record for record in records.values() if record.role == "full"]
