@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from lrbench_tune.metrics import is_fraction
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.findings import Findings, LRRange, MOptAdvice, Verdict
+from lrbench_tune.results.profile import SCHEDULE_FREE
 from lrbench_tune.results.ranking import TIE_WIDTH, Board, Entry
 from lrbench_tune.results.result import Gain, Result
 
@@ -29,6 +30,9 @@ def entry_text(entry: Entry, metric: str) -> str:
     if metric in entry.spread:
         spread = entry.spread[metric]
         text += f" ± {spread * 100:.2f}" if is_fraction(metric) else f" ± {float(f'{spread:.2g}'):g}"
+    hits = sum(record.on_target for record in entry.records)
+    if metric == "steps_to_target" and 0 < hits < len(entry.records):
+        text += f" ({hits} of {len(entry.records)} seeds)"
     return text
 
 
@@ -96,6 +100,8 @@ def snippet(entry: Entry) -> str:
         "from lrbench_tune import PolicyLR\n"
         f'scheduler = PolicyLR(optimizer, "{entry.policy}", total_steps={entry.steps})\n'
         "# call scheduler.step() after every optimizer.step()"
+    ) + "\n# call optimizer.train() to train, and optimizer.eval() to evaluate or save" * (
+        SCHEDULE_FREE in entry.optimizer
     )
 
 

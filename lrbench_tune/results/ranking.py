@@ -8,13 +8,14 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from lrbench_tune.errors import InputError, unknown
-from lrbench_tune.metrics import is_fraction, merit
+from lrbench_tune.metrics import binomial_variance, is_fraction, merit
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record, Status
 
 TIE_WIDTH = 2  # in standard errors of the difference
 _ENOUGH_REPEATS = 4
+_SHARE_ON_TARGET = 3 / 4  # demanding all seeds would punish a policy for every further one
 
 
 @dataclass(frozen=True)
@@ -89,8 +90,7 @@ def difference(first: Entry, second: Entry, by: str) -> tuple[float, float | Non
 def _entry(records: Sequence[Record]) -> Entry:
     records = [record for record in records if record.status != "failed"] or records
     worst = next((record for record in records if not record.trained), records[0])
-    shared = [name for name in worst.metrics if all(name in record.metrics for record in records)]
-    values = {name: [record.metrics[name] for record in records] for name in shared} if worst.trained else {}
+    values = _values_by_metric(records) if worst.trained else {}
     means = {name: statistics.fmean(seen) for name, seen in values.items()}
     spread = {
         name: math.dist(seen, [means[name]] * len(seen)) / math.sqrt(len(seen) - 1)
@@ -98,6 +98,15 @@ def _entry(records: Sequence[Record]) -> Entry:
         if len(seen) > 1
     }
     return Entry(worst.policy, worst.optimizer, worst.steps, worst.status, means, spread, tuple(records))
+
+
+def _values_by_metric(records: Sequence[Record]) -> dict[str, list[float]]:
+    """The metrics that all seeds have. If only a few missed the target, those count with the whole run's steps."""
+    shared = [name for name in records[0].metrics if all(name in record.metrics for record in records)]
+    values = {name: [record.metrics[name] for record in records] for name in shared}
+    if sum(record.on_target for record in records) >= _SHARE_ON_TARGET * len(records):
+        values["steps_to_target"] = [record.metrics.get("steps_to_target", record.steps) for record in records]
+    return values
 
 
 def _with_errors(entries: Sequence[Entry], by: str, examples: int | None) -> list[Entry]:
@@ -110,7 +119,7 @@ def _with_errors(entries: Sequence[Entry], by: str, examples: int | None) -> lis
     def error(entry: Entry) -> float | None:
         estimates = [*typical, *([entry.spread[by] ** 2] if by in entry.spread else [])]
         if examples and is_fraction(by):
-            estimates += [entry.metrics[by] * (1 - entry.metrics[by]) / examples if few_repeats else 0, examples**-2]
+            estimates += [binomial_variance(entry.metrics[by], examples) if few_repeats else 0, examples**-2]
         return math.sqrt(max(estimates) / len(entry.records)) if estimates else None
 
     return [replace(entry, error=error(entry)) for entry in entries]

@@ -42,6 +42,11 @@ class Record:
     def trained(self) -> bool:
         return self.status in ("completed", "stopped")
 
+    @property
+    def on_target(self) -> bool:
+        """Whether the run had a target, and met it."""
+        return "steps_to_target" in self.metrics
+
     def to_dict(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in fields(self)} | {"policy": str(self.policy)}
 

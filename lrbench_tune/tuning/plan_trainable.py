@@ -9,6 +9,7 @@ import torch
 
 from lrbench_tune.errors import StorageError
 from lrbench_tune.results.folder import REQUEST, RunFolder, checkpoint_file, snapshot_file, weights_file
+from lrbench_tune.results.result import RANKED_ROLES
 from lrbench_tune.training.data import map_tensors
 from lrbench_tune.training.trainer import Trainer
 from lrbench_tune.tuning.recording import SECONDS_BETWEEN_REPORTS, RecordingTrainable
@@ -62,8 +63,10 @@ class PlanTrainable(RecordingTrainable):
         if trainer.diverged:
             return self._finish("diverged", {})
         metrics = trainer.metrics
-        if self._trial.role == "full" or (self._trial.role == "race" and "steps_to_target" in metrics):
+        role, on_target = self._trial.role, "steps_to_target" in metrics
+        if role in RANKED_ROLES and (trainer.finished or on_target):
             metrics |= trainer.test_metrics()
+        if role == "full" or (role == "race" and on_target):
             self._save(weights_file(self._trial.key), map_tensors(_portable, trainer.model.state_dict()))
         return self._finish("completed" if trainer.finished else "stopped", metrics)
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import TypeVar
 
-from lrbench_tune.metrics import is_fraction, merit
+from lrbench_tune.metrics import binomial_variance, is_fraction, merit
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 
@@ -22,9 +22,8 @@ def score(record: Record, metric: str) -> tuple[float, float]:
 
 def most_promising(records: Mapping[K, Record], task: TaskProfile) -> K:
     """The best's key, or the first if none trained. Of accuracies within noise, the loss says more."""
-    races = {key: record.metrics for key, record in records.items() if record.role == "race"}
-    if hits := {key: metrics["steps_to_target"] for key, metrics in races.items() if "steps_to_target" in metrics}:
-        return min(hits, key=hits.__getitem__)
+    if hits := {key: record.metrics for key, record in records.items() if record.role == "race" and record.on_target}:
+        return min(hits, key=lambda key: (hits[key]["steps_to_target"], hits[key].get("loss", 0)))
     scores = {key: score(record, task.metric) for key, record in records.items()}
     top = max(scores.values())[0]
     return highest({key: each[::-1] for key, each in scores.items() if each[0] >= top - (_noise(top, task) or 0)})
@@ -51,5 +50,5 @@ def points_away(record: Record, neighbour: Record, task: TaskProfile) -> bool:
 def _noise(value: float, task: TaskProfile) -> float | None:
     """What chance may add to an accuracy. For other metrics, one run cannot tell."""
     if is_fraction(task.metric) and task.validation_size and value > 0:
-        return _CLOSE_CALL * math.sqrt(value * (1 - value) / task.validation_size)
+        return _CLOSE_CALL * math.sqrt(binomial_variance(value, task.validation_size))
     return None

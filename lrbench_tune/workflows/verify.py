@@ -91,7 +91,7 @@ class Verify(Workflow, name="verify"):
         advice = advise(given)
         mopt = (advice,) if advice else ()
 
-        rivals = (yield stored) if self.compare or not _met(given) else []
+        rivals = (yield stored) if self.compare or not given.on_target else []
         if best := self._best([given, *rivals]):
             return Findings(verdict=self._verdict(1 if best is given else 2, given, best, len(rivals)), mopt=mopt)
 
@@ -108,7 +108,9 @@ class Verify(Workflow, name="verify"):
         return Trial(parse_policy(policy), self.task.steps, self.seed, target=self.target, mopt_every=mopt_every)
 
     def _best(self, records: Sequence[Record]) -> Record | None:
-        return max(filter(_met, records), key=lambda record: score(record, self.by), default=None)
+        return max(
+            (record for record in records if record.on_target), key=lambda record: score(record, self.by), default=None
+        )
 
     def _verdict(self, phase: int, given: Record, best: Record | None, rivals: int) -> Verdict:
         def outcome(record: Record) -> str:
@@ -117,7 +119,7 @@ class Verify(Workflow, name="verify"):
             end = f"ended at {value_text(self.by, record.metrics[self.by])}"
             met = (
                 f"met the target at step {record.metrics['steps_to_target']:,.0f}"
-                if _met(record)
+                if record.on_target
                 else "missed the target"
             )
             return f"{met} and {end}"
@@ -137,7 +139,3 @@ class Verify(Workflow, name="verify"):
             reasons += [f"From the {'database' if phase == 2 else 'search'}, {best.policy} {outcome(best)}."]
         replacement = str(best.policy) if best and best is not given else None
         return Verdict(phase, verified=best is given, replacement=replacement, reason=" ".join(reasons))
-
-
-def _met(record: Record) -> bool:
-    return "steps_to_target" in record.metrics

@@ -2,6 +2,7 @@ import pytest
 from toys import record
 
 from lrbench_tune import InputError
+from lrbench_tune.report.wording import entry_text
 from lrbench_tune.results.ranking import rank_records
 
 
@@ -51,3 +52,22 @@ def test_an_unknown_metric_is_explained():
 def test_two_equal_seeds_are_no_proof_that_there_is_no_noise():
     records = [*seeds("FIX(1)", 176 / 180, 176 / 180), *seeds("FIX(2)", 174 / 180, 174 / 180)]
     assert [entry.rank for entry in rank_records(records, "accuracy", examples=180)] == [1, 1]
+
+
+@pytest.mark.parametrize(
+    ("hits", "mean", "text"),
+    [
+        ((300, 500), 400, "400 ± 140"),
+        ((300, 300, 500, None), 500, "500 ± 280 (3 of 4 seeds)"),
+        ((300, 300, None), None, "– (2 of 3 seeds)"),
+        ((None, None), None, "–"),
+    ],
+)
+def test_one_seed_in_four_may_miss_the_target_and_counts_as_the_whole_run(hits, mean, text):
+    records = [
+        record("FIX(1)", seed, steps=900, loss=1, **({"steps_to_target": step} if step else {}))
+        for seed, step in enumerate(hits)
+    ]
+    (entry,) = rank_records(records, "steps_to_target")
+    assert (entry.metrics.get("steps_to_target"), entry.rank) == (mean, mean and 1)
+    assert entry_text(entry, "steps_to_target") == text

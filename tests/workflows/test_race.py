@@ -1,3 +1,4 @@
+import math
 from dataclasses import replace
 
 import pytest
@@ -39,17 +40,32 @@ def test_a_trial_stops_once_it_cannot_be_the_fastest():
     assert all((trial.until or trial.steps) < 200 for trial in later)
 
 
-def test_a_policy_that_was_fast_on_one_seed_only_does_not_win():
+@pytest.mark.parametrize(("slow_seeds", "seeds", "steps"), [({1, 2}, 3, 400), ({2, 3}, 3, 400), ({2}, 4, 100)])
+def test_the_winner_reaches_the_target_on_three_seeds_in_four(slow_seeds, seeds, steps):
     def outcome(trial):
-        reached = trial.role == "race" and trial.steps >= (400 if trial.seed == 2 else 100) and not trial.until
+        needed = 400 if trial.seed in slow_seeds else 100
+        reached = trial.role == "race" and trial.steps >= needed and not trial.until
         return {"accuracy": 1 / (2 + abs(trial.policy.peak - 0.05))} | (
             {"steps_to_target": trial.steps} if reached else {}
         )
 
     records = follow(Search(task=replace(PROFILE, steps=5000), budget=6, target=0.9).plan(), outcome).records
     best = rank_records(records.values(), "steps_to_target")[0]
-    assert best.seeds == [0, 1, 2]
-    assert 400 <= best.steps <= 440
+    assert best.seeds == list(range(seeds))
+    assert steps <= best.steps <= 1.1 * steps
+
+
+@pytest.mark.parametrize("drift", [-1, 1])
+def test_the_peak_follows_the_loss_as_the_runs_grow(drift):
+    def outcome(trial):
+        best_peak = 0.05 * (2.5**drift if trial.steps > 200 else 1)
+        loss = 1 + abs(math.log(trial.policy.peak / best_peak))
+        reached = trial.role == "race" and trial.steps >= 1000 and not trial.until
+        return {"accuracy": 0.9 / loss, "loss": loss} | ({"steps_to_target": trial.steps} if reached else {})
+
+    records = follow(Search(task=replace(PROFILE, steps=5400), budget=6, target=0.9).plan(), outcome).records
+    best = rank_records(records.values(), "steps_to_target")[0]
+    assert best.policy.peak == pytest.approx(0.05 * 2.5**drift, rel=0.2)
 
 
 @settings(max_examples=60)
