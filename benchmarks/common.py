@@ -1,5 +1,7 @@
 """What the benchmarks share: arguments, resuming, and printing."""
 
+from __future__ import annotations  # or speed.py's bare processes would import lt.Result, and pyarrow with it
+
 import argparse
 import json
 import math

@@ -6,6 +6,7 @@ Each is timed from the start of its process to its end, in float32. Run it on a 
 import gzip
 import multiprocessing
 import os
+import statistics
 import tempfile
 import time
 from collections import defaultdict
@@ -97,15 +98,24 @@ def main() -> None:
         "Two bare processes": [partial(bare, POLICIES[start::2], options.data) for start in (0, 1)],
         "After the tutorial": [partial(after_tutorial, options.data)],
     }
-    results = {
-        name: remembered(options.out / f"{number}.json", partial(measured, jobs))
-        for number, (name, jobs) in enumerate(ways.items())
-    }
+    results = defaultdict(list)
+    there_and_back = [*ways, *list(ways)[-2::-1]]  # so that a steady change in the machine's speed cancels
+    for number, name in enumerate(there_and_back):
+        results[name].append(remembered(options.out / f"{number}.json", partial(measured, ways[name])))
+    seconds = {name: [result["seconds"] for result in results[name]] for name in ways}
     rows = []
-    for name, result in results.items():
-        seconds, memory = result["seconds"], result["megabytes"]
-        peaks = (f"{max(part):,.0f}" for part in (memory[: len(memory) // 4], memory))
-        rows.append([name, f"{seconds:.0f}", f"{seconds / results['`run`']['seconds']:.2f}", *peaks])
+    for name in ways:
+        ratio = statistics.fmean(seconds[name]) / statistics.fmean(seconds["`run`"])
+        memory = [result["megabytes"] for result in results[name]]
+        peaks = max(max(each[: len(each) // 4]) for each in memory), max(map(max, memory))
+        rows.append(
+            [
+                name,
+                ", ".join(f"{each:.0f}" for each in seconds[name]),
+                f"{ratio:.2f}",
+                *(f"{peak:,.0f}" for peak in peaks),
+            ]
+        )
     print_table(["Way", "Seconds", "Over `run`", "Peak MB of a worker, first quarter", "Overall"], rows)
 
 
