@@ -19,7 +19,6 @@ from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.tuning import ray_internals
 from lrbench_tune.tuning.resources import Resources
 from lrbench_tune.tuning.searcher import PlanSearcher
-from lrbench_tune.tuning.shipping import Parcel
 
 _TUNE_SETTINGS = {
     "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",  # the records hold what Tune's CSV and JSON logs would
@@ -31,7 +30,6 @@ _TUNE_SETTINGS = {
 def run_experiment(
     trainable: type[tune.Trainable],
     searcher: PlanSearcher,
-    parcel: Parcel,
     folder: RunFolder,
     resources: Resources,
     checkpoint_seconds: float,
@@ -41,7 +39,7 @@ def run_experiment(
     with patch.dict(os.environ, _TUNE_SETTINGS), _quiet(not verbose), _StopOnSignal() as stop:
         try:
             tune.run(
-                tune.with_parameters(trainable, parcel=parcel),
+                trainable,
                 name="tune",
                 storage_path=folder.location,
                 config={"folder": folder.location, "checkpoint_seconds": checkpoint_seconds},

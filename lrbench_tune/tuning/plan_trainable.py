@@ -4,11 +4,9 @@ import io
 import time
 from typing import Any
 
-import ray
 import torch
 
-from lrbench_tune.errors import StorageError
-from lrbench_tune.results.folder import REQUEST, RunFolder, checkpoint_file, snapshot_file, weights_file
+from lrbench_tune.results.folder import checkpoint_file, snapshot_file, weights_file
 from lrbench_tune.results.result import RANKED_ROLES
 from lrbench_tune.training.data import map_tensors
 from lrbench_tune.training.trainer import Trainer
@@ -21,7 +19,6 @@ class PlanTrainable(RecordingTrainable):
 
     def begin(self, config: dict[str, Any]) -> None:
         super().begin(config)
-        self._folder = RunFolder(config["folder"])
         self._checkpoint_seconds = config["checkpoint_seconds"]
         self._trainer: Trainer | None = None
         self._first_step = 0
@@ -45,8 +42,6 @@ class PlanTrainable(RecordingTrainable):
         return report | {"steps_trained": trainer.step - self._first_step}
 
     def _start(self) -> Trainer:
-        if not self._folder.exists(REQUEST):
-            raise StorageError(f"Node {ray.util.get_node_ip_address()} cannot see {self._folder.location}.")
         self._trainer = trainer = Trainer(self.loaded, self._trial)
         parent = self._trial.parent
         for name in (checkpoint_file(self._trial.key), parent and snapshot_file(parent)):

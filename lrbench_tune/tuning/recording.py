@@ -11,8 +11,10 @@ import torch
 
 from lrbench_tune.errors import StorageError, describe
 from lrbench_tune.policies import Policy
+from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.results.record import Point, Record, Status
 from lrbench_tune.tuning.plan import Trial
+from lrbench_tune.tuning.shipping import Parcel
 from lrbench_tune.tuning.trainable import TaskActor
 
 SECONDS_BETWEEN_REPORTS = 1.0
@@ -23,7 +25,14 @@ class RecordingTrainable(TaskActor):
 
     def begin(self, config: dict[str, Any]) -> None:
         self._trial = Trial.from_config(config)
+        self._folder = RunFolder(config["folder"])
         self._began = time.monotonic()
+
+    def fetch_parcel(self) -> Parcel:
+        """From the run folder, as Ray's object store would keep a second copy of the data in memory."""
+        if not self._folder.exists(TASK):
+            raise StorageError(f"Node {ray.util.get_node_ip_address()} cannot see {self._folder.location}/{TASK}.")
+        return Parcel.load(self._folder)
 
     def step(self) -> dict[str, Any]:
         try:

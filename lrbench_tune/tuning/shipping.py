@@ -6,7 +6,7 @@ import os
 import pickle
 import sys
 import sysconfig
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
@@ -16,10 +16,13 @@ import torch
 from ray import cloudpickle
 
 from lrbench_tune.errors import InputError
+from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.training.loaded import AnyTask
 
 # Ray puts the driver's folder first on a worker's path, where a user's own trainables.py would hide ours.
 _EASILY_HIDDEN = ("trainables", "search_spaces")
+_PROTOCOL = 5  # the first with buffers
+_LARGE_BYTES = 1 << 20
 
 logger = logging.getLogger("lrbench_tune")
 
@@ -30,11 +33,20 @@ class Parcel(NamedTuple):
     pickled: bytes
     working_directory: str
     import_paths: list[str]
+    buffers: Sequence[bytearray] = ()  # its large tensors and arrays, which the opened task uses without a copy
+
+    def save(self, folder: RunFolder) -> None:
+        folder.write(TASK, pickle.dumps(tuple(self), _PROTOCOL))
+
+    @classmethod
+    def load(cls, folder: RunFolder) -> "Parcel":
+        with folder.reading(TASK) as file:
+            return cls(*pickle.load(file))
 
     def open(self) -> Any:
         self.enter_directory()
         sys.path += [path for path in self.import_paths if path not in sys.path]
-        return pickle.loads(self.pickled)
+        return pickle.loads(self.pickled, buffers=self.buffers)
 
     def enter_directory(self) -> None:
         """Tune moves each trial to a folder of its own, which would break the task's relative paths."""
@@ -49,14 +61,14 @@ def pack(task: AnyTask) -> Parcel:
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
     try:
-        return Parcel(_pickled(task), str(Path.cwd()), paths)
+        return _parcel(task, paths)
     except Exception as error:
         obstacle = error
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
     try:
-        parcel = Parcel(_pickled(task), str(Path.cwd()), paths)
+        parcel = _parcel(task, paths)
     except Exception as error:
         raise InputError(
             f"The task cannot be sent to workers: {error}. Open files, connections and locks inside "
@@ -67,18 +79,33 @@ def pack(task: AnyTask) -> Parcel:
 
 
 class _CompactPickler(cloudpickle.CloudPickler):
-    """A slice of a tensor would otherwise take the whole tensor's memory along, once for each slice."""
+    """torch's own way would hold three copies of a tensor while loading it, and all of a tensor for each slice."""
 
     def reducer_override(self, value: Any) -> Any:
-        is_plain = type(value) is torch.Tensor and value.layout is torch.strided and not value.requires_grad
-        if is_plain and value.nbytes < value.untyped_storage().nbytes():
-            return value.clone().__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        if _is_plain_tensor(value):
+            if value.nbytes >= _LARGE_BYTES and value.is_cpu and value.is_contiguous():
+                content = value.resolve_conj().resolve_neg().flatten().view(torch.uint8).numpy()
+                return tensor_in, (pickle.PickleBuffer(content), value.dtype, tuple(value.shape))
+            if value.nbytes < value.untyped_storage().nbytes():
+                return value.clone().__reduce_ex__(_PROTOCOL)
         return super().reducer_override(value)
 
 
-def _pickled(task: AnyTask) -> bytes:
-    _CompactPickler(file := io.BytesIO()).dump(task)
-    return file.getvalue()
+def _is_plain_tensor(value: Any) -> bool:
+    if type(value) is not torch.Tensor or value.layout is not torch.strided:
+        return False
+    return not (value.requires_grad or value.is_quantized or value.is_nested or vars(value))
+
+
+def tensor_in(buffer: bytearray, dtype: torch.dtype, shape: tuple[int, ...]) -> torch.Tensor:
+    """The task files of unfinished runs refer to this function by name."""
+    return torch.frombuffer(buffer, dtype=dtype).view(shape)
+
+
+def _parcel(task: AnyTask, paths: list[str]) -> Parcel:
+    file, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
+    _CompactPickler(file, _PROTOCOL, buffer_callback=buffers.append).dump(task)
+    return Parcel(file.getvalue(), str(Path.cwd()), paths, [bytearray(buffer.raw()) for buffer in buffers])
 
 
 def _user_paths() -> list[str]:

@@ -39,7 +39,6 @@ class TaskActor(tune.Trainable):
     """Holds a task's data from one trial to the next."""
 
     def setup(self, config: dict[str, Any], parcel: Parcel | None = None) -> None:
-        assert parcel is not None
         resources = self.trial_resources
         prepare_process(threads=max(1, int(resources.required_resources.get("CPU", 1))) if resources else 1)
         has_gpu = ray.is_initialized() and ray.get_gpu_ids() and torch.cuda.is_available()
@@ -50,8 +49,9 @@ class TaskActor(tune.Trainable):
     @cached_property
     def task(self) -> Any:
         """Not part of `setup`, where an error would look like a dead worker."""
-        task = self._parcel.open()
-        self._parcel = self._parcel._replace(pickled=b"")
+        parcel = self._parcel or self.fetch_parcel()
+        task = parcel.open()
+        self._parcel = parcel._replace(pickled=b"", buffers=())
         return task
 
     @cached_property
@@ -59,11 +59,16 @@ class TaskActor(tune.Trainable):
         return LoadedTask(self.task, self.device)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
-        self._parcel.enter_directory()
+        if self._parcel:
+            self._parcel.enter_directory()
         self.begin(new_config)
         return True
 
     def begin(self, config: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def fetch_parcel(self) -> Parcel:
+        """For an actor that was set up without one."""
         raise NotImplementedError
 
 

@@ -1,7 +1,6 @@
 """Starting a workflow, and seeing it through to a stored result."""
 
 import logging
-import pickle
 import re
 import shlex
 import uuid
@@ -26,7 +25,7 @@ from lrbench_tune.tuning.plan_trainable import PlanTrainable
 from lrbench_tune.tuning.prefixes import sharing_prefixes
 from lrbench_tune.tuning.resources import Resources, check_request, fit_to_cluster
 from lrbench_tune.tuning.searcher import PlanSearcher
-from lrbench_tune.tuning.shipping import Parcel, pack
+from lrbench_tune.tuning.shipping import pack
 from lrbench_tune.workflows.journal import Journal
 from lrbench_tune.workflows.storing import open_database, store
 from lrbench_tune.workflows.workflow import Options, Placement, Workflow
@@ -54,9 +53,10 @@ def start(task: AnyTask, workflow: Workflow, options: Options) -> Result:
     with connected(options.get("address"), options.get("verbose", False)):
         _resources(options)  # a request that can never be met leaves no folder behind
         check_shared(folder)
-        folder.write(files.TASK, pickle.dumps(tuple(parcel)))
+        parcel.save(folder)
+        del parcel  # it holds a copy of the data
         folder.write_json(files.REQUEST, request)
-        result = finish(workflow, folder, parcel, options)
+        result = finish(workflow, folder, options)
     store(result, run_id, database or False)
     return result
 
@@ -70,12 +70,12 @@ def check_options(options: Placement, allowed: type) -> None:
         check_number("checkpoint_seconds", options["checkpoint_seconds"], above=0)
 
 
-def finish(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Placement) -> Result:
+def finish(workflow: Workflow, folder: RunFolder, options: Placement) -> Result:
     """On a running Ray, train the trials that the folder has no record of, then save the result there."""
     try:
         with folder.exclusively():
             _reopen(folder)
-            result = _train(workflow, folder, parcel, options)
+            result = _train(workflow, folder, options)
             for record in result.best.records if result.best else ():
                 if folder.exists(files.weights_file(record.key)) and not folder.exists(files.BEST_WEIGHTS):
                     folder.move(files.weights_file(record.key), files.BEST_WEIGHTS)
@@ -114,7 +114,7 @@ def _reopen(folder: RunFolder) -> None:
         folder.remove(files.RESULT)
 
 
-def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Placement) -> Result:
+def _train(workflow: Workflow, folder: RunFolder, options: Placement) -> Result:
     stored = {key: record for key, record in folder.records().items() if record.status != "failed"}
     with ProgressBar(workflow.most_steps, options.get("progress", True)) as bar:
         journal = Journal(folder, stored, workflow.by, bar)
@@ -127,7 +127,7 @@ def _train(workflow: Workflow, folder: RunFolder, parcel: Parcel, options: Place
             searcher = PlanSearcher(agenda, workflow.task.optimizer, journal)
             seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
             trainable = FunctionTrainable if own_loop else PlanTrainable
-            run_experiment(trainable, searcher, parcel, folder, resources, seconds, options.get("verbose", False))
+            run_experiment(trainable, searcher, folder, resources, seconds, options.get("verbose", False))
     return Result(
         workflow=workflow.name,
         task=workflow.task,

@@ -1,6 +1,5 @@
 """Finishing a run that was interrupted."""
 
-import pickle
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -11,7 +10,6 @@ from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.tuning.cluster import check_shared, connected
-from lrbench_tune.tuning.shipping import Parcel
 from lrbench_tune.workflows import compose, range_test, run, search, verify  # noqa: F401  (they register themselves)
 from lrbench_tune.workflows.execution import check_options, finish, tidy
 from lrbench_tune.workflows.storing import store
@@ -37,11 +35,9 @@ def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
         if not folder.exists(files.TASK):
             raise InputError(f"{out} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
         arguments = request["arguments"] | {"task": TaskProfile.from_dict(request["arguments"]["task"])}
-        with folder.reading(files.TASK) as file:
-            parcel = Parcel(*pickle.loads(file.read()))
         placement: Any = request["placement"] | {name: value for name, value in options.items() if value is not None}
         with connected(options.get("address"), options.get("verbose", False)):
             check_shared(folder)
-            result = finish(WORKFLOWS[request["workflow"]](**arguments), folder, parcel, placement)
+            result = finish(WORKFLOWS[request["workflow"]](**arguments), folder, placement)
     store(result, request["id"], database)
     return result
