@@ -240,6 +240,6 @@ METHODS = {
     "pbt": Method("Population-based training", population_based, [6, 30]),
     "grid": Method("Grid, warm-up and linear decay", grid, [6]),
     "schedule-free": Method("Schedule-Free", schedule_free, [6], with_schedule_free),
-    "search-schedule-free": Method("`search` with Schedule-Free", search, [3, 6], with_schedule_free),
+    "search-schedule-free": Method("`search` with Schedule-Free", search, [6], with_schedule_free),
     "finder": Method("torch-lr-finder, one-cycle", lr_finder, [1]),
 }
