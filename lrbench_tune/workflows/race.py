@@ -12,6 +12,8 @@ from lrbench_tune.workflows.rungs import Rungs
 _EVALUATIONS = 10
 _CLOSE_ENOUGH = 1.1  # the search ends when a failed length is within this factor of the fastest
 _PEAK_STEP = 1.35
+_SAFE_DISTANCE = 2  # closer to a peak that diverged, some seeds diverge too
+_FULLER = 1.1
 _FURTHER_SEEDS = 2  # and one more if they disagree
 _FIRST_SHAPES = 4
 
@@ -31,13 +33,11 @@ class Race(Rungs):
             yield from self._screen_shapes(leader, length, min(_FIRST_SHAPES, int(self._spare / 4 // length)))
             leader = self._at_best_peak((self._trusted_first(length) or [leader])[0], length)
         yield from self._confirm()
-        failed, peak_step = 0 if self._standings() else min(length, full - 1), _PEAK_STEP
+        failed = 0 if self._standings() else min(length, full - 1)
         while length := self._next_length(failed):
-            before, challenger = self._fastest(), self._moved(leader, peak_step)
-            yield from self._train([leader, challenger], length, 2)
+            before, rivals = self._fastest(), [leader, *self._bolder(leader), self._moved(leader, 1 / _PEAK_STEP)]
+            yield from self._train(rivals, length, len(rivals) if self._spare >= len(rivals) * length else 2)
             leader = next(self._leaders(length), self._moved(leader, 1 / 3))
-            if leader != challenger:  # the peak moves one way for as long as that pays
-                peak_step = 1 / peak_step
             yield from self._confirm()
             if self._fastest() >= before:
                 failed = length
@@ -66,6 +66,15 @@ class Race(Rungs):
         length = max(failed + 1, int(math.sqrt(failed * fastest) or fastest / 2))
         is_affordable = 2 * (1 + _FURTHER_SEEDS) * length <= self._budget.left
         return length if is_affordable and fastest > max(failed * _CLOSE_ENOUGH, failed + 1) else 0
+
+    def _bolder(self, leader: Policy) -> list[Policy]:
+        """A higher peak. Near one that has diverged, a shape that holds the same peak for longer, if there is one."""
+        diverged = [record.policy.peak for record in self._records(self._tried) if record.status == "diverged"]
+        higher = self._moved(leader, _PEAK_STEP)
+        if higher.peak * _SAFE_DISTANCE <= min(diverged, default=math.inf):
+            return [higher]
+        fuller = (shape for shape in self._strong if self._fill(shape) > self._fill(leader) * _FULLER)
+        return [self._at_peak(shape, leader.peak) for shape in sorted(fuller, key=self._fill)[:1]]
 
     def _confirm(self) -> Plan[None]:
         """Train the fastest on further seeds. If too many miss it loses its rank, and the next takes its turn."""

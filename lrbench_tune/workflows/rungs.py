@@ -133,10 +133,12 @@ class Rungs:
     def _is_strong(self, policy: Policy) -> bool:
         return not self._limits and shape_of(policy) in self._strong
 
+    def _records(self, lengths: Iterable[int]) -> list[Record]:
+        return [record for steps in lengths for record in self._tried[steps].values()] + [*self._repeats.values()]
+
     def _ranking(self, by: str, lengths: Iterable[int]) -> list[Entry]:
         """The entries that have a rank, over all their seeds."""
-        records = [record for steps in lengths for record in self._tried[steps].values()] + [*self._repeats.values()]
-        return [entry for entry in rank_records(records, by, self._task.validation_size) if entry.rank]
+        return [entry for entry in rank_records(self._records(lengths), by, self._task.validation_size) if entry.rank]
 
     def _repeat(self, trials: Sequence[Trial]) -> Plan[list[Record]]:
         records = yield from self._budget.train(trials)

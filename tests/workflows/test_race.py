@@ -68,6 +68,22 @@ def test_the_peak_follows_the_loss_as_the_runs_grow(drift):
     assert best.policy.peak == pytest.approx(0.05 * 2.5**drift, rel=0.2)
 
 
+def test_near_a_peak_that_diverged_it_holds_the_peak_for_longer_instead():
+    def outcome(trial):  # more rate is better, up to a cliff
+        if trial.policy.peak > 0.15:
+            return {}
+        total = sum(trial.policy.lr(step, trial.steps) for step in range(trial.steps))
+        reached = trial.role == "race" and total >= 50 and not trial.until
+        metrics = {"accuracy": total / (total + 10), "loss": 1 / total}
+        return metrics | ({"steps_to_target": trial.steps} if reached else {})
+
+    records = follow(Search(task=replace(PROFILE, steps=5400), budget=6, target=0.9).plan(), outcome).records.values()
+    best = rank_records(records, "steps_to_target")[0]
+    lowest_diverged = min(r.policy.peak for r in records if r.role == "race" and r.status == "diverged")
+    assert type(best.policy).__name__ == "WSD"
+    assert best.policy.peak <= lowest_diverged / 2
+
+
 @settings(max_examples=60)
 @given(st.floats(0, 1), st.integers(1, 3000), st.floats(1, 12))
 def test_a_reachable_target_is_reached_within_the_budget(share, steps, budget):
