@@ -4,6 +4,7 @@ Each is timed from the start of its process to its end, in float32. Run it on a 
 """
 
 import gzip
+import itertools
 import multiprocessing
 import os
 import statistics
@@ -91,6 +92,11 @@ def measured(jobs: list[Callable[[], None]]) -> dict[str, Any]:
     return {"seconds": time.monotonic() - began, "megabytes": list(memory.values())}
 
 
+def lasting_peak(megabytes: list[float]) -> float:
+    """Held for two samples. A bare process swells for a moment as it exits, which would flatter the workers."""
+    return max(map(min, itertools.pairwise(megabytes)))
+
+
 def main() -> None:
     options = arguments(__file__, __doc__, download=False)
     ways = {
@@ -107,7 +113,7 @@ def main() -> None:
     for name in ways:
         ratio = statistics.fmean(seconds[name]) / statistics.fmean(seconds["`run`"])
         memory = [result["megabytes"] for result in results[name]]
-        peaks = max(max(each[: len(each) // 4]) for each in memory), max(map(max, memory))
+        peaks = max(lasting_peak(each[: len(each) // 4]) for each in memory), max(map(lasting_peak, memory))
         rows.append(
             [
                 name,
