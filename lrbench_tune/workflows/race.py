@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from lrbench_tune.policies import Policy
+from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.findings import LRRange
 from lrbench_tune.results.ranking import Entry
 from lrbench_tune.tuning.plan import Plan, Trial
@@ -14,6 +14,7 @@ _CLOSE_ENOUGH = 1.1  # the search ends when a failed length is within this facto
 _PEAK_STEP = 1.35
 _SAFE_DISTANCE = 2  # closer to a peak that diverged, some seeds diverge too
 _FULLER = 1.1
+_BRIEF_HOLD = parse_policy("WSD(k=1, warmup=10%, decay=65%)")  # halfway between two strong shapes that lie far apart
 _FURTHER_SEEDS = 2  # and one more if they disagree
 _FIRST_SHAPES = 4
 
@@ -33,14 +34,13 @@ class Race(Rungs):
             yield from self._screen_shapes(leader, length, min(_FIRST_SHAPES, int(self._spare / 4 // length)))
             leader = self._at_best_peak((self._trusted_first(length) or [leader])[0], length)
         yield from self._confirm()
-        failed = 0 if self._standings() else min(length, full - 1)
-        while length := self._next_length(failed):
+        failed = {0} if self._standings() else {0, min(length, full - 1)}
+        while length := self._next_length(max(failed)) or self._second_chance(max(failed), leader):
             before, rivals = self._fastest(), [leader, *self._bolder(leader), self._moved(leader, 1 / _PEAK_STEP)]
             yield from self._train(rivals, length, len(rivals) if self._spare >= len(rivals) * length else 2)
             leader = next(self._leaders(length), self._moved(leader, 1 / 3))
             yield from self._confirm()
-            if self._fastest() >= before:
-                failed = length
+            failed = failed - {length} if self._fastest() < before else failed | {length}
         if not self._standings():
             others = [self._level_with(shape, leader) for shape in self._strong]
             yield from self._train([self._moved(leader, 1 / 2), *others, self._moved(leader, 2)], full, 4)
@@ -64,8 +64,16 @@ class Race(Rungs):
             longer = min(full, 2 * failed or 1) if self._spare >= 4 * failed else full
             return longer if failed < full and longer <= self._budget.left else 0
         length = max(failed + 1, int(math.sqrt(failed * fastest) or fastest / 2))
-        is_affordable = 2 * (1 + _FURTHER_SEEDS) * length <= self._budget.left
-        return length if is_affordable and fastest > max(failed * _CLOSE_ENOUGH, failed + 1) else 0
+        return length if self._is_affordable(length) and fastest > max(failed * _CLOSE_ENOUGH, failed + 1) else 0
+
+    def _second_chance(self, failed: int, leader: Policy) -> int:
+        """That length again if it failed before this leader was found, or else 0."""
+        is_open = failed < self._fastest() < math.inf and leader not in self._tried.get(failed, {})
+        return failed if is_open and self._is_affordable(failed) else 0
+
+    def _is_affordable(self, length: int) -> bool:
+        """Whether two policies could be tried and confirmed."""
+        return 2 * (1 + _FURTHER_SEEDS) * length <= self._budget.left
 
     def _bolder(self, leader: Policy) -> list[Policy]:
         """A higher peak. Near one that has diverged, a shape that holds the same peak for longer, if there is one."""
@@ -73,7 +81,8 @@ class Race(Rungs):
         higher = self._moved(leader, _PEAK_STEP)
         if higher.peak * _SAFE_DISTANCE <= min(diverged, default=math.inf):
             return [higher]
-        fuller = (shape for shape in self._strong if self._fill(shape) > self._fill(leader) * _FULLER)
+        shapes = self._strong if self._limits else [*self._strong, _BRIEF_HOLD]
+        fuller = (shape for shape in shapes if self._fill(shape) > self._fill(leader) * _FULLER)
         return [self._at_peak(shape, leader.peak) for shape in sorted(fuller, key=self._fill)[:1]]
 
     def _confirm(self) -> Plan[None]:

@@ -84,6 +84,31 @@ def test_near_a_peak_that_diverged_it_holds_the_peak_for_longer_instead():
     assert best.policy.peak <= lowest_diverged / 2
 
 
+def test_a_length_that_failed_is_tried_again_with_a_better_leader():
+    def outcome(trial):  # the best peak shows only in runs of over 400 steps
+        best_peak = 0.05 if trial.steps <= 400 else 0.2
+        needed = 300 if trial.policy.peak > 0.1 else 790
+        reached = trial.role == "race" and trial.steps >= needed and not trial.until
+        loss = 1 + abs(math.log(trial.policy.peak / best_peak))
+        return {"accuracy": 0.9 / loss, "loss": loss} | ({"steps_to_target": trial.steps} if reached else {})
+
+    records = follow(Search(task=replace(PROFILE, steps=5400), budget=8, target=0.9).plan(), outcome).records.values()
+    assert rank_records(records, "steps_to_target")[0].steps <= 400
+
+
+def test_a_race_keeps_to_its_space_near_a_peak_that_diverged():
+    def outcome(trial):
+        reached = trial.role == "race" and trial.steps >= 1000 and not trial.until
+        metrics = {"accuracy": trial.policy.peak, "loss": 1 - trial.policy.peak}
+        return {} if trial.policy.peak > 0.15 else metrics | ({"steps_to_target": trial.steps} if reached else {})
+
+    limits = {"functions": ["COSINE"], "lr_range": (0.001, 1), "warmup": False}
+    search = Search(task=replace(PROFILE, steps=5400), budget=6, target=0.9, limits=limits)
+    races = [record for record in follow(search.plan(), outcome).records.values() if record.role == "race"]
+    assert any(record.status == "diverged" for record in races)
+    assert {type(record.policy).__name__ for record in races} == {"COSINE"}
+
+
 @settings(max_examples=60)
 @given(st.floats(0, 1), st.integers(1, 3000), st.floats(1, 12))
 def test_a_reachable_target_is_reached_within_the_budget(share, steps, budget):
