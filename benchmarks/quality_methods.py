@@ -235,7 +235,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "search": Method("`search`", search, [3, 6, 12]),
-    "random": Method("Random search", random_search, [6, 12, 30]),
+    "random": Method("Random search", random_search, [6, 12, 30, 60]),
     "tpe": Method("TPE with ASHA", tpe_with_asha, [6, 12, 30]),
     "pbt": Method("Population-based training", population_based, [6, 30]),
     "grid": Method("Grid, warm-up and linear decay", grid, [6]),
