@@ -31,7 +31,7 @@ class Metric:
     """The number that decides between runs, and which way is better.
 
     Attributes:
-        name: Keys the results. For a Script it is also the label printed before the number.
+        name: Keys the results. For a Script it is also the label under which that prints or logs the number.
         compute: For a Task: from the outputs and targets of the whole validation set to a number, or a
             torchmetrics object.
         mode: "min" or "max". It may be left out only if the name is plainly a loss, an error or an accuracy,
@@ -121,7 +121,7 @@ def stored_metric(name: str, mode: Mode | None = None) -> Metric:
 
 @lru_cache
 def customary_mode(name: str) -> Mode | None:
-    words = _words(name)
+    words = words_in(name)
     if name in _COSTS:
         return "min"
     if any(map(_NEGATION.fullmatch, words)):
@@ -138,12 +138,12 @@ def binomial_variance(fraction: float, examples: int) -> float:
 
 
 def _plain_mode(name: str) -> Mode | None:
-    words = _words(name)
+    words = words_in(name)
     is_loss, is_accuracy = any(map(_LOSS.fullmatch, words)), any(map(_ACCURACY.fullmatch, words))
     return customary_mode(name) if is_loss != is_accuracy else None
 
 
-def _words(name: str) -> list[str]:
+def words_in(name: str) -> list[str]:
     return [word.lower() for word in re.split(r"[\W_]|(?<=[a-z])(?=[A-Z])", name)]
 
 

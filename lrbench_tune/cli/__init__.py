@@ -35,7 +35,7 @@ app.add_typer(database.db, name="db")
 def _root(version: Version = False) -> None:
     """Find the learning-rate policy that trains your PyTorch model best.
 
-    Start with: lrbench-tune search --metric "val loss" --steps 2000 -- python train.py --steps {steps}
+    Start with: lrbench-tune search -- python train.py
     """
     if version:
         print(f"lrbench-tune {__version__}")

@@ -13,7 +13,7 @@ def apply(
     source: Annotated[str, Argument(metavar="DIR|RECIPE", help="A run folder, for its winner, or a policy or recipe.")],
     steps: Annotated[int | None, Option(min=1, metavar="N", help="Optimizer updates. Default: the winner's.")] = None,
     epochs: Epochs = None,
-    seed: Annotated[int | None, Option(min=0, metavar="N", help="For {seed}. Default: the winner's, or 0.")] = None,
+    seed: Annotated[int | None, Option(min=0, metavar="N", help="The script's seed. Default: the winner's.")] = None,
     command: Command = None,
 ) -> None:
     """Run a script once with a winner: the command that was tuned, or the one after --."""

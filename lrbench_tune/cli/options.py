@@ -58,20 +58,39 @@ Mode = Annotated[str | None, Option(metavar="min|max", help="Which way the metri
 class TaskOptions:
     task: TaskName
     data: Annotated[Path | None, Option(metavar="DIR", help="The folder with the task's data set.")] = None
-    steps: Annotated[int | None, Option(min=1, metavar="N", help="Optimizer updates in a full run.")] = None
+    steps: Annotated[
+        int | None, Option(min=1, metavar="N", help="Optimizer updates in a full run, or what {steps} stands for.")
+    ] = None
     epochs: Epochs = None
     precision: Annotated[str | None, Option(metavar="NAME", help="float32, bfloat16 or float16.")] = None
     metric: Annotated[
-        str | None, Option(metavar="NAME", help="The one that decides. For a script, the label that it prints.")
+        str | None,
+        Option(metavar="NAME", help="The one that decides. For a script, its label. Default: its validation metric."),
     ] = None
     mode: Mode = None
+    score: Annotated[
+        str | None,
+        Option(
+            metavar="last|best",
+            help="Which of a script's evaluations counts. Default: last, or best if it stops early.",
+        ),
+    ] = None
+    trial_timeout: Annotated[
+        str | None, Option(metavar="TIME", help="End a script's trial after this long, as in 2h.")
+    ] = None
+    allow_uploads: Annotated[
+        bool, Option("--allow-uploads", help="Let a script's trials use W&B and MLflow, and push to the Hub.")
+    ] = False
     command: Command = None
 
     def load(self, optimizer: str | None = None) -> Any:
         metric = metric_option(self.metric, self.mode)
         task = self._script(metric) if self.command else load_task(self.task, self.data, self.steps)
         changes = {"precision": self.precision, "metric": metric, "optimizer": optimizer, "epochs": self.epochs}
-        changes = {name: value for name, value in changes.items() if value}
+        for_scripts = {"score": self.score, "trial_timeout": self.trial_timeout, "allow_uploads": self.allow_uploads}
+        changes = {name: value for name, value in (changes | for_scripts).items() if value}
+        for name in () if self.command or isinstance(task, lt.Script) else changes.keys() & for_scripts:
+            raise InputError(f"--{name.replace('_', '-')} is for scripts, and {task.name} is none. Leave it out.")
         if optimizer and hasattr(task, "with_optimizer"):
             task = task.with_optimizer(changes.pop("optimizer"))
         for name in changes.keys() - {field.name for field in fields(task)}:
@@ -81,8 +100,6 @@ class TaskOptions:
         return replace(task, **changes)
 
     def _script(self, metric: Any) -> Any:
-        if not metric:
-            raise InputError('Name the number that decides by the label that the script prints: --metric "val loss".')
         if self.data:
             raise InputError("A script finds its own data. Leave out --data, or put it in the command, after --.")
         return lt.Script(self.command or (), metric, steps=self.steps, epochs=self.epochs)

@@ -48,7 +48,15 @@ class Ahead(tuple[Trial, ...]):
     """Trials that the plan will ask for later. Yielding them does not wait; idle workers may take them."""
 
 
-Plan = Generator[Sequence[Trial], list[Record], T]
+class Glimpse(tuple[Trial]):
+    """One trial that has been asked for. The reply is its next interim record, of role "partial", or its last."""
+
+
+class Recall(tuple[str, ...]):
+    """Keys of trials that have been trained. The reply holds their records, but for those that failed."""
+
+
+Plan = Generator[Sequence[Trial] | Recall, list[Record], T]
 
 
 class Agenda(Generic[T]):
@@ -82,6 +90,10 @@ class Agenda(Generic[T]):
         if not self._missing and not self.finished:
             self._advance(self._reply())
 
+    def glimpse(self, record: Record) -> None:
+        if isinstance(self._batch, Glimpse) and record.key in self._missing:
+            self._advance([record])
+
     def _reply(self) -> list[Record]:
         records = [self.stored[trial.key] for trial in self._batch]
         self.records.update((record.key, record) for record in records)
@@ -97,6 +109,11 @@ class Agenda(Generic[T]):
             if isinstance(batch, Ahead):
                 self._ahead += batch
                 reply = []
+                continue
+            if isinstance(batch, Recall):
+                reply = [
+                    self.stored[key] for key in batch if key in self.stored and self.stored[key].status != "failed"
+                ]
                 continue
             self._batch, self._missing = (batch, {trial.key for trial in batch if trial.key not in self.stored})
             if self._missing:

@@ -23,11 +23,15 @@ class Worker(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """`steps_trained` leaves out the steps that came from another trial's checkpoint."""
+    """`steps_trained` leaves out the steps that came from another trial's checkpoint.
+
+    A `glimpse` is the record that the trial would have if it ended now.
+    """
 
     step: int
     steps_trained: int
     evaluation: Point
+    glimpse: Record | None = None
 
 
 Training = Generator[Progress, None, Record]
@@ -56,6 +60,6 @@ def as_trainee(trainee: object) -> Trainee:
     if not isinstance(trainee, Trainee):
         raise InputError(
             f"Expected a Task; got {trainee!r:.80}. Build one with lt.Task, or wrap a script or a loop of your own: "
-            "lt.Script(command, metric), lt.TrainingFunction(train, steps=2000)."
+            "lt.Script(command), lt.TrainingFunction(train, steps=2000)."
         )
     return trainee

@@ -1,6 +1,6 @@
 """What a schedule is: functions, composition, the text form and the plateau rule. Standard library only."""
 
-from lrbench_tune.policies import cyclic, decaying, modern  # noqa: F401  (importing registers the functions)
+from lrbench_tune.policies import cyclic, decaying, modern, own  # noqa: F401  (importing registers the functions)
 from lrbench_tune.policies.plateau import Plateau
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.recipe import Recipe, parse_recipe

@@ -8,6 +8,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn
 from rich.table import Column
 
+from lrbench_tune.report.terminal import printable
+
 _SECONDS_BETWEEN_LOG_LINES = 15
 
 
@@ -43,16 +45,21 @@ class ProgressBar:
         if self._is_live:
             self._bar.stop()
 
+    def say(self, text: str) -> None:
+        self._console.print(printable(text), soft_wrap=True)
+
     def update(self, steps: int, phase: str, best: str) -> None:
         now, total = time.monotonic(), self.total_steps
-        steps = min(steps, total)
+        steps = min(steps, total or steps)
         since, steps_then = self._start = self._start or (now, steps)
         parts = [f"best {best}"] if best else []
-        if steps > steps_then and now - since > 1:
+        if not total:
+            parts.insert(0, f"{steps:,} updates so far")
+        elif steps > steps_then and now - since > 1:
             left = (total - steps) * (now - since) / (steps - steps_then)
             parts.insert(0, f"{timedelta(seconds=round(left))} left")
         self._bar.update(self._row, total=total or None, completed=steps, description=phase, status=", ".join(parts))
         if not self._is_live and (phase != self._logged[0] or now - self._logged[1] > _SECONDS_BETWEEN_LOG_LINES):
             self._logged = (phase, now)
-            line = f"{steps / (total or 1):4.0%} {', '.join([phase, *parts])}"
+            line = f"{f'{steps / total:.0%}' if total else '':>4} {', '.join([phase, *parts])}"
             self._console.print(line, markup=False, highlight=False, soft_wrap=True)

@@ -35,7 +35,7 @@ from lrbench_tune.results.ranking import Board, Entry
 from lrbench_tune.results.result import Result
 
 _SEARCH_ROWS, _FAILURE_ROWS = 6, 5
-_PIPED_WIDTH = 160
+_PIPED_WIDTH = 100
 
 
 class Terminal:
@@ -115,7 +115,7 @@ class Terminal:
 
     def result(self, result: Result) -> None:
         task, is_range_test = result.task, result.workflow == "range-test"
-        source = "by what it printed" if task.command else "on validation data"
+        source = "by its own metric" if task.command else "on validation data"
         self.say(headline(result), "bold" if result.succeeded else "bold red")
         self.say()
         self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run, scored {source}")

@@ -1,6 +1,7 @@
 """Results in words and figures, shared by everything that shows them."""
 
 import math
+import re
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,11 +40,20 @@ def policy_name(record: Record) -> str:
     if not record.observed:
         return brief(record.policy)
     if not isinstance(record.policy, Composite):
-        return f"its own schedule, {record.policy}"
+        return f"its own schedule, {_rounded(record.policy)}"
     # Not its `peak`: a rising stage names the rate of the step after its last.
     ends = [int(stage.end.value) for stage in record.policy.stages]
     highest = max(record.policy.lr(step, ends[-1]) for end in ends for step in (0, end - 1, end))
     return f"its own schedule, up to {highest:.3g}"
+
+
+def _rounded(policy: Policy) -> str:
+    """A fitted schedule has digits that nobody typed."""
+    return re.sub(r"\d+\.\d{4,}(?:e[-+]\d+)?", lambda number: _short(float(number[0])), str(policy))
+
+
+def _short(value: float) -> str:
+    return f"{value:.6g}" if 0.99 < value < 1 else f"{float(f'{value:.3g}'):g}"  # a factor for each step stays below 1
 
 
 def recipe_name(entry: Entry) -> str:
@@ -97,6 +107,9 @@ def known_gains(result: Result) -> list[Gain]:
 def headline(result: Result) -> str:
     """The plain verdict that opens the output and the report."""
     best, baseline, goal = result.best, result.baseline, result.task.goal
+    if result.conclusion == "challengers failed":
+        cause = (result.failures[-1].error or "").partition("\n")[0].removesuffix(" Its last lines:")
+        return f"No verdict: every challenger failed, so yours was compared with nothing. {cause}"
     if best and result.fresh_seeds and (result.findings.verdict or not best.rank):
         return _confirmation_text(result, best)
     if result.findings.verdict:
@@ -144,6 +157,8 @@ def _trouble(result: Result, entry: Entry) -> str | None:
 def is_advisable(result: Result) -> bool:
     """Whether to show how to train with the winner."""
     best, is_verify = result.best, result.findings.verdict
+    if result.conclusion == "challengers failed":
+        return False
     if not best or (result.fresh_seeds and is_verify):
         return bool(best and not _trouble(result, best))
     return bool(best.rank and (is_verify or result.conclusion != "keep yours"))
@@ -167,7 +182,7 @@ def gain_lines(result: Result) -> list[str]:
     lines = [f"Gain in {gain.metric}: {gain_text(result.task.goal, gain)}" for gain in shown]
     confirm = f"lrbench-tune confirm {shlex.quote(nearby(result.out))}"
     if gains[0].low is None and not result.task.can(Ability.SEED):
-        return [*lines, "One seed gives no interval. For one, put {seed} in the command and search again."]
+        return [*lines, "One seed gives no interval. For one, pass {seed} to the script and search again."]
     if gains[0].low is None:
         return [*lines, f"One seed gives no interval. For one, run: {confirm}"]
     if not gains[0].covers_data and result.by != "steps_to_target":

@@ -20,11 +20,12 @@ from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.results.record import Record
 
 T = TypeVar("T")
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 REQUEST, RESULT, REPORT, TASK, BEST_WEIGHTS = "run.json", "result.json", "report.html", "task.pkl", "best.pt"
 TRIALS, CHECKPOINTS, SNAPSHOTS, WEIGHTS = "trials", "checkpoints", "snapshots", "weights"
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _CHUNK, _PATIENCE = 1 << 22, 15  # bytes, seconds
+_LARGEST_MIRRORED = 1 << 20
 BEST_FILES, LOGS = "files", "logs"
 
 
@@ -132,6 +133,21 @@ class RunFolder:
         """Copy a local file of any size."""
         with self._writing(name) as file, source.open("rb") as content:
             shutil.copyfileobj(content, file, _CHUNK)
+
+    def mirror(self, source: Path, name: str) -> None:
+        """Bring the copy of a growing file up to date: in place on a disk, and in a store while it is small."""
+        if self.is_uri:
+            if source.stat().st_size <= _LARGEST_MIRRORED:
+                self.put(source, name)
+            return
+        path = Path(self._path(name))
+        with self._explained("write", name):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with source.open("rb") as content, path.open("ab") as copy:
+                if copy.tell() > source.stat().st_size:  # from an earlier attempt
+                    copy.truncate(0)
+                content.seek(copy.seek(0, 2))
+                shutil.copyfileobj(content, copy, _CHUNK)
 
     @contextmanager
     def _writing(self, name: str) -> Iterator[IO[bytes]]:

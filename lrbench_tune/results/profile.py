@@ -1,5 +1,6 @@
 """What is known and stored about the thing being trained: a Task, a TrainingFunction or a Script."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from enum import StrEnum
@@ -8,6 +9,7 @@ from typing import Any, Self
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric, Mode, stored_metric
 from lrbench_tune.policies.recipe import OPTIMIZER_NAMES, kind_of
+from lrbench_tune.results.habits import Habits
 
 SCHEDULE_FREE = "schedule-free"  # in the name of every optimizer that averages its weights in place of a decay
 
@@ -28,7 +30,7 @@ TASK_ABILITIES = (Ability.SHORTEN, Ability.SEED, Ability.BRANCH, Ability.STEER, 
 FUNCTION_ABILITIES = (Ability.SHORTEN, Ability.SEED, Ability.SPAN_DEVICES)
 _NEEDS = {
     Ability.SHORTEN: "needs shorter runs, which {name} does not allow. Put {{steps}} or {{epochs}} in its command.",
-    Ability.SEED: "needs other seeds, which {name} does not take. Put {{seed}} in its command.",
+    Ability.SEED: "needs other seeds, and {name} cannot be seeded from outside. Put {{seed}} in its command.",
     Ability.BRANCH: "must reach into a run, which {name} does not allow. Use an lt.Task.",
     Ability.STEER: "must reach into a run, which {name} does not allow. Use an lt.Task.",
     Ability.SWAP_OPTIMIZER: "is not possible, as {name} builds its own optimizer. Search with each in turn.",
@@ -39,7 +41,7 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class TaskProfile:
-    """A script's `optimizer`, and unless they were given its `steps`, are empty until it has run once."""
+    """A script's `optimizer` and `habits`, and unless they were given its `steps` and `mode`, are empty until it has run."""
 
     name: str
     dataset: str
@@ -66,6 +68,10 @@ class TaskProfile:
     command: tuple[str, ...] = ()  # a script's, with the folder that it runs in and the epochs of a full run
     directory: str = ""
     epochs: int | None = None
+    score: str = ""  # "last" or "best": which of a script's evaluations counts, if that is settled
+    score_is_inferred: bool = False
+    lengths: tuple[int, ...] = ()  # the shorter runs that a script can be made to train from outside
+    habits: Habits | None = None
 
     @property
     def goal(self) -> Metric:
@@ -75,6 +81,19 @@ class TaskProfile:
     def own_loop(self) -> bool:
         """Whether the training loop is the user's."""
         return not self.can(Ability.BRANCH)
+
+    @property
+    def takes_a_length(self) -> bool:
+        return any("{steps}" in word or "{epochs}" in word for word in self.command)
+
+    @property
+    def takes_only_own(self) -> bool:
+        """Whether no schedule can be laid over it, so that only its own can be scaled."""
+        return bool(self.habits and self.habits.layout.obstacle)
+
+    def is_cut_short(self, steps: int) -> bool:
+        """Whether a run of that length is a longer one that is ended at an evaluation."""
+        return bool(self.lengths and self.habits and not self.habits.thinning) and steps < self.steps
 
     def can(self, ability: Ability) -> bool:
         return ability in self.abilities
@@ -97,6 +116,8 @@ class TaskProfile:
         """The nearest length of run that it can train."""
         if not self.can(Ability.SHORTEN):
             return self.steps
+        if self.lengths:
+            return min((*self.lengths, self.steps), key=lambda length: abs(math.log(length / max(steps, 1))))
         most_strides = (self.steps - (self.stride + 1) // 2) // self.stride
         return self.steps - self.stride * max(0, min(most_strides, round((self.steps - steps) / self.stride)))
 
@@ -108,5 +129,8 @@ class TaskProfile:
         fields = dict(data)
         abilities = FUNCTION_ABILITIES if fields.pop("own_loop", False) else TASK_ABILITIES  # all that format 1 says
         fields["abilities"] = tuple(map(Ability, fields.get("abilities", abilities)))
-        fields.update((name, tuple(fields[name])) for name in ("input_shape", "command", "takes") if name in fields)
+        fields.update(
+            (name, tuple(fields[name])) for name in ("input_shape", "command", "takes", "lengths") if name in fields
+        )
+        fields["habits"] = fields.get("habits") and Habits.from_dict(fields["habits"])
         return cls(**fields)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any, Literal, NamedTuple, Self
 
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.results.habits import Habits
 
 Status = Literal["completed", "stopped", "diverged", "failed"]
 # full: the whole step budget. race: stops at a target. The others are aids, never ranked beside those.
@@ -18,6 +19,11 @@ class MOptPoint(NamedTuple):
     step: int
     applied: float
     optimal: float
+
+
+class Score(NamedTuple):
+    value: float
+    evidence: str  # the line, or the file and the key
 
 
 class Observation(NamedTuple):
@@ -37,6 +43,7 @@ class Record:
     """`steps` is the length the policy was laid over; `steps_trained` is what this trial itself cost.
 
     `slices` holds a full run's last metrics on each of some fixed parts of the data, for a gain's interval.
+    `scores` holds a script's metric by each rule: its last value, its best, and for a noisy reward its mean.
     """
 
     key: str
@@ -56,6 +63,8 @@ class Record:
     notes: Sequence[str] = field(default=(), repr=False)
     observed: Observation | None = field(default=None, repr=False)  # only under the trainee's own schedule
     slices: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False)
+    scores: Mapping[str, Score] = field(default_factory=dict, repr=False)
+    habits: Habits | None = field(default=None, repr=False)
 
     @property
     def trained(self) -> bool:
@@ -67,7 +76,8 @@ class Record:
         return "steps_to_target" in self.metrics
 
     def to_dict(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self)} | {"policy": str(self.policy)}
+        written = {"policy": str(self.policy), "habits": self.habits and asdict(self.habits)}
+        return {f.name: getattr(self, f.name) for f in fields(self)} | written
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
@@ -77,6 +87,8 @@ class Record:
             "mopt": tuple(MOptPoint(*point) for point in data.get("mopt", ())),
             "notes": tuple(data.get("notes", ())),
             "observed": data.get("observed") and Observation(*data["observed"]),
+            "scores": {rule: Score(*score) for rule, score in data.get("scores", {}).items()},
+            "habits": data.get("habits") and Habits.from_dict(data["habits"]),
         }
         return cls(**{**data, **parsed})
 

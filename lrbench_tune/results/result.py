@@ -13,9 +13,10 @@ from lrbench_tune.policies.recipe import kind_of
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import BEST_FILES, BEST_WEIGHTS, REPORT, REQUEST, RESULT, RunFolder
 from lrbench_tune.results.gain import Conclusion, Gain, gain_of
-from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.ranking import Entry, rank_records
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.scoring import evidence, in_terms_of
 
 if TYPE_CHECKING:
     import pandas
@@ -58,6 +59,8 @@ class Result:
         """The same entries, ordered by another metric."""
         roles = ("range-test",) if self.workflow == "range-test" else RANKED_ROLES
         records = [self._as_ranked(record) for record in self.records if record.role in roles]
+        if not self.task.can(Ability.SEED):  # another seed would be the same run again
+            records = [record for record in records if record.seed == min(each.seed for each in records)]
         confirmed = {_identity(r) for r in records if r.seed in self.fresh_seeds and r.status != "failed"}
         records = [r for r in records if r.seed in self.fresh_seeds or _identity(r) not in confirmed]
         entries = rank_records(records, by, self._examples(by if isinstance(by, str) else by.name), self.task.goal)
@@ -122,9 +125,12 @@ class Result:
     def conclusion(self) -> Conclusion | None:
         """Whether the best is "better" than the baseline, "not distinguishable" from it, or you should "keep yours".
 
-        It is "unmeasured" if the gain has no interval, and None if there is no baseline or no best.
+        It is "unmeasured" if the gain has no interval, and None if there is no baseline or no best. It is
+        "challengers failed" if every trial that could have beaten the baseline raised an error.
         """
         best, baseline = self.best, self.baseline
+        if self._challengers_failed:
+            return "challengers failed"
         if not (best and baseline):
             return None
         if gain := self.gain():
@@ -133,6 +139,14 @@ class Result:
             return None
         # At least one of them diverged, or missed the target.
         return "better" if best.rank else "keep yours" if baseline.rank else "not distinguishable"
+
+    @property
+    def _challengers_failed(self) -> bool:
+        baseline = self.baseline
+        if not baseline or baseline.status == "failed" or self.findings.verdict:
+            return False
+        challengers = [entry for entry in self.ranking if entry is not baseline]
+        return all(entry.status == "failed" for entry in challengers) and bool(challengers or self.failures)
 
     @property
     def failures(self) -> list[Record]:
@@ -175,9 +189,21 @@ class Result:
     @property
     def succeeded(self) -> bool:
         """Whether a policy trained, and met the target if there was one."""
+        if self._challengers_failed:
+            return False
         if self.target is not None:
             return any("steps_to_target" in entry.metrics for entry in self.ranking)
         return self.best is not None
+
+    def with_evidence(self) -> "Result":
+        """With notes on where a script's scores came from."""
+        best, baseline = self.best, self.baseline
+        shown = {"The baseline's": baseline, "The winner's": None if best is baseline else best}
+        notes = [note for note in self.findings.notes if not note.startswith(tuple(f"{name} score" for name in shown))]
+        notes += [
+            note for whose, entry in shown.items() if entry for note in evidence(self.task, whose, entry.records[0])
+        ]
+        return replace(self, findings=replace(self.findings, notes=tuple(notes)))
 
     def to_dict(self) -> dict[str, Any]:
         gain = self.gain()
@@ -241,12 +267,13 @@ def load_result(out: str | Path) -> Result:
     data, records = folder.read_json(RESULT), folder.records()
     if missing := [key for key in data["trials"] if key not in records]:
         raise InputError(f"{out} lacks {len(missing)} of its trials/ files. Copy the whole run folder.")
+    task = TaskProfile.from_dict(data["task"])
     return Result(
         workflow=data["workflow"],
-        task=TaskProfile.from_dict(data["task"]),
+        task=task,
         by=data["by"],
         out=folder.location,
-        records=tuple(records[key] for key in data["trials"]),
+        records=tuple(in_terms_of(task, records[key]) for key in data["trials"]),
         findings=Findings.from_dict(data["findings"]),
         target=data["target"],
         baseline_policy=data["baseline"] and parse_policy(data["baseline"]["policy"]),

@@ -1,4 +1,4 @@
-"""The environment in which a script's Python loads the hook."""
+"""The environment in which a script's Python loads the hook, and the settings that the hook finds there."""
 
 import json
 import os
@@ -6,12 +6,13 @@ import shlex
 import shutil
 import sys
 import tempfile
-from array import array
 from collections.abc import Mapping
+from dataclasses import asdict, dataclass
 from pathlib import Path
 
-from lrbench_tune.policies import Recipe
 from lrbench_tune.reported import OUTPUT, TRIAL_VARIABLE
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.workspace import Workspace
 
 # Schedule-Free is not among them: it must know when the script evaluates and saves.
 SUBSTITUTES = ("sgd", "momentum", "nesterov", "adam", "adamw", "muon")
@@ -19,43 +20,75 @@ _HOOK = str(Path(__file__).with_name("hook"))
 _MUON = str(Path(__file__).parents[1] / "training" / "muon.py")
 _LAUNCHERS = ("python", "python3", "torchrun", "accelerate")
 _REMOVERS = ("rm", "mv")
+_ROWS, _COLUMNS = 40, 120
 _SHIM = """#!/bin/sh
 PATH=$(printf %s "$PATH" | tr : '\\n' | grep -vxF {shims} | paste -sd: -)
 {launch} "$@"
 """
 
 
+@dataclass(frozen=True, kw_only=True)
+class HookSettings:
+    run: str = "apply"  # a checkpoint's counts of updates hold only for the run that saved it
+    seed: int | None = None  # for Python, NumPy and torch, before the script starts
+    seed_shift: int = 0  # of the seeds that the script sets itself
+    surveys: bool = False  # whether to describe its optimizers, which is slow
+    uploads: bool = True
+    thinning: Mapping[str, int] | None = None
+
+
 def hooked_environment(
-    environment: Mapping[str, str], folder: Path, recipe: Recipe | None, steps: int, root: Path | None = None
+    environment: Mapping[str, str],
+    folder: Path,
+    course: Course,
+    settings: HookSettings,
+    workspace: Workspace | None = None,
 ) -> dict[str, str]:
-    """Writes the hook's settings to `folder`. Without a recipe it only watches; with a `root` it guards files too."""
-    rates = array("d", (recipe.policy.lr(step, steps) for step in range(steps)) if recipe else ())
-    (folder / "rates").write_bytes(rates.tobytes())
-    settings = {
-        "root": root and str(root),
-        "log": root and str(folder / OUTPUT),
+    """Writes what the hook needs to `folder`. With a `workspace`, it also guards the user's files and finds scores."""
+    recipe = course.recipe
+    (folder / "rates").write_bytes(course.table.tobytes())
+    content = asdict(settings) | {
+        "factor": course.factor,
+        "groups": {name: asdict(plan) if plan.length else None for name, plan in course.plans.items()},
+        "root": workspace and str(workspace.root),
+        "home": workspace and str(workspace.home),
+        "log": workspace and str(folder / OUTPUT),
         "shared": _shared(environment, folder),
         "optimizer": recipe and recipe.optimizer,
         "weight_decay": recipe and recipe.weight_decay,
         "muon": _MUON,
     }
-    (folder / "settings.json").write_text(json.dumps(settings))
+    (folder / "settings.json").write_text(json.dumps(content))
     path = environment.get("PATH", os.defpath)
     return {
+        **(_defaults_for_a_trial(workspace.home) if workspace else {}),
         **environment,
         TRIAL_VARIABLE: str(folder),
         "PYTHONPATH": os.pathsep.join(filter(None, (_HOOK, environment.get("PYTHONPATH")))),
-        "PATH": os.pathsep.join((str(_write_shims(folder / "bin", path, root)), path)),
+        "PATH": os.pathsep.join((str(_write_shims(folder / "bin", path, workspace)), path)),
     }
 
 
-def _write_shims(shims: Path, path: str, root: Path | None) -> Path:
-    """Shell scripts often set PYTHONPATH anew, so the launchers' shims put the hook back. The others keep a shell
-    from removing the user's files through a link."""
+def _defaults_for_a_trial(home: Path) -> dict[str, str]:
+    """uv would take the trial's folder for the project, and point the user's editable install at it."""
+    projects = [folder for folder in (home, *home.parents) if (folder / "pyproject.toml").is_file()]
+    terminal = {"TERM": "dumb", "LINES": str(_ROWS), "COLUMNS": str(_COLUMNS)}
+    return terminal | ({"UV_PROJECT": str(projects[0])} if projects else {})
+
+
+def _write_shims(shims: Path, path: str, workspace: Workspace | None) -> Path:
+    """Shell scripts often set PYTHONPATH anew, so the launchers' shims put the hook back."""
     hooked = f"PYTHONPATH={shlex.quote(_HOOK)}${{PYTHONPATH:+:$PYTHONPATH}} exec"
     launches = {name: f"{hooked} {name}" for name in _LAUNCHERS}
-    for name in _REMOVERS if root else ():
-        launches[name] = shlex.join(["exec", sys.executable, "-IS", f"{_HOOK}/_lrbench_files.py", str(root), name])
+    if workspace:
+        for name in _REMOVERS:  # or a shell would remove the user's files through a link
+            launches[name] = shlex.join(
+                ["exec", sys.executable, "-IS", f"{_HOOK}/_lrbench_files.py", str(workspace.root), name]
+            )
+        launches["stty"] = f'[ "$1" = size ] && echo {_ROWS} {_COLUMNS} && exit\nexec stty'
+        # Poetry names an environment after its project's path, and would make an empty one for the trial's.
+        at_home = f"cd {shlex.quote(str(workspace.home))} && env -u {TRIAL_VARIABLE} poetry env info --path"
+        launches["poetry"] = f'found=$({at_home}) && export VIRTUAL_ENV="$found" PATH="$found/bin:$PATH"\nexec poetry'
     shims.mkdir()
     for name, launch in launches.items():
         if shutil.which(name, path=path):

@@ -7,20 +7,24 @@ import shutil
 from collections.abc import Sequence
 from contextlib import chdir
 from dataclasses import KW_ONLY, dataclass, field, replace
-from functools import partial
+from datetime import timedelta
 from pathlib import Path
-from typing import ClassVar
+from typing import ClassVar, Literal, Self
 
+from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_count, check_name
-from lrbench_tune.metrics import RESERVED, Metric
+from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.trainee import Coach, Worker
 from lrbench_tune.results.profile import Ability, TaskProfile
-from lrbench_tune.scripts.command import check_lengths, checked_command, mentions
+from lrbench_tune.scripts.command import check_lengths, checked_command
 from lrbench_tune.scripts.guard import Guard
 from lrbench_tune.scripts.injection import SUBSTITUTES
-from lrbench_tune.scripts.output import metric_pattern
-from lrbench_tune.scripts.trials import train_script
+from lrbench_tune.scripts.scores.literal import Literal as LiteralLabel
+from lrbench_tune.scripts.snapshot import Snapshot
+from lrbench_tune.scripts.trials import ScriptRunner
+
+_ABILITIES = (Ability.OWN_SCHEDULE, Ability.SPAN_DEVICES, Ability.SWAP_OPTIMIZER, Ability.SHORTEN, Ability.SEED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,42 +33,49 @@ class Script:
 
     Attributes:
         command: A list of arguments, never shell text. `{steps}` or `{epochs}` in it stands for a trial's length,
-            and allows short trials. `{seed}` allows repeats.
-        metric: The label printed before the number that decides, a pattern with one group, or an `lt.Metric`.
-        steps: Optimizer updates in a full run. If it is left out, the baseline's run shows it.
+            and `{seed}` for its seed. Without them, trials are shortened and seeded from outside.
+        metric: The label of the number that decides, a pattern with one group, or an `lt.Metric`. By default, the
+            validation metric that the script prints or logs.
+        steps: What `{steps}` is in a full run. If it is left out, the baseline's run shows its updates.
         epochs: What `{epochs}` is in a full run.
         name: Names it in the policy database. By default, the folder's name and the script's.
         directory: The folder that it runs in. By default, the present one.
+        score: Which evaluation counts: "last" or "best". By default the last, or the best if the script stops early.
+        trial_timeout: The longest that a trial may take, in seconds or as in "2h". By default, a trial is ended only
+            if it is silent for far longer than the baseline ever was.
+        allow_uploads: Whether trials may log to W&B and MLflow, and push to the Hugging Face Hub.
     """
 
     command: Sequence[str]
-    metric: str | Metric
+    metric: str | Metric | None = None
     _: KW_ONLY
     steps: int | None = None
     epochs: int | None = None
     name: str = ""
     directory: str | Path = field(default_factory=Path.cwd)
+    score: Literal["last", "best"] | None = None
+    trial_timeout: float | str | timedelta | None = None
+    allow_uploads: bool = False
+    _snapshot: Snapshot | None = field(default=None, init=False, repr=False)
 
     trains_with_our_torch: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         use_plain_numbers(self)
         command, directory = checked_command(self.command), Path(self.directory).expanduser().resolve()
-        metric = self.metric if isinstance(self.metric, Metric) else Metric(self.metric)
-        if metric.compute or metric.name in RESERVED:
-            raise InputError(f"A script's metric is the label that it prints, and none of {', '.join(RESERVED)}.")
-        metric_pattern(metric)
+        if self.score not in (None, "last", "best"):
+            raise InputError(f'A script\'s score is its "last" evaluation or its "best"; got {self.score!r:.40}.')
+        timeout = None if self.trial_timeout is None else seconds_in(self.trial_timeout, "A trial's timeout")
         for name in ("steps", "epochs"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
         check_lengths(command, self.steps, self.epochs)
-        named = {"command": command, "directory": directory, "metric": replace(metric, fraction=False)}
+        named = {"command": command, "directory": directory, "metric": _checked(self.metric), "trial_timeout": timeout}
         for name, value in (named | {"name": self.name or f"{directory.name}-{_program(command)}"}).items():
             object.__setattr__(self, name, value)
         check_name("name", self.name)
 
     def examine(self, gpus: float | None = None) -> TaskProfile:
-        assert isinstance(self.metric, Metric)
         if os.name != "posix":
             raise InputError("Scripts are tuned on Linux and macOS. On Windows, use WSL.")
         if not Path(self.directory).is_dir():
@@ -75,28 +86,44 @@ class Script:
                     f"Cannot run {self.command[0]!r}: there is no such program. Give the command as separate "
                     "words, starting with one such as python, bash or torchrun."
                 )
-        abilities = [Ability.OWN_SCHEDULE, Ability.SPAN_DEVICES, Ability.SWAP_OPTIMIZER]
-        abilities += [Ability.SHORTEN] * mentions(self.command, "steps", "epochs")
-        abilities += [Ability.SEED] * mentions(self.command, "seed")
+        metric = _checked(self.metric)
         return TaskProfile(
             name=self.name,
             dataset=self.name,
             model=self.name,
             optimizer="",
             steps=self.steps or 0,
-            metric=self.metric.name,
-            mode=self.metric.mode,
+            metric=metric.name if metric else "score",
+            mode=metric.mode if metric else None,
             settings=shlex.join(self.command),
-            abilities=tuple(abilities),
+            abilities=_ABILITIES,
             takes=SUBSTITUTES,
             command=tuple(self.command),
             directory=str(self.directory),
             epochs=self.epochs,
+            score=self.score or "",
         )
 
+    def pinned(self) -> Self:
+        """With its folder as it is now, for all trials to come."""
+        script = replace(self)
+        object.__setattr__(script, "_snapshot", Snapshot(Path(self.directory), self.command))
+        return script
+
     def open(self, worker: Worker) -> Coach:
-        assert isinstance(self.metric, Metric)
-        return partial(train_script, self.metric, worker, Guard())
+        snapshot = self._snapshot or Snapshot(Path(self.directory), self.command)  # a run of format 2 has none
+        timeout = None if self.trial_timeout is None else seconds_in(self.trial_timeout, "A trial's timeout")
+        return ScriptRunner(snapshot, _checked(self.metric), timeout, self.allow_uploads, worker, Guard())
+
+
+def _checked(given: str | Metric | None) -> Metric | None:
+    if given is None:
+        return None
+    metric = as_metric(given)
+    if metric.compute or metric.name in RESERVED:
+        raise InputError(f"A script's metric is the label that it prints, and none of {', '.join(RESERVED)}.")
+    LiteralLabel(metric)  # a bad pattern is refused now
+    return replace(metric, fraction=False)
 
 
 def _program(command: Sequence[str]) -> str:

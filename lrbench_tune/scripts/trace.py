@@ -1,67 +1,140 @@
-"""Reading what the hook wrote down, in each process of a script."""
+"""Reading what the hook wrote down. hook/_lrbench_tools.py gives the format."""
 
 import json
 from array import array
 from bisect import bisect_left
 from collections import defaultdict
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from lrbench_tune.scripts.hook._lrbench_tools import TRACE
 
-class ProcessTrace:
+Event = dict[str, Any]
+_OUTPUTS = ("logged", "opened", "text", "wrote", "too_long")
+
+
+@dataclass
+class Group:
+    """One parameter group. The arrays have an entry for each of its updates."""
+
+    name: str
+    pid: int
+    follows: str | None = None  # the group that trained these weights before
+    is_late: bool = False  # whether its optimizer was built after the last update of any
+    scale: float = 1.0
+    declared_rate: float = 0.0
+    parameters: int = 0
+    calls: "array[int]" = field(default_factory=lambda: array("q"))  # numbers of the rank's optimizer steps
+    rounds: "array[int]" = field(default_factory=lambda: array("q"))
+    counts: "array[int]" = field(default_factory=lambda: array("q"))
+    own_rates: "array[float]" = field(default_factory=lambda: array("d"))
+    used_rates: "array[float]" = field(default_factory=lambda: array("d"))
+
+
+class Rank:
+    """Its processes' updates, in rounds: a round ends where a group steps again, or where a newcomer takes over."""
+
     def __init__(self) -> None:
-        self.own_rates, self.times, self._output_sizes = array("d"), array("d"), array("q")
-        self.events: dict[str, list[dict[str, Any]]] = defaultdict(list)  # by their first key
-        self._offset = 0
+        self.groups: dict[str, Group] = {}
+        self.times, self._output_sizes = array("d"), array("q")  # for each round
+        self.skipped = 0  # steps that a gradient scaler left out, which the script counts as if they were updates
+        self._met: dict[str, Group] = {}
+        self._in_round: set[str] = set()
+        self._calls = 0
 
     @property
-    def updates(self) -> int:
-        return len(self.own_rates)
+    def rounds(self) -> int:
+        return len(self.times)
 
-    @property
-    def skipped(self) -> int:
-        """Steps that GradScaler left out, which the script counts as if they were updates."""
-        return len(self.events["skipped"])
-
-    def updates_before(self, output_offset: int) -> int:
+    def rounds_before(self, output_offset: int) -> int:
         return bisect_left(self._output_sizes, output_offset)
 
-    def read(self, file: Path) -> None:
-        with file.open("rb") as content:
-            content.seek(self._offset)
+    def meet(self, event: Event) -> None:
+        facts = {name: event[name] for name in ("pid", "follows", "is_late", "scale", "declared_rate", "parameters")}
+        self._met.setdefault(event["group"], Group(event["group"], **facts))
+
+    def skip(self) -> None:
+        self.skipped += 1
+        if self.times:
+            self._begin_round(self.times[-1], self._output_sizes[-1])
+
+    def step(self, time: float, output_size: int, fields: list[str]) -> None:
+        groups = [self._met[name] for name in fields[::4]]
+        takes_over = any(not group.calls and (group.is_late or group.follows) for group in groups)
+        if takes_over or not self._in_round or not self._in_round.isdisjoint(fields[::4]):
+            self._begin_round(time, output_size)
+        for group, count, own, used in zip(groups, fields[1::4], fields[2::4], fields[3::4], strict=True):
+            self.groups[group.name] = group
+            self._in_round.add(group.name)
+            group.calls.append(self._calls)
+            group.rounds.append(self.rounds - 1)
+            group.counts.append(int(count))
+            group.own_rates.append(float(own))
+            group.used_rates.append(float(used))
+        self._calls += 1
+
+    def _begin_round(self, time: float, output_size: int) -> None:
+        self._in_round.clear()
+        self.times.append(time)
+        self._output_sizes.append(output_size)
+
+
+class Trace:
+    """Each event gains `after`: the rounds that came before it."""
+
+    def __init__(self, folder: Path) -> None:
+        self._file, self.size = folder / TRACE, 0
+        self.ranks: dict[int, Rank] = defaultdict(Rank)
+        self.events: dict[str, list[Event]] = defaultdict(list)  # by their first key
+        self._outputs: list[Event] = []
+        self._rank_of: dict[int, Rank] = {}
+
+    @property
+    def main(self) -> Rank:
+        """Ranks all make the same updates. Launchers and data loaders make none."""
+        return self.ranks[min((number for number, rank in self.ranks.items() if rank.rounds), default=0)]
+
+    def noted(self, kind: str) -> list[Any]:
+        return list(dict.fromkeys(event[kind] for event in self.events[kind]))
+
+    def of_main(self, kind: str) -> list[Event]:
+        main = self.main
+        return [event for event in self.events[kind] if self.ranks.get(event["rank"]) is main]
+
+    def new_outputs(self) -> list[Event]:
+        """What the script has logged or written since the last call."""
+        outputs, self._outputs = self._outputs, []
+        return outputs
+
+    def read(self) -> None:
+        if not self._file.exists():
+            return
+        with self._file.open("rb") as content:
+            content.seek(self.size)
             for line in content:
                 if not line.endswith(b"\n"):
                     return
-                self._offset += len(line)
+                self.size += len(line)
                 if line.startswith(b"{"):
-                    event = json.loads(line)
-                    self.events[next(iter(event))].append(event)
+                    self._add(json.loads(line))
                 else:
-                    rate, size, time = line.split()
-                    self.own_rates.append(float(rate))
-                    self._output_sizes.append(int(size))
-                    self.times.append(float(time))
+                    pid, time, output_size, *fields = line.decode().split()
+                    self._stepping(int(pid)).step(float(time), int(output_size), fields)
 
+    def _stepping(self, pid: int) -> Rank:
+        """A forked process goes on with groups that its parent met."""
+        return self._rank_of.get(pid) or self.main
 
-class Traces:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._processes: dict[Path, ProcessTrace] = defaultdict(ProcessTrace)
-
-    def read(self) -> None:
-        for file in sorted(self._folder.glob("*.trace")):
-            self._processes[file].read(file)
-
-    @property
-    def main(self) -> ProcessTrace:
-        """Ranks all make the same updates. Launchers and data loaders make none."""
-        return max(self._processes.values(), key=lambda process: process.updates, default=ProcessTrace())
-
-    def noted(self, name: str) -> list[Any]:
-        return [event[name] for process in self._processes.values() for event in process.events[name]]
-
-    @property
-    def trained_in_turn(self) -> bool:
-        """Whether one process began to train well after another had finished, unlike ranks."""
-        spans = [(process.times[0], process.times[-1]) for process in self._processes.values() if process.updates]
-        return bool(spans) and max(start for start, _ in spans) > min(end for _, end in spans) + 0.5
+    def _add(self, event: Event) -> None:
+        kind, rank = next(iter(event)), self.ranks[event["rank"]]
+        event["after"] = rank.rounds or self.main.rounds
+        if kind == "group":
+            self._rank_of[event["pid"]] = rank
+            rank.meet(event)
+        elif kind == "skipped":
+            rank.skip()
+        elif kind not in _OUTPUTS:
+            self.events[kind].append(event)
+        elif rank is self.main or not rank.rounds:
+            self._outputs.append(event)

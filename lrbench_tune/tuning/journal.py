@@ -1,7 +1,7 @@
 """Keeping the run folder and the progress bar up to date as trials end."""
 
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from lrbench_tune.errors import InputError
@@ -24,13 +24,20 @@ class Journal:
     """In a race, a result is shown only once it has held on `race_seeds` seeds, after which it cannot be withdrawn."""
 
     def __init__(
-        self, folder: RunFolder, stored: dict[str, Record], by: Metric, bar: ProgressBar, race_seeds: int = 1
+        self,
+        folder: RunFolder,
+        stored: dict[str, Record],
+        by: Callable[[], Metric],
+        bar: ProgressBar,
+        race_seeds: int = 1,
     ) -> None:
-        self._folder, self._by, self._bar, self._race_seeds = folder, by, bar, race_seeds
+        """`by` gives the metric, which for a script may not be known at first."""
+        self._folder, self._metric, self._bar, self._race_seeds = folder, by, bar, race_seeds
         self._races: dict[tuple[Policy, str, int], list[Record]] = defaultdict(list)
         self._steps = sum(record.steps_trained for record in stored.values())
         self._running: dict[str, int] = {}
         self._phase = ""
+        self._has_announced = any(record.observed and record.role == "full" for record in stored.values())
         self._best: Record | None = None
         self._optimizers: set[str] = set()
         self._statuses = Counter(record.status for record in stored.values())
@@ -39,6 +46,13 @@ class Journal:
         self._with_weights = [r for r in stored.values() if any(map(folder.exists, products(r.key)))]
         for record in stored.values():
             self._consider(record)
+
+    @property
+    def _by(self) -> Metric:
+        return self._metric()
+
+    def on_glimpse(self, record: Record) -> None:
+        self._announce(record)
 
     def on_batch(self, trials: Sequence[Trial]) -> None:
         self._phase = _PHASES.get(trials[0].role, "training")
@@ -57,6 +71,8 @@ class Journal:
         if record.status == "failed" and is_essential:
             log = log_file(record.key)
             raise InputError(f"{record.error}" + f"\nIts output: {self._folder.locate(log)}" * self._folder.exists(log))
+        if record.habits and record.role == "full":
+            self._announce(record)
         if record.status != "failed":
             self._folder.remove(checkpoint_file(record.key))
         self._stored.add(record.key)
@@ -72,8 +88,14 @@ class Journal:
         self._consider(record)
         self._show()
 
+    def _announce(self, record: Record) -> None:
+        """A script's first note says which of its numbers is the score."""
+        if record.notes and not self._has_announced:
+            self._has_announced = True
+            self._bar.say(record.notes[0])
+
     def _drop_losers_weights(self) -> None:
-        if len(self._with_weights) <= _CONTENDERS:
+        if len(self._with_weights) <= _CONTENDERS or not any(self._by.name in r.metrics for r in self._with_weights):
             return
         undecided = {trial.policy for trial in self._awaited.values()}
         decided = (record for record in self._with_weights if record.policy not in undecided)

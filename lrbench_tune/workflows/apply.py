@@ -12,14 +12,20 @@ from dataclasses import replace
 from pathlib import Path
 
 from lrbench_tune.errors import InputError, check_count
-from lrbench_tune.planning.survey import is_about
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.report.wording import headline, is_advisable
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.scripts.command import check_lengths, checked_command, filled, mentions
+from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.guard import Guard
-from lrbench_tune.scripts.injection import SUBSTITUTES, hooked_environment
-from lrbench_tune.scripts.trace import Traces
+from lrbench_tune.scripts.injection import SUBSTITUTES, HookSettings, hooked_environment
+from lrbench_tune.scripts.notes import on_applying
+from lrbench_tune.scripts.trace import Trace
+
+_PASSED_ON = [
+    getattr(signal, f"SIG{name}") for name in ("INT", "TERM", "HUP", "USR1", "USR2") if hasattr(signal, f"SIG{name}")
+]
 
 logger = logging.getLogger("lrbench_tune")
 
@@ -39,7 +45,7 @@ def apply(
         command: By default, the one that was tuned.
         steps: Optimizer updates in the run. By default the winner's, whose shape is stretched to any other.
         epochs: What `{epochs}` stands for. By default, as in the winner's run.
-        seed: What `{seed}` stands for. By default the winner's, or 0.
+        seed: What `{seed}` stands for, or else the seed that is set from outside. By default the winner's.
     """
     for name, value, least in (("steps", steps, 1), ("epochs", epochs, 1), ("seed", seed, 0)):
         if value is not None:
@@ -48,12 +54,14 @@ def apply(
         result = source if isinstance(source, Result) else load_result(str(source))
         return _apply_winner(result, command, steps, epochs, seed)
     recipe = parse_recipe(source)  # type: ignore[arg-type]
-    if not steps or not command:
+    if not command or not (steps or isinstance(recipe.policy, OWN)):
         raise InputError("A policy needs a length and a command: lrbench-tune apply POLICY --steps N -- COMMAND.")
     if recipe.optimizer not in (None, *SUBSTITUTES):
         raise InputError(f"{recipe.optimizer} cannot be put into a script from outside. Use recipe.apply in its code.")
-    recipe = replace(recipe, policy=recipe.policy.in_steps(round(steps / epochs) if epochs else None))
-    return _run(recipe, checked_command(command), Path.cwd(), steps, epochs, seed or 0)
+    recipe = replace(recipe, policy=recipe.policy.in_steps(round(steps / epochs) if steps and epochs else None))
+    words = checked_command(command)
+    settings = HookSettings(seed=seed, seed_shift=0 if mentions(words, "seed") else seed or 0)
+    return _run(Course(recipe, steps or 0), settings, words, Path.cwd(), epochs)
 
 
 def _is_run(source: Recipe | Policy | str | Path) -> bool:
@@ -86,7 +94,16 @@ def _apply_winner(
         logger.warning("The script's own schedule won, so it runs unchanged.")
     recipe = None if is_own else best.recipe.rescaled(best.steps, steps)
     directory = Path.cwd() if command else _home(words, Path(task.directory))
-    return _run(recipe, words, directory, steps, epochs, best.seeds[0] if seed is None else seed)
+    seed = best.seeds[0] if seed is None else seed
+    settings = HookSettings(seed=seed, seed_shift=0 if mentions(words, "seed") else seed)
+    course = Course.on(task, recipe, steps) if _is_same_program(words, task.command) else Course(recipe, steps)
+    return _run(course, settings, words, directory, epochs)
+
+
+def _is_same_program(command: Sequence[str], tuned: Sequence[str]) -> bool:
+    """What the run learned of its parameter groups holds for that program, whatever its flags."""
+    ours, theirs = ([Path(word).name for word in words if word.endswith((".py", ".sh"))] for words in (command, tuned))
+    return ours == theirs
 
 
 def _home(command: Sequence[str], tuned_in: Path) -> Path:
@@ -98,33 +115,23 @@ def _home(command: Sequence[str], tuned_in: Path) -> Path:
     return tuned_in
 
 
-def _run(
-    recipe: Recipe | None, command: Sequence[str], directory: Path, steps: int, epochs: int | None, seed: int
-) -> int:
-    check_lengths(command, steps, epochs)
-    if recipe:
-        recipe.policy.check(steps)
+def _run(course: Course, settings: HookSettings, command: Sequence[str], directory: Path, epochs: int | None) -> int:
+    check_lengths(command, course.steps, epochs)
+    if course.recipe and course.factor is None:
+        course.recipe.policy.check(course.steps)
     with closing(Guard()) as guard:
-        environment = hooked_environment(os.environ, guard.folder, recipe, steps) | {"PWD": str(directory)}
+        environment = hooked_environment(os.environ, guard.folder, course, settings) | {"PWD": str(directory)}
+        words = filled(command, steps=course.steps, epochs=epochs, seed=settings.seed or 0)
         try:
-            process = subprocess.Popen(
-                filled(command, steps=steps, epochs=epochs, seed=seed), cwd=directory, env=environment
-            )
+            process = subprocess.Popen(words, cwd=directory, env=environment)
         except OSError as error:
             raise InputError(f"Cannot run {command[0]!r}: {error.strerror}. Check the command.") from None
         with _signals_passed_to(process):
             status = process.wait()
-        traces = Traces(guard.folder)
-        traces.read()
-    made = traces.main.updates + traces.main.skipped
-    for problem in traces.noted("problem")[:1]:
-        logger.warning("The policy was not applied. %s", problem)
-    if status == 0 and not made:
-        logger.warning("No optimizer was seen to step, so the policy was not applied.")
-    elif status == 0 and not is_about(made, steps):
-        logger.warning(
-            "The script made %d updates, but the policy was laid over %d. Give --steps %d.", made, steps, made
-        )
+        trace = Trace(guard.folder)
+        trace.read()
+    for warning in on_applying(trace, course, has_finished=status == 0):
+        logger.warning("%s", warning)
     return 128 - status if status < 0 else status
 
 
@@ -136,7 +143,7 @@ def _signals_passed_to(process: "subprocess.Popen[bytes]") -> Iterator[None]:
                 return  # the terminal has sent it to the script too
         process.send_signal(number)
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    numbers = _PASSED_ON if threading.current_thread() is threading.main_thread() else []
     handlers = {number: signal.signal(number, pass_on) for number in numbers}
     try:
         yield

@@ -13,6 +13,7 @@ from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
 from lrbench_tune.workflows.execution import check_options, follow, save, tidy
@@ -69,11 +70,14 @@ def _on_fresh_seeds(result: Result, repeats: int, folder: RunFolder, placement: 
 
     finished = {trial.key for trial in trials}  # by an earlier call that was interrupted
     stored = {key: record for key, record in folder.records().items() if key in finished}
-    records = follow(plan, lambda: result.task, result.by, folder, stored, placement).outcome
+    records = follow(plan, lambda: result.task, lambda: result.by, folder, stored, placement).outcome
     for record in records:
         if record.status == "failed":
             raise InputError(f"A run on seed {record.seed} failed, so the result is unchanged: {record.error}")
-    return replace(result, records=(*result.records, *records), fresh_seeds=(*result.fresh_seeds, *seeds))
+    records = [in_terms_of(result.task, record) for record in records]
+    return replace(
+        result, records=(*result.records, *records), fresh_seeds=(*result.fresh_seeds, *seeds)
+    ).with_evidence()
 
 
 def _again(record: Record, seed: int, result: Result) -> Trial:

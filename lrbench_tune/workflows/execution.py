@@ -20,6 +20,7 @@ from lrbench_tune.errors import InputError, StorageError, check_number, describe
 from lrbench_tune.planning.plan import Agenda, Plan
 from lrbench_tune.planning.prefixes import sharing_prefixes
 from lrbench_tune.planning.search.race import FURTHER_SEEDS
+from lrbench_tune.planning.survey import Survey
 from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.policies import parse_recipe
 from lrbench_tune.report.progress import ProgressBar
@@ -30,6 +31,7 @@ from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.results.scoring import in_hindsight, in_terms_of
 from lrbench_tune.tuning.cluster import connected, has_cluster
 from lrbench_tune.tuning.experiment import run_experiment
 from lrbench_tune.tuning.journal import Journal
@@ -43,7 +45,7 @@ from lrbench_tune.workflows.workflow import Options, Placement, Workflow
 
 T = TypeVar("T")
 _CHECKPOINT_SECONDS = 60
-_MOST_NOTES = 5
+_MOST_NOTES = 15
 _REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
 
 logger = logging.getLogger("lrbench_tune")
@@ -83,8 +85,6 @@ def _begin(task: Trainee, workflow: Workflow, options: Options) -> Result:
     database = open_database(options.get("db"))
     if workflow.task.optimizer:
         workflow = workflow.suited(database)
-    if not workflow.task.can(Ability.SHORTEN) and workflow.name != "run":
-        logger.warning("Without {steps} or {epochs} in the command, every trial costs a full run.")
     parcel, run_id = pack(task), uuid.uuid4().hex
     request = {
         "id": run_id,
@@ -169,7 +169,7 @@ def _reopen(folder: RunFolder) -> None:
 def follow(
     plan: Callable[[ProgressBar], Plan[T]],
     task: Callable[[], TaskProfile],
-    by: str,
+    by: Callable[[], str],
     folder: RunFolder,
     stored: dict[str, Record],
     options: Placement,
@@ -177,7 +177,8 @@ def follow(
     """Train the plan's trials as one Tune experiment, but for those that are stored and did not fail."""
     stored = {key: record for key, record in stored.items() if record.status != "failed"}
     with ProgressBar(options.get("progress", True)) as bar:
-        journal = Journal(folder, stored, task().goal.beside(by), bar, 1 + FURTHER_SEEDS * task().can(Ability.SEED))
+        race_seeds = 1 + FURTHER_SEEDS if task().can(Ability.SEED) else 1
+        journal = Journal(folder, stored, lambda: task().goal.beside(by()), bar, race_seeds)
         agenda = Agenda(plan(bar), stored, journal.on_batch)
         if not agenda.finished:
             resources = _resources(options)
@@ -194,37 +195,49 @@ class _Execution:
 
     def __init__(self, workflow: Workflow, folder: RunFolder, db: DatabaseChoice) -> None:
         self._workflow, self._folder, self._db = workflow, folder, db
+        self._survey: Survey | None = None
 
     def train(self, options: Placement) -> Result:
         folder = self._folder
-        agenda = follow(self._plan, lambda: self._workflow.task, self._workflow.by, folder, folder.records(), options)
+        agenda = follow(self._plan, self._task, self._by, folder, folder.records(), options)
         earlier = [r for key, r in agenda.stored.items() if key not in agenda.records]
         return self._result((*earlier, *agenda.records.values()), agenda.outcome)
 
+    def _task(self) -> TaskProfile:
+        return self._survey.task if self._survey else self._workflow.task
+
+    def _by(self) -> str:
+        return self._survey.task.metric if self._survey else self._workflow.by
+
     def _plan(self, bar: ProgressBar) -> Plan[Findings]:
         if not self._workflow.task.optimizer:
-            task, spent = yield from self._workflow.survey()
-            self._workflow = replace(self._workflow, task=task, spent=spent).suited(open_database(self._db))
+            bar.total_steps = self._workflow.most_steps if self._workflow.task.steps else 0
+            self._survey = self._workflow.survey()
+            yield from self._survey.plan()
+            self._workflow = self._workflow.after(self._survey).suited(open_database(self._db))
+            self._survey = None
             save_request(self._workflow, self._folder)
         plan, bar.total_steps = self._workflow.plan(), self._workflow.most_steps
         return (yield from sharing_prefixes(plan) if self._workflow.task.can(Ability.BRANCH) else plan)
 
     def _result(self, records: tuple[Record, ...], findings: Findings) -> Result:
         workflow = self._workflow
+        task, hindsight = in_hindsight(workflow.task, records)
+        records = tuple(in_terms_of(task, record) for record in records)
         baseline = parse_recipe(workflow.baseline) if workflow.baseline else None
-        own = (record.policy for record in records if record.observed and record.role == "full")
-        notes = [*dict.fromkeys(note for record in records for note in record.notes)][:_MOST_NOTES]
+        own = [record for record in records if record.observed and record.role == "full"]
+        notes = [*dict.fromkeys(note for record in (*own, *records) for note in record.notes)][:_MOST_NOTES]
         return Result(
             workflow=workflow.name,
-            task=workflow.task,
+            task=task,
             by=workflow.by,
             out=self._folder.location,
             records=records,
-            findings=replace(findings, notes=(*findings.notes, *notes)),
+            findings=replace(findings, notes=(*notes, *workflow.notes, *hindsight, *findings.notes)),
             target=workflow.target if findings.target is None else findings.target,
-            baseline_policy=baseline.policy if baseline else next(own, None),
+            baseline_policy=baseline.policy if baseline else next((record.policy for record in own), None),
             baseline_optimizer=baseline.optimizer_text if baseline else None,
-        )
+        ).with_evidence()
 
 
 def _resources(options: Placement, uses_our_torch: bool = False) -> Resources:

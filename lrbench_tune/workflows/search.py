@@ -7,12 +7,13 @@ from typing import Any, Literal, Self, Unpack
 
 from lrbench_tune.errors import InputError, check_number
 from lrbench_tune.planning.judging import score
-from lrbench_tune.planning.plan import Ahead, Plan
+from lrbench_tune.planning.plan import Ahead, Plan, Recall
 from lrbench_tune.planning.search.best import BestAtFullLength
 from lrbench_tune.planning.search.lab import Brief
 from lrbench_tune.planning.search.levers import LEVERS, candidates, chosen_levers, left_out, untried
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.shapes import Limits
+from lrbench_tune.planning.survey import Survey
 from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.policies import parse_policy, parse_recipe
 from lrbench_tune.results.database import Database
@@ -20,6 +21,7 @@ from lrbench_tune.results.findings import Findings, LRRange
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
+from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.space import Space
 from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.recommend import stored_policies
@@ -31,8 +33,8 @@ _LEAST_FOR_SHORT_RUNS, _LEAST_FOR_A_SECOND_SEED = 3, 6
 _BASELINE_EVALUATIONS = 40
 _AT_THE_TOP = "Of the rates searched, the highest did best. A larger budget would look higher."
 _ONLY_FULL_RUNS = (
-    "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, {steps} or {epochs} in "
-    "the command, and a script that evaluates at the end of a short run."
+    "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that "
+    "evaluates as it goes, or that takes its length by {steps} or {epochs} and evaluates at the end."
 )
 
 
@@ -118,8 +120,9 @@ class Search(Workflow, name="search"):
         task = replace(self.task, own_rate=best.policy.peak / 2 if best and best.trained else None)
         return replace(self, task=task, spent=sum(record.steps_trained for record in searched))
 
-    def survey(self, may_probe: bool = True) -> Plan[tuple[TaskProfile, int]]:
-        return super().survey(may_probe=self.budget >= _LEAST_FOR_SHORT_RUNS)
+    def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
+        is_plain = self.by != "steps_to_target" and not self.limits and list(self.optimizers) == [None]
+        return super().survey(self.budget >= _LEAST_FOR_SHORT_RUNS, is_plain and self.budget > _LEAST_FOR_SHORT_RUNS)
 
     @property
     def most_steps(self) -> int:
@@ -138,7 +141,7 @@ class Search(Workflow, name="search"):
         baseline = self.baseline_trials()
         if self.task.own_loop and self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED:
             baseline += [replace(trial, seed=trial.seed + 1) for trial in baseline]  # nothing else shows its noise
-        search = BestAtFullLength(self._brief(None, len(baseline)))
+        search = BestAtFullLength(replace(self._brief(None, len(baseline)), earlier=(yield Recall(self.earlier))))
         yield Ahead(baseline[: len(baseline) - search.finalist_count % 2])  # one may keep the odd finalist company
         yield from search.plan(baseline)
         yield baseline
@@ -157,7 +160,7 @@ class Search(Workflow, name="search"):
 
     def _fastest_to_baseline(self) -> Plan[Findings]:
         (baseline,) = yield self.baseline_trials()
-        if (target := baseline.metrics.get(self.task.metric)) is None:
+        if (target := in_terms_of(self.task, baseline).metrics.get(self.task.metric)) is None:
             raise InputError(
                 f"The baseline {baseline.status}, so it has no result to match. Give a number as the target."
             )

@@ -9,14 +9,16 @@ from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias, TypedDict
 from lrbench_tune.errors import InputError, PolicyError, check_count
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.plan import Plan, Trial
-from lrbench_tune.planning.survey import own_run, survey
+from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.decaying import FIX
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.recipe import recipe_of
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.workflows.storing import DatabaseChoice
 
 if TYPE_CHECKING:
@@ -71,6 +73,8 @@ class Workflow(ABC):
     baseline: str | None = None
     optimizers: Sequence[str | None] = (None,)  # None is the task's own
     spent: int = 0  # on getting to know the task, in steps
+    earlier: Sequence[str] = ()  # the keys of those trials, from which a search can learn
+    notes: Sequence[str] = ()
 
     def __init_subclass__(cls, name: str) -> None:
         cls.name = name
@@ -100,6 +104,13 @@ class Workflow(ABC):
         optimizers = list(dict.fromkeys(map(self.task.checked_optimizer, self.optimizers)))
         return replace(self, baseline=self.baseline and fitted(self.baseline, self.task), optimizers=optimizers)
 
+    def after(self, survey: Survey) -> Self:
+        """A full run under the script's own rates is paid for as the baseline, or else as part of the survey."""
+        task = survey.task
+        spent = sum(in_terms_of(task, record).steps_trained + task.overhead for record in survey.records)
+        spent += 0 if self.has_own_baseline else task.steps + task.overhead
+        return replace(self, task=task, spent=spent, earlier=[r.key for r in survey.records], notes=survey.notes)
+
     def carried_over(self, records: Sequence[Record]) -> Self:
         """The request of a run that format 1 began, whose plan may have asked for other trials than this one does."""
         return self
@@ -118,9 +129,9 @@ class Workflow(ABC):
         recipe = parse_recipe(text)
         return Trial(recipe.policy, self.task.steps, self.seed, recipe.optimizer_text)
 
-    def survey(self, may_probe: bool = True) -> Plan[tuple[TaskProfile, int]]:
+    def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
         full_run = own_run(self.seed, self.target if self.has_own_baseline else None)
-        return survey(self.task, full_run, self.has_own_baseline, may_probe)
+        return Survey(self.task, full_run, may_shorten, opens_search)
 
 
 def policy_text(policy: Baseline, task: TaskProfile) -> str | None:
@@ -144,7 +155,8 @@ def fitted(text: str, task: TaskProfile) -> str:
     """The recipe's text with epochs turned into steps, once it is known to suit the task's run."""
     policy = (recipe := parse_recipe(text)).policy
     try:
-        policy.check(task.steps, task.steps_per_epoch)
+        if not (isinstance(policy, OWN) and task.can(Ability.OWN_SCHEDULE)):
+            policy.check(task.steps, task.steps_per_epoch)
     except PolicyError as error:
         raise PolicyError(f"{policy!s:.200} does not suit {task.name}. {error}") from None
     return str(recipe_of(task.checked_optimizer(recipe.optimizer_text), policy.in_steps(task.steps_per_epoch)))

@@ -86,6 +86,8 @@ class BestAtFullLength:
 
     def _screen_shapes(self, length: int) -> Plan[None]:
         """The database's recommendations, and as far as a large budget or a given space calls for, Optuna's."""
+        if self._brief.task.takes_only_own:
+            return
         lab, shapes = self._lab, self._lab.shapes
         leader = self._setting(self._leaders()[0], length, 0.5)
         room = int(self._spare / lab.cost(length) * 0.4)

@@ -41,13 +41,14 @@ class Brief:
     stored: Sequence[Policy] = ()
     target: float | None = None
     own_rate: float | None = None
+    earlier: Sequence[Record] = ()  # trials of the task's own optimizer, which have been paid for
 
 
 class Lab:
     def __init__(self, brief: Brief, adapt: Callable[[Trial], Trial] = lambda trial: trial) -> None:
         self.brief, self.task, self._adapt = brief, brief.task, adapt
         self.model, self.budget = Model(brief.task), Budget(brief.steps, overhead=brief.task.overhead)
-        self.shapes = Shapes(brief.task.steps, brief.limits, brief.seed)
+        self.shapes = Shapes(brief.task.steps, brief.limits, brief.seed, brief.task.takes_only_own)
         self.asked: dict[str, Trial] = {}
         self.repeats: dict[Trial, Record] = {}
         self.ranges: list[LRRange] = []
@@ -55,6 +56,9 @@ class Lab:
             rate = brief.own_rate if self.share_rates(optimizer, None) else None
             start = (rate or usual_rate(self.name(optimizer))) * _PEAK_OVER_OWN_RATE
             self.model.hints[optimizer] = Hint(start, brief.task.steps, octaves=1.3 if rate else 2)
+        for record in brief.earlier:
+            if not record.observed and record.steps in (*brief.task.lengths, brief.task.length_near(record.steps)):
+                self.model.add(Setting(None, record.policy.peak), record.steps, record)
 
     def name(self, optimizer: str | None) -> str:
         return kind_of(optimizer or self.task.optimizer)
@@ -123,6 +127,8 @@ class Lab:
         """Fixed rates over a wide range, in runs so short that it pays only where a trial starts at little cost."""
         steps = self.task.length_near(length / 3)
         price = _RANGE_TEST_RATES * self.cost(steps)
+        if self.task.takes_only_own or self.brief.earlier:
+            return
         if steps < length and price <= allowance / 2 and self.task.overhead < steps:
             budget = Budget(min(allowance / 2, 2 * price), self.budget)
             if found := (yield from find_range(self.task, optimizer, self.brief.seed, steps, budget)):

@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 import optuna
 
 from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.sampling import COMPOSITE, FAMILIES, RandomDraw, draw_shape, functions_in
 from lrbench_tune.results.profile import SCHEDULE_FREE
@@ -41,12 +42,14 @@ def strong_shapes(optimizer: str) -> list[Policy]:
 class Shapes:
     """All are written for a full run, of `steps`."""
 
-    def __init__(self, steps: int, limits: Limits | None, seed: int) -> None:
-        self._steps, self._limits, self._seed = steps, limits, seed
+    def __init__(self, steps: int, limits: Limits | None, seed: int, only_own: bool = False) -> None:
+        self._steps, self._limits, self._seed, self._only_own = steps, limits, seed, only_own
         self._open: list[optuna.Trial] = []
 
     def strong(self, optimizer: str) -> list[Policy]:
         """The first is the optimizer's plain shape."""
+        if self._only_own:
+            return [OWN(1)]
         if self._limits:
             return [draw_shape(RandomDraw(self._seed), self._limits.functions, self._limits.warmup)]
         return strong_shapes(optimizer)

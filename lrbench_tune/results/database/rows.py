@@ -24,6 +24,9 @@ _OF_ONE_RUN = (
     "command",
     "directory",
     "epochs",
+    "score_is_inferred",
+    "lengths",
+    "habits",
 )  # no part of the task
 
 

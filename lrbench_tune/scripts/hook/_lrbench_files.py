@@ -49,12 +49,12 @@ _real_path = os.path.realpath
 class CopyOnWrite:
     """`root` stands for the file system's root. Writes outside it are noted, unless under one of the `shared`."""
 
-    def __init__(self, root: str, shared: list[str], note: Callable[..., None]) -> None:
-        self._root, self._shared, self._note = Path(root), tuple(shared), note
+    def __init__(self, root: str, shared: list[str], note: Callable[..., None], home: str = "") -> None:
+        self._root, self._shared, self._note, self._home = Path(root), tuple(shared), note, home
         self._busy = threading.local()
         self._noted: set[Path] = set()
 
-    def install(self) -> None:
+    def actions(self) -> dict[str, Callable[[Any], None]]:
         def on_event(event: str, arguments: tuple[Any, ...]) -> None:
             if event in _EVENTS:
                 self._on_event(event, arguments)
@@ -69,6 +69,8 @@ class CopyOnWrite:
             self._make_own(sys.argv[0], whole=True)
         sys.addaudithook(on_event)
         os.path.realpath = real_path  # type: ignore[assignment]
+        self._import_from_copy()
+        return dict.fromkeys(NATIVE_WRITERS, self._wrap_writers)
 
     def run(self, command: list[str]) -> None:
         self._return_from_link()
@@ -77,7 +79,7 @@ class CopyOnWrite:
             self._make_own(word, whole=is_target or word.endswith(("/", "/.")))
         os.execvp(command[0], command)
 
-    def wrap_writers(self, module: Any) -> None:
+    def _wrap_writers(self, module: Any) -> None:
         for dotted in NATIVE_WRITERS[module.__name__]:
             *parents, name = dotted.split(".")
             with suppress(AttributeError):  # not in this version
@@ -93,6 +95,19 @@ class CopyOnWrite:
             return write(*args, **kwargs)
 
         return announce_then_write
+
+    def _import_from_copy(self) -> None:
+        """An editable install, or PYTHONPATH, leads to the user's own code, which they may be editing."""
+
+        def copied(entry: str) -> str:
+            own = f"{self._root}{entry}"
+            is_code = f"{entry}/".startswith(f"{self._home}/") and not entry.startswith((sys.prefix, sys.base_prefix))
+            return own if is_code and (_exists(own) or _exists(f"{own}.py")) else entry
+
+        sys.path[:] = map(copied, sys.path)
+        for name, finder in list(sys.modules.items()):
+            if name.startswith("__editable__") and hasattr(finder, "MAPPING"):  # setuptools'
+                finder.MAPPING.update({package: copied(path) for package, path in finder.MAPPING.items()})
 
     def _return_from_link(self) -> None:
         """A shell's `cd` through a link ends in the user's own folder. Only the first program after it can tell."""

@@ -5,8 +5,9 @@ from __future__ import annotations
 import functools
 import gc
 import importlib.util
+import sys
 import weakref
-from typing import Any, Callable
+from typing import Any
 
 # With no gradients, these leave their weights alone. Others, such as L-BFGS and wrappers that average, do not.
 _CAN_STAND_ASIDE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop", "SparseAdam")
@@ -15,17 +16,17 @@ _CAN_STAND_ASIDE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NA
 class Substitution:
     """Another optimizer does the update, and the script's own then finds no gradients."""
 
-    def __init__(self, torch: Any, settings: dict[str, Any]) -> None:
-        self._torch, self._muon_file = torch, settings["muon"]
-        self._name, self._decay = settings["optimizer"], settings["weight_decay"]
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self._muon_file, self._name, self._decay = settings["muon"], settings["optimizer"], settings["weight_decay"]
         self._substitutes: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+        self._masters: dict[Any, Any] = {}  # float32 copies of float16 weights, in which Adam's epsilon would be 0
         self._hidden_gradients: list[tuple[Any, Any]] = []
         self._own_decays: list[tuple[Any, float]] = []
         self.is_stepping = False
 
-    def can_replace(self, optimizer: Any) -> bool:
+    def can_replace(self, optimizer: Any, is_in_engine: bool) -> bool:
         """Sharded weights are flat or distributed, and not the matrices that they stand for."""
-        is_torchs = type(optimizer).__module__.startswith("torch.optim.")
+        is_torchs = type(optimizer).__module__.startswith("torch.optim.") and not is_in_engine
         weights = [weight for group in optimizer.param_groups for weight in group["params"]]
         are_whole = all(type(w) is self._torch.nn.Parameter and not hasattr(w, "_fsdp_flattened") for w in weights)
         are_whole = are_whole or all(type(weight) is self._torch.Tensor for weight in weights)
@@ -45,25 +46,25 @@ class Substitution:
         layers = {id(module): module for root in roots for module in root.modules()}
         return [w for w in self._muon.hidden_matrices(layers.values()) if id(w) in position and w.requires_grad]
 
-    def before_step(self, optimizer: Any, args: Any, kwargs: Any) -> Any:
-        """Returns the arguments to step with. The groups hold the policy's rates by now."""
+    def step_for(self, optimizer: Any, is_in_engine: bool) -> None:
+        """Just before the script's optimizer updates. The groups hold the policy's rates by now."""
         if self._name is None:
-            return None
+            return
         if self._name == kind_of(optimizer):
             for group, decay in zip(optimizer.param_groups, self._decays(optimizer)):
                 self._own_decays.append((group, group["weight_decay"]))
                 group["weight_decay"] = decay
-            return None
-        if not self.can_replace(optimizer):
-            raise RuntimeError(f"lrbench-tune cannot put {self._name} in the place of this {type(optimizer).__name__}.")
-        closure = kwargs.get("closure") or (args[1] if len(args) > 1 else None)
-        if closure is None:
+        elif self.can_replace(optimizer, is_in_engine):
             self._step(optimizer)
-            return None
-        return args[:1], {
-            **kwargs,
-            "closure": functools.partial(self._step_after, closure, optimizer),
-        }  # as in Lightning
+        else:
+            self.check_keeps(optimizer)
+
+    def check_keeps(self, optimizer: Any) -> None:
+        if self._name:
+            raise RuntimeError(
+                f"lrbench-tune cannot put {self._name} faithfully in the place of this {kind_of(optimizer)}: it is "
+                "not one of torch's own, or its weights are sharded. Give the policy without an optimizer."
+            )
 
     def after_step(self) -> None:
         while self._own_decays:
@@ -73,13 +74,10 @@ class Substitution:
             weight, gradient = self._hidden_gradients.pop()
             weight.grad = gradient
 
-    def _step_after(self, closure: Callable[[], Any], optimizer: Any) -> Any:
-        loss = closure()
-        self._step(optimizer)
-        return loss
-
     def _step(self, optimizer: Any) -> None:
         substitute = self._substitutes.get(optimizer) or self._substitutes.setdefault(optimizer, self._new(optimizer))
+        if getattr(optimizer, "found_inf", False):  # an overflow, which a fused optimizer would skip by itself
+            return
         for group in optimizer.param_groups[len(substitute.param_groups) :]:
             substitute.add_param_group(self._group_like(group, optimizer))
         for ours, theirs, decay in zip(substitute.param_groups, optimizer.param_groups, self._decays(optimizer)):
@@ -88,7 +86,11 @@ class Substitution:
         scale = getattr(optimizer, "grad_scale", None)  # GradScaler leaves the unscaling to a fused optimizer
         self._hidden_gradients += [(weight, weight.grad) for weight in weights]
         for weight in weights:
-            weight.grad = weight.grad.to_dense() if scale is None else weight.grad / scale
+            trained = self._masters.get(weight, weight)
+            gradient = weight.grad.to_dense().to(trained.dtype)
+            trained.grad = gradient if scale is None else gradient / scale
+            if trained is not weight:  # the script may have changed it
+                trained.copy_(trained.where(trained.to(weight.dtype) == weight, weight.detach().float()))
         self.is_stepping = True
         try:
             substitute.step()
@@ -96,23 +98,35 @@ class Substitution:
             self.is_stepping = False
         for weight in weights:
             weight.grad = None
+            if weight in self._masters:
+                weight.detach().copy_(self._masters[weight])
+                self._masters[weight].grad = None
 
     def _new(self, optimizer: Any) -> Any:
         optim, groups = self._torch.optim, [self._group_like(group, optimizer) for group in optimizer.param_groups]
         if self._name == "muon":
-            return self._muon.Muon(groups, self.hidden_matrices(optimizer))
+            return self._muon.Muon(groups, list(map(self._trained, self.hidden_matrices(optimizer))))
         if self._name in ("adam", "adamw"):
             return (optim.Adam if self._name == "adam" else optim.AdamW)(groups)
         return optim.SGD(groups, lr=1, momentum=0.9 * (self._name != "sgd"), nesterov=self._name == "nesterov")
 
     def _group_like(self, group: Any, optimizer: Any) -> dict[str, Any]:
         kept = ("betas", "eps") if kind_of(optimizer) in ("adam", "adamw") else ()
-        return {"params": list(group["params"]), **{name: group[name] for name in kept}}
+        return {"params": list(map(self._trained, group["params"])), **{name: group[name] for name in kept}}
+
+    def _trained(self, weight: Any) -> Any:
+        if weight.dtype == self._torch.float16 and weight not in self._masters:
+            self._masters[weight] = weight.detach().float()
+        return self._masters.get(weight, weight)
 
     def _decays(self, optimizer: Any) -> list[float]:
         own = [group.get("weight_decay", 0) for group in optimizer.param_groups]
         first = next(filter(None, own), None)
         return own if self._decay is None else [self._decay * (decay / first if first else 1) for decay in own]
+
+    @property
+    def _torch(self) -> Any:
+        return sys.modules["torch"]
 
     @functools.cached_property
     def _muon(self) -> Any:
@@ -123,7 +137,9 @@ class Substitution:
 
 def kind_of(optimizer: Any) -> str:
     """Its name among recipes."""
-    first, name = optimizer.param_groups[0], type(optimizer).__name__
+    if type(optimizer).__module__.startswith("fastai."):
+        return "fastai"
+    first, name = optimizer.param_groups[0], getattr(optimizer, "keras_kind", type(optimizer).__name__)
     if name == "SGD" and first.get("momentum"):
         return "nesterov" if first.get("nesterov") else "momentum"
     return "own-muon" if name == "Muon" else name.lower().replace("schedulefree", "-schedule-free").lstrip("-")

@@ -33,20 +33,46 @@ class _AfterImport:
 
 
 def _install(folder: Path) -> None:
-    import _lrbench_files
-    import _lrbench_updates
+    from _lrbench_files import CopyOnWrite
+    from _lrbench_length import Length
+    from _lrbench_loggers import Loggers
+    from _lrbench_optimizers import Optimizers
+    from _lrbench_seeds import Seeds
+    from _lrbench_texts import Texts
+    from _lrbench_tools import Trace, wrap
+    from _lrbench_uploads import Uploads
 
     settings = json.loads((folder / "settings.json").read_text())
-    trace = _lrbench_updates.Trace(folder, settings["log"])
-    actions: dict[str, list[Callable[[Any], None]]] = {
-        "torch": [_lrbench_updates.Steering(trace, folder, settings).install]
-    }
-    if settings["root"]:
-        files = _lrbench_files.CopyOnWrite(settings["root"], settings["shared"], trace.note)
-        files.install()
-        for module in _lrbench_files.NATIVE_WRITERS:
-            actions.setdefault(module, []).append(files.wrap_writers)
+    trace = Trace(folder, settings["log"])
+    optimizers = Optimizers(trace, folder, settings)
+    parts: list[Any] = [optimizers]
+    if settings["seed"] is not None:
+        parts.append(Seeds(settings["seed"], settings["seed_shift"], folder))
+    if settings["root"]:  # a trial, unlike `apply`
+        if not settings["uploads"]:
+            parts.append(Uploads(trace, folder))
+        parts.append(CopyOnWrite(settings["root"], settings["shared"], trace.note, settings["home"]))
+        parts += [
+            Loggers(trace),
+            Length(trace, settings["thinning"]),
+            Texts(trace, optimizers.updates, settings["log"]),
+        ]
+        wrap(os, "get_terminal_size", _usual_terminal)
+    actions: dict[str, list[Callable[[Any], None]]] = {}
+    for part in parts:
+        for module, action in part.actions().items():
+            actions.setdefault(module, []).append(action)
+    for module in actions.keys() & sys.modules.keys():  # a .pth file may have imported it
+        for action in actions.pop(module):
+            action(sys.modules[module])
     sys.meta_path.insert(0, _AfterImport(actions))
+
+
+def _usual_terminal(original: Callable[..., Any], *args: Any) -> Any:
+    try:
+        return original(*args)
+    except OSError:
+        return os.terminal_size((120, 40))
 
 
 def _run_the_hidden_one() -> None:

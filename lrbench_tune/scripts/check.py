@@ -1,0 +1,91 @@
+"""Comparing the rates that ran with those that were meant."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lrbench_tune.results.habits import GroupPlan, Movement, is_about
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.layout import lay_out
+from lrbench_tune.scripts.trace import Group, Rank, Trace
+
+_ROUNDING = 1e-3  # a rate may be held in a tensor of few digits
+_GUESS_TOLERANCE, _SHARE_MISGUESSED = 0.05, 0.05
+
+
+def wrong_rate(trace: Trace, course: Course) -> str | None:
+    """The first update, on any rank, that did not have the rate that was set for it."""
+    for number, rank in trace.ranks.items():
+        for group in rank.groups.values():
+            if course.factor is None and group.name not in course.plans:
+                continue
+            used, meant = np.asarray(group.used_rates), _meant(group, course, course.plans.get(group.name))
+            for index in np.flatnonzero(~np.isclose(used, meant, rtol=_ROUNDING, atol=1e-12, equal_nan=True))[:1]:
+                where = f" on rank {number}" if number else ""
+                return (
+                    f"Update {index + 1:,} of its group {group.name}{where} ran at a rate of {used[index]:.3g}, and "
+                    f"{meant[index]:.3g} was meant: its optimizer sets the rate itself, inside step()."
+                )
+    return None
+
+
+def misguessed(rank: Rank, course: Course) -> list[str]:
+    """The groups that no baseline had shown, and whose rates the whole record now shows to have been wrong."""
+    guessed = [group for group in rank.groups.values() if group.name not in course.plans]
+    if course.factor is not None or not guessed:
+        return []
+    hindsight = {plan.name: plan for plan in lay_out(rank).groups}
+
+    def is_wrong(group: Group) -> bool:
+        plan = hindsight.get(group.name)
+        if plan is None:
+            return True
+        plan = GroupPlan(plan.name, course.steps if plan.length else 0, plan.height)
+        is_right = np.isclose(group.used_rates, _meant(group, course, plan), rtol=_GUESS_TOLERANCE)
+        return bool(np.mean(~is_right) > _SHARE_MISGUESSED)
+
+    return [group.name for group in guessed if is_wrong(group)]
+
+
+def share_done(rank: Rank, course: Course) -> float:
+    """Of the updates that the policy was laid over. It is 1 if the run was as long as was meant."""
+    if course.plans:
+        plans = [plan for plan in course.plans.values() if plan.length]
+        ends = [(_end(rank.groups.get(plan.name), course, plan), plan.end) for plan in plans]
+    elif course.layout or not course.steps:
+        ends = [(rank.rounds, course.layout.rounds if course.layout else rank.rounds)]
+    else:
+        plans = [plan for plan in lay_out(rank).groups if plan.length and plan.end == plan.length]
+        ends = [(max(rank.groups[plan.name].counts) + 1, course.steps) for plan in plans]
+    amiss = [(made, meant) for made, meant in ends if not is_about(min(made + rank.skipped, max(made, meant)), meant)]
+    return sum(made for made, _ in amiss) / sum(meant for _, meant in amiss) if amiss else 1
+
+
+def without_effect(ours: Sequence[Movement], baselines: Sequence[Movement]) -> list[str]:
+    """The groups whose weights moved exactly as in the baseline, from the same seed, although their rates differed."""
+    theirs = {each.group: each for each in baselines if each.distance}
+    return [
+        each.group
+        for each in ours
+        if each.group in theirs
+        and math.isclose(each.distance, theirs[each.group].distance, rel_tol=1e-6)
+        and not math.isclose(each.rate_sum, theirs[each.group].rate_sum, rel_tol=0.05)
+    ]
+
+
+def _end(group: Group | None, course: Course, plan: GroupPlan) -> int:
+    """Under the script's own rates, every count begins at 0."""
+    if group is None:
+        return 0
+    return group.counts[-1] + 1 + (0 if course.factor is None else plan.start)
+
+
+def _meant(group: Group, course: Course, plan: GroupPlan | None) -> np.ndarray:
+    own, used = np.asarray(group.own_rates), np.asarray(group.used_rates)
+    if course.factor is not None:
+        return own * course.factor
+    if plan is None or not plan.length:
+        return own
+    is_frozen = (own == 0) & (used == 0)
+    return np.where(is_frozen, 0, course.rates(np.asarray(group.counts), plan.length) * plan.height)

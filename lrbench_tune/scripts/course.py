@@ -1,0 +1,55 @@
+"""The rates that one run of a script is meant to have."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lrbench_tune.policies import Recipe
+from lrbench_tune.policies.own import OWN
+from lrbench_tune.results.habits import GroupPlan, Layout
+from lrbench_tune.results.profile import TaskProfile
+
+
+@dataclass(frozen=True)
+class Course:
+    """The `recipe` is laid over `steps`, and by the `layout` over each group. Without one, the script keeps its rates."""
+
+    recipe: Recipe | None
+    steps: int
+    layout: Layout | None = None
+
+    @classmethod
+    def on(cls, task: TaskProfile, recipe: Recipe | None, steps: int) -> "Course":
+        return cls(recipe, steps, task.habits.layout.stretched(steps / task.steps) if task.habits else None)
+
+    @property
+    def factor(self) -> float | None:
+        """On the script's own rates. None if a policy takes their place."""
+        if self.recipe is None:
+            return 1
+        return self.recipe.policy.x if isinstance(self.recipe.policy, OWN) else None
+
+    @cached_property
+    def plans(self) -> dict[str, GroupPlan]:
+        return {plan.name: plan for plan in self.layout.groups} if self.layout else {}
+
+    @cached_property
+    def table(self) -> NDArray[np.float64]:
+        """The policy's rates. Where a step stands for several updates, it has a rate for each."""
+        if self.recipe is None or self.factor is not None:
+            return np.zeros(0)
+        longest = max((plan.length for plan in self.plans.values()), default=0)
+        size = self.steps * max(1, math.floor(longest / self.steps + 0.5))
+        policy = self.recipe.policy.rescaled(self.steps, size)
+        return np.array([policy.lr(step, size) for step in range(size)], float)
+
+    def rates(self, counts: NDArray[np.int64], length: int) -> NDArray[np.float64]:
+        """Of a group of height 1, as the hook looks them up."""
+        return self.table[np.minimum(counts * len(self.table) // length, len(self.table) - 1)]
+
+    def step_after(self, rounds: int) -> int:
+        """In the steps that the policy is laid over."""
+        return round(rounds * self.steps / self.layout.rounds) if self.layout else rounds

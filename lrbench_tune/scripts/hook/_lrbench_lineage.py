@@ -1,0 +1,152 @@
+"""Facts about each parameter group: its name, whose weights it trains, and whether those go on from where they were."""
+
+from __future__ import annotations
+
+import fcntl
+import weakref
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from _lrbench_recipe import kind_of
+from _lrbench_tools import Trace, rank
+
+_SAMPLED_VALUES, _EARLY_UPDATES = 64, 16
+_NEARER = 0.7
+
+
+class Member:
+    """A parameter group, as this process knows it."""
+
+    def __init__(self, name: str, declared_rate: float, scale: float) -> None:
+        self.name, self.declared_rate, self.scale = name, declared_rate, scale
+        self.length = self.count = 0  # a length of 0 leaves it alone
+        self.height: float | None = None  # None: no baseline has shown it
+        self.own_rate = self.peak = self.growth = 0.0
+        self.is_rising, self.steady_rises = True, 0
+        self.updates, self.last_update, self.rate_sum = 0, -1, 0.0  # in this process
+        self.follows: Member | None = None  # trained these weights, which go on from there
+        self.sibling: Member | None = None  # an earlier group of its optimizer
+        self.is_late = False  # whether its optimizer was built after the last update of any
+        self.witness: _Witness | None = None
+
+    def see(self, own_rate: float) -> None:
+        growth = own_rate / self.own_rate if self.own_rate else 0
+        self.steady_rises += growth > 1.01 and abs(growth - self.growth) < 0.001 * growth
+        self.is_rising = own_rate > self.peak or not self.peak
+        self.own_rate, self.growth, self.peak = own_rate, growth, max(own_rate, self.peak)
+
+
+class _Witness:
+    """A few values of one weight, kept on its device. They are read only when another group takes the weight over."""
+
+    def __init__(self, weight: Any, earlier: _Witness | None) -> None:
+        self._weight = weakref.ref(weight)
+        self.start = self.recent = self.sample()
+        self.origin: Any = earlier.origin if earlier and earlier._weight() is weight else self.start
+
+    def sample(self) -> Any:
+        weight: Any = self._weight()
+        with suppress(Exception):  # it may be gone, empty, sparse or sharded
+            values = getattr(weight, "_local_tensor", weight).detach()
+            row = values[(0,) * (values.dim() - 1)][:_SAMPLED_VALUES] if values.dim() else values
+            return row.clone()
+        return None
+
+    def goes_on(self) -> bool:
+        """False if the weight was put back, or drawn anew."""
+        now = self.sample()
+        from_recent, from_start, from_origin = (_distance(now, each) for each in (self.recent, self.start, self.origin))
+        return not from_recent or bool(from_start and from_recent < _NEARER * from_origin)
+
+
+class _Built:
+    """What is remembered of one optimizer."""
+
+    def __init__(self, at: int) -> None:
+        self.at = at
+        self.rates: dict[int, float] = {}  # that its groups were added with, by their ids
+        self.members: list[Member] = []
+
+
+class Lineage:
+    def __init__(self, trace: Trace, folder: Path) -> None:
+        self._trace, self._folder = trace, folder
+        self._built: weakref.WeakKeyDictionary[Any, _Built] = weakref.WeakKeyDictionary()
+        self._trainers: dict[int, tuple[Any, Member, int]] = {}  # by a weight's id: it, its last group, that one's role
+        self.updates = 0  # of all groups together
+
+    def on_new_group(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
+        group = optimizer.param_groups[-1]
+        self._about(optimizer).rates[id(group)] = float(group.get("lr") or 0)
+
+    def meet(self, optimizer: Any, group: dict[str, Any], weights: list[Any], name: str | None) -> Member:
+        """An optimizer that is built anew over the very same weights, as at each epoch, keeps its groups' names."""
+        built, kind = self._about(optimizer), kind_of(optimizer)
+        all_weights = frozenset(id(weight) for each in optimizer.param_groups for weight in each["params"])
+        role = hash((kind, all_weights, frozenset(map(id, weights))))
+        known = (self._trainers.get(id(weight)) for weight in weights)
+        _, earlier, earlier_role = next((each for each in known if each and each[0]() is not None), (None, None, 0))
+        follows = earlier if earlier and (not earlier.witness or earlier.witness.goes_on()) else None
+        if follows and not name and role == earlier_role and built.at > follows.last_update:
+            member = follows
+        else:
+            declared_rate = float(group.get("initial_lr") or built.rates.get(id(group), group["lr"]))
+            member = Member(self._claim(kind, name), declared_rate, group.get("lr_scale", 1))
+            member.follows, member.sibling = follows, next(iter(built.members), None)
+            member.is_late = built.at >= self.updates > 0
+            trained = [weight for weight in weights if weight.grad is not None] or weights
+            if trained:
+                member.witness = _Witness(
+                    max(trained, key=lambda each: each.numel()), follows.witness if follows else None
+                )
+            self._trace.note(
+                group=member.name,
+                follows=follows and follows.name,
+                is_late=member.is_late,
+                scale=member.scale,
+                declared_rate=declared_rate,
+                parameters=sum(weight.numel() for weight in weights),
+            )
+        built.members.append(member)
+        self._trainers.update((id(weight), (weakref.ref(weight), member, role)) for weight in weights)
+        return member
+
+    def on_update(self, member: Member, used_rate: float) -> None:
+        member.updates, member.last_update, self.updates = member.updates + 1, self.updates, self.updates + 1
+        if member.witness and (member.updates <= _EARLY_UPDATES or not member.updates % _EARLY_UPDATES):
+            member.witness.recent = recent = member.witness.sample()
+            member.rate_sum += used_rate
+            if member.updates == _EARLY_UPDATES and recent is not None:  # the only wait for a device, once
+                moved = _distance(recent, member.witness.start)
+                self._trace.note(moved=member.name, distance=moved, rate_sum=member.rate_sum)
+
+    def others_train(self, member: Member) -> bool:
+        """Whether a rate of 0 freezes this group, unlike one at the start of a warm-up or the end of a decay."""
+        for optimizer, built in list(self._built.items()):
+            if not built.members:
+                rates = [group.get("lr") for group in optimizer.param_groups]
+            else:
+                is_own = member in built.members
+                rates = [each.own_rate for each in built.members if is_own or each.last_update > member.last_update]
+            if any(rates):
+                return True
+        return False
+
+    def _about(self, optimizer: Any) -> _Built:
+        return self._built.get(optimizer) or self._built.setdefault(optimizer, _Built(self.updates))
+
+    def _claim(self, kind: str, name: str | None) -> str:
+        """Groups are numbered by kind in the order of their first steps, across a rank's processes."""
+        with (self._folder / f"groups-{rank()}-{kind}").open("a") as counter:
+            fcntl.flock(counter, fcntl.LOCK_EX)
+            taken = counter.seek(0, 2)
+            number = int(name.rpartition("#")[2]) if name else taken
+            counter.write("." * (number + 1 - taken))
+        return name or f"{kind}#{number}"
+
+
+def _distance(first: Any, second: Any) -> float:
+    if first is None or second is None or first.shape != second.shape:
+        return 0.0
+    return float((first.cpu() - second.cpu()).abs().double().norm())

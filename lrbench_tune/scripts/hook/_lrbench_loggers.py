@@ -1,0 +1,129 @@
+"""Writing down the values that a script hands to its framework or its logger, with all their digits."""
+
+from __future__ import annotations
+
+import functools
+import numbers
+import re
+from pathlib import Path
+from typing import Any, Callable, Iterator, Mapping
+
+from _lrbench_tools import Trace, after, wrap
+
+_LIGHTNING = "trainer.connectors.logger_connector.logger_connector"
+_OTHER_DATA = "other data"
+
+
+class Loggers:
+    def __init__(self, trace: Trace) -> None:
+        self._trace = trace
+        self._is_on_other_data = False
+
+    def actions(self) -> dict[str, Callable[[Any], None]]:
+        """By the module after whose import each is due. Another library is another row."""
+        return {
+            f"lightning.pytorch.{_LIGHTNING}": self._hook_lightning,
+            f"pytorch_lightning.{_LIGHTNING}": self._hook_lightning,
+            "transformers.trainer": self._hook_trainer,
+            "keras.src.callbacks.callback_list": self._hook_keras,
+            "fastai.learner": self._hook_fastai,
+            "torch.utils.tensorboard.writer": self._hook_tensorboard,
+            "tensorboardX.writer": self._hook_tensorboard,
+            "wandb": self._hook_wandb,
+            "mlflow.tracking.client": self._hook_mlflow,
+        }
+
+    def _log(self, source: str, values: Any, stage: str = "") -> None:
+        """`stage` says which data the values are of, where their names may not."""
+        found = dict(_numbers(values))
+        if found:
+            self._trace.note(logged=found, source=source, stage=stage)
+
+    def _hook_lightning(self, module: Any) -> None:
+        def on_epoch_end(connector: Any) -> None:
+            trainer = connector.trainer
+            if not trainer.sanity_checking:
+                stage = "validation" if trainer.validating else "test" if trainer.testing else ""
+                self._log("Lightning", connector.metrics["callback"], stage)
+
+        after(module, "_LoggerConnector.on_epoch_end", on_epoch_end)
+        after(module, "LoggerConnector.on_epoch_end", on_epoch_end)  # before 2.1
+
+    def _hook_trainer(self, module: Any) -> None:
+        def evaluate(original: Callable[..., Any], trainer: Any, *args: Any, **kwargs: Any) -> Any:
+            """It calls whatever it scores `eval`, and that is often the test set."""
+            data, own = args[0] if args else kwargs.get("eval_dataset"), trainer.eval_dataset
+            is_named = (
+                isinstance(data, str) or isinstance(own, dict) or kwargs.get("metric_key_prefix", "eval") != "eval"
+            )
+            self._is_on_other_data = not is_named and data is not None and own is not None and data is not own
+            try:
+                return original(trainer, *args, **kwargs)
+            finally:
+                self._is_on_other_data = False
+
+        def log(trainer: Any, logs: Any, *args: Any, **kwargs: Any) -> None:
+            suffix = f" on {_OTHER_DATA}" if self._is_on_other_data else ""
+            self._log("the Trainer", {f"{name}{suffix}": value for name, value in logs.items()})
+
+        wrap(module, "Trainer.evaluate", evaluate)
+        after(module, "Trainer.log", log)
+
+    def _hook_keras(self, module: Any) -> None:
+        after(module, "CallbackList.on_epoch_end", lambda callbacks, epoch, logs=None: self._log("Keras", logs))
+
+    def _hook_fastai(self, module: Any) -> None:
+        def after_epoch(recorder: Any) -> None:
+            for name, value in zip(recorder.metric_names[1:], recorder.log[1:]):
+                self._log("fastai", {name: value}, "" if name.startswith("train_") else "validation")
+
+        after(module, "Recorder.after_epoch", after_epoch)
+
+    def _hook_tensorboard(self, module: Any) -> None:
+        def stage(writer: Any) -> str:
+            folder = Path(str(getattr(writer, "log_dir", None) or getattr(writer, "logdir", ""))).name
+            return folder if re.fullmatch("train(ing)?|val(id|idation)?|eval|dev|test", folder) else ""
+
+        def scalar(writer: Any, tag: Any, scalar_value: Any, *args: Any, **kwargs: Any) -> None:
+            self._log("TensorBoard", {tag: scalar_value}, stage(writer))
+
+        def scalars(writer: Any, main_tag: Any, tag_scalar_dict: Any, *args: Any, **kwargs: Any) -> None:
+            self._log("TensorBoard", {main_tag: tag_scalar_dict})
+
+        after(module, "SummaryWriter.add_scalar", scalar)
+        after(module, "SummaryWriter.add_scalars", scalars)
+
+    def _hook_wandb(self, wandb: Any) -> None:
+        def log(data: Any = None, *args: Any, **kwargs: Any) -> None:
+            self._log("W&B", data)
+
+        def init(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+            """Each run brings its own `log`, which becomes the module's too."""
+            run = original(*args, **kwargs)
+            after(run, "log", log)
+            wandb.log = run.log
+            return run
+
+        wrap(wandb, "init", init)
+
+    def _hook_mlflow(self, module: Any) -> None:
+        def metric(client: Any, run_id: Any, key: Any, value: Any, *args: Any, **kwargs: Any) -> None:
+            self._log("MLflow", {key: value})
+
+        def batch(client: Any, run_id: Any, metrics: Any = (), *args: Any, **kwargs: Any) -> None:
+            self._log("MLflow", {each.key: each.value for each in metrics or ()})
+
+        after(module, "MlflowClient.log_metric", metric)
+        after(module, "MlflowClient.log_batch", batch)
+
+
+def _numbers(values: Any, prefix: str = "") -> Iterator[tuple[str, float]]:
+    for name, value in values.items() if isinstance(values, Mapping) else ():
+        if isinstance(value, Mapping):
+            yield from _numbers(value, f"{prefix}{name}/")
+        elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+            yield f"{prefix}{name}", float(value)
+        elif hasattr(value, "item") and functools.reduce(int.__mul__, getattr(value, "shape", ()), 1) == 1:
+            number = value.item()
+            if isinstance(number, numbers.Real):
+                yield f"{prefix}{name}", float(number)

@@ -1,0 +1,291 @@
+"""Where the steps of each library's optimizers begin and end: torch's, DeepSpeed's, Keras's and fastai's."""
+
+from __future__ import annotations
+
+import os
+import sys
+import weakref
+from pathlib import Path
+from typing import Any, Callable
+
+from _lrbench_lineage import Lineage, Member
+from _lrbench_recipe import Substitution, kind_of
+from _lrbench_steering import COUNT, Steering
+from _lrbench_steps import Step
+from _lrbench_tools import Trace, after, wrap
+
+_GRAPH = (
+    "It captures optimizer.step() in a CUDA graph, whose replays would keep one rate. Step the optimizer outside the "
+    "graph, or turn the capture off."
+)
+
+
+class Optimizers:
+    def __init__(self, trace: Trace, folder: Path, settings: dict[str, Any]) -> None:
+        self._trace, self._lineage = trace, Lineage(trace, folder)
+        self._steering = Steering(self._lineage, folder, settings)
+        self._substitution = Substitution(settings)
+        self._is_surveying = settings["surveys"]
+        self._open: list[tuple[Any, Step | None]] = []  # each with the frame of torch's wrapper of `step`
+        self._described: weakref.WeakSet[Any] = weakref.WeakSet()
+        self._kinds: set[tuple[str, int]] = set()
+        self._parents: set[type] = set()
+        self._in_engine: set[Member] | None = None
+        self._updates_at_last_scaling = 0
+        self._last_loaded = ""
+
+    def actions(self) -> dict[str, Callable[[Any], None]]:
+        """By the module after whose import each is due."""
+        return {
+            "torch": self._hook_torch,
+            "torch.distributed.fsdp.sharded_grad_scaler": self._hook_sharded_scaler,
+            "deepspeed.runtime.engine": lambda module: wrap(module, "DeepSpeedEngine._take_model_step", self._engine),
+            "keras.src.optimizers.base_optimizer": self._hook_keras,
+            "fastai.optimizer": lambda module: wrap(module, "Optimizer.step", self._fastai_step),
+        }
+
+    def updates(self) -> int:
+        return self._lineage.updates
+
+    def _hook_torch(self, torch: Any) -> None:
+        hooks = sys.modules["torch.optim.optimizer"]
+        if not hasattr(hooks, "register_optimizer_step_pre_hook"):
+            self._trace.note(problem=f"Its torch is version {torch.__version__}. Upgrade that to 2.0 or later.")
+            return
+        self._cuda = torch.cuda
+        hooks.register_optimizer_step_pre_hook(self._before_step)
+        hooks.register_optimizer_step_post_hook(self._after_step)
+        after(hooks, "Optimizer.add_param_group", self._lineage.on_new_group)
+        after(hooks, "Optimizer.load_state_dict", self._on_loaded_state)
+        after(torch, "load", self._on_load)
+        after(getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler, "update", self._on_scaling)
+        self._trace.note(torch=True)
+
+    def _before_step(self, optimizer: Any, args: Any, kwargs: Any) -> Any:
+        if self._substitution.is_stepping:
+            return None
+        frame = sys._getframe(1)
+        while self._open and not _is_inside(frame, self._open[-1][0]):  # that step raised
+            self._close(has_updated=False)
+        step = self._step_of(optimizer)
+        self._open.append((frame, step))
+        if step is None:
+            return None
+        step.hold()
+        closure = kwargs.get("closure") or (args[1] if len(args) > 1 else None)
+        if not callable(closure):
+            self._substitution.step_for(optimizer, self._in_engine is not None)
+            return None
+
+        def closure_under_own_rates() -> Any:
+            """Lightning runs the training step in here, and that may read rates or set them."""
+            step.release()
+            loss = closure()
+            step.hold()
+            self._substitution.step_for(optimizer, self._in_engine is not None)
+            return loss
+
+        if kwargs.get("closure"):
+            return args, {**kwargs, "closure": closure_under_own_rates}
+        return (args[0], closure_under_own_rates, *args[2:]), kwargs
+
+    def _after_step(self, optimizer: Any, args: Any, kwargs: Any) -> None:
+        if self._substitution.is_stepping:
+            return
+        frame = sys._getframe(1)
+        while self._open and not _is_inside(frame, self._open[-1][0]):
+            self._close(has_updated=False)
+        if self._open and self._open[-1][0] is frame:
+            self._close(has_updated=True)
+
+    def _close(self, has_updated: bool) -> None:
+        _, step = self._open.pop()
+        if step:
+            self._substitution.after_step()
+            if has_updated:
+                step.finish(self._trace, self._in_engine)
+            step.release()
+
+    def _step_of(self, optimizer: Any) -> Step | None:
+        """None if this call is no update of its own."""
+        groups = optimizer.param_groups
+        if any(group.get("lr") is None for group in groups):
+            self._trace.note(problem=f"Its {type(optimizer).__name__} has no learning rate to set. Give it an lr.")
+            return None
+        if self._is_capturing(groups):
+            self._trace.note(problem=_GRAPH)
+            return None
+        overflow = getattr(optimizer, "found_inf", None)  # a fused optimizer then skips by itself
+        if overflow is not None and not getattr(overflow, "is_cuda", False) and overflow:
+            return None
+        if self._open:
+            groups = [group for group in groups if not any(step and step.covers(group) for _, step in self._open)]
+        if not groups:
+            return None
+        if optimizer not in self._described:
+            self._describe(optimizer)
+            self._hook_parents(type(optimizer))
+        return Step(self._steering, optimizer, [(group, group["params"]) for group in groups])
+
+    def _is_capturing(self, groups: list[Any]) -> bool:
+        try:
+            may_be = self._cuda.is_initialized() or groups[0].get("capturable")
+            return bool(may_be and self._cuda.is_current_stream_capturing())
+        except RuntimeError:  # no CUDA
+            return False
+
+    def _describe(self, optimizer: Any) -> None:
+        self._described.add(optimizer)
+        kind = kind_of(optimizer), sum(len(group["params"]) for group in optimizer.param_groups)
+        if self._is_surveying and kind not in self._kinds:  # looking for the model is slow
+            self._kinds.add(kind)
+            is_replaceable = self._substitution.can_replace(optimizer, self._in_engine is not None)
+            self._trace.note(
+                optimizer=kind[0],
+                is_replaceable=is_replaceable,
+                has_hidden_matrices=is_replaceable and bool(self._substitution.hidden_matrices(optimizer)),
+                sources=_own_sources(),
+                is_own_loop=_is_own_loop(),
+            )
+        if any("max_momentum" in group for group in optimizer.param_groups):
+            self._trace.note(cycles_momentum=True)
+
+    def _hook_parents(self, kind: type) -> None:
+        """torch hooks only the outermost `step`."""
+
+        def parent_step(original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any) -> Any:
+            step = next((each for _, each in self._open if each and each.optimizer is optimizer), None)
+            if step is None or type(optimizer).__module__.startswith("torch.optim."):
+                return original(optimizer, *args, **kwargs)
+            step.hold_again()
+            result = original(optimizer, *args, **kwargs)
+            step.read_back()
+            return result
+
+        for parent in kind.__mro__[1:]:
+            if parent.__module__.startswith("torch.optim.") and parent not in self._parents:
+                self._parents.add(parent)
+                if "step" in vars(parent) and parent.__name__ != "Optimizer":
+                    wrap(parent, "step", parent_step)
+
+    def _on_load(self, f: Any = None, *args: Any, **kwargs: Any) -> None:
+        name = f if isinstance(f, (str, os.PathLike)) else getattr(f, "name", None) or getattr(f, "path", "")
+        self._last_loaded = str(Path(name).absolute()) if isinstance(name, (str, os.PathLike)) and name else ""
+
+    def _on_loaded_state(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
+        if self._last_loaded and not self._lineage.updates:
+            self._trace.note(loaded_state=self._last_loaded)
+
+    def _hook_sharded_scaler(self, module: Any) -> None:
+        if "update" in vars(module.ShardedGradScaler):
+            after(module, "ShardedGradScaler.update", self._on_scaling)
+
+    def _on_scaling(self, scaler: Any, *args: Any, **kwargs: Any) -> None:
+        if scaler.is_enabled() and self._lineage.updates == self._updates_at_last_scaling:
+            self._trace.note(skipped=1)
+        self._updates_at_last_scaling = self._lineage.updates
+
+    def _engine(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """ZeRO steps the optimizer once for each group, or for each part of one."""
+        self._in_engine = set()
+        try:
+            return original(*args, **kwargs)
+        finally:
+            if not self._in_engine:
+                self._trace.note(skipped=1)
+            self._in_engine = None
+
+    def _foreign_step(self, optimizer: Any, groups: list[Any], update: Callable[[], Any]) -> Any:
+        """Of an optimizer that is not torch's. It needs `param_groups`, whose dicts have "params"."""
+        if optimizer not in self._described:
+            self._describe(optimizer)
+        self._substitution.check_keeps(optimizer)
+        step = Step(self._steering, optimizer, groups)
+        step.hold()
+        try:
+            result = update()
+            step.finish(self._trace, None)
+        finally:
+            step.release()
+        return result
+
+    def _fastai_step(self, original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any) -> Any:
+        groups = list(zip(optimizer.hypers, map(list, optimizer.param_lists)))
+        return self._foreign_step(optimizer, groups, lambda: original(optimizer, *args, **kwargs))
+
+    def _hook_keras(self, module: Any) -> None:
+        views: weakref.WeakKeyDictionary[Any, _KerasView] = weakref.WeakKeyDictionary()
+
+        def apply_gradients(original: Callable[..., Any], optimizer: Any, grads: Any, variables: Any) -> Any:
+            if module.backend.backend() != "torch":
+                self._trace.note(problem="Its Keras does not run on torch. Set KERAS_BACKEND=torch.")
+                return original(optimizer, grads, variables)
+            view = views.get(optimizer) or views.setdefault(optimizer, _KerasView(optimizer, variables))
+            view.calls += 1
+            if view.calls % (optimizer.gradient_accumulation_steps or 1):
+                return original(optimizer, grads, variables)
+            (group,) = view.param_groups
+            group["lr"] = view.own_rate(optimizer)
+            view.is_stepping = True
+            try:
+                return self._foreign_step(
+                    view, [(group, group["params"])], lambda: original(optimizer, grads, variables)
+                )
+            finally:
+                view.is_stepping = False
+
+        def current_rate(original: Callable[..., Any], optimizer: Any) -> Any:
+            view = views.get(optimizer)
+            if view and view.is_stepping:
+                return module.backend.convert_to_tensor(view.param_groups[0]["lr"], "float32")
+            return original(optimizer)
+
+        wrap(module, "BaseOptimizer._backend_apply_gradients", apply_gradients)
+        wrap(module, "BaseOptimizer._get_current_learning_rate", current_rate)
+
+
+class _KerasView:
+    """A Keras optimizer as one parameter group. Its checkpoints hold its own count of updates."""
+
+    def __init__(self, optimizer: Any, variables: Any) -> None:
+        self.keras_kind = f"keras-{type(optimizer).__name__.lower()}"
+        self.calls, self.is_stepping = int(optimizer._iterations.numpy()), False
+        updates = self.calls // (optimizer.gradient_accumulation_steps or 1)
+        self.param_groups = [{"params": [variable.value for variable in variables], COUNT: updates}]
+        self._rate: Any = None
+
+    def own_rate(self, optimizer: Any) -> Any:
+        """A copy, in one tensor for the whole run."""
+        rate = optimizer.learning_rate
+        rate = sys.modules["torch"].as_tensor(getattr(rate, "value", rate)).detach()
+        self._rate = rate.clone() if self._rate is None else self._rate.copy_(rate)
+        return self._rate
+
+
+def _is_inside(frame: Any, outer: Any) -> bool:
+    while frame is not None and frame is not outer:
+        frame = frame.f_back
+    return frame is not None
+
+
+def _is_own(file: object) -> bool:
+    libraries = (str(Path(os.__file__).parent), str(Path(__file__).parent))
+    return isinstance(file, str) and "-packages" not in file and not file.startswith(libraries)
+
+
+def _own_sources() -> list[str]:
+    """The user's files among the loaded modules."""
+    files = (vars(module).get("__file__") for module in list(sys.modules.values()) if type(module) is type(sys))
+    return [str(Path(str(file)).absolute()) for file in files if _is_own(file)]
+
+
+def _is_own_loop() -> bool:
+    """Whether no library but torch stands between the user's code and this step."""
+    frame: Any = sys._getframe()
+    while frame and ("-packages" not in frame.f_code.co_filename or _is_torchs_or_ours(frame.f_code.co_filename)):
+        frame = frame.f_back
+    return frame is None
+
+
+def _is_torchs_or_ours(file: str) -> bool:
+    return "-packages/torch/" in file or file.startswith(str(Path(__file__).parent))

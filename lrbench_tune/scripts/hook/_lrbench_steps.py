@@ -1,0 +1,108 @@
+"""Holding the rates for the time of one optimizer step, so that the script's scheduler finds its own again."""
+
+from __future__ import annotations
+
+import sys
+from typing import Any
+
+from _lrbench_lineage import Member
+from _lrbench_steering import Steering
+from _lrbench_tools import Trace
+
+
+class Step:
+    """One call of an optimizer's step. `groups` pairs each group's dict with its weights."""
+
+    def __init__(self, steering: Steering, optimizer: Any, groups: list[tuple[dict[str, Any], list[Any]]]) -> None:
+        self._steering, self.optimizer, self._groups = steering, optimizer, groups
+        self._held: list[tuple[dict[str, Any], Member, Any, float | None]] = []  # with its own rate, and ours
+        self._used: list[float] | None = None
+
+    def hold(self) -> None:
+        """All own rates are read before any is set, since groups may share one tensor."""
+        steering = self._steering
+        members = [steering.member(self.optimizer, g, weights, number(g["lr"])) for g, weights in self._groups]
+        self._held = [
+            (group, member, _copy(group["lr"]), steering.rate(member, group))
+            for (group, weights), member in zip(self._groups, members)
+            if weights  # ZeRO 3 steps with all groups empty but one
+        ]
+        for group, _, _, rate in self._held:
+            if rate is not None:
+                _set(group, rate)
+
+    def release(self) -> None:
+        for group, _, own, rate in self._held:
+            if rate is not None:
+                _set(group, own)
+        self._held = []
+
+    def hold_again(self) -> None:
+        """A subclass may set rates in its own step, before it calls its parent's. Those are then the script's own."""
+        rates = self._present_rates()
+        for (group, member, own, rate), now in zip(self._held, rates):
+            if now == (member.own_rate if rate is None else rate):
+                _set(group, own)
+        self.hold()
+
+    def read_back(self) -> None:
+        """The rates as the update left them. The innermost step knows best."""
+        self._used = self._used or self._present_rates()
+
+    def covers(self, group: dict[str, Any]) -> bool:
+        """As when a subclass calls `super().step()`, or a wrapper the optimizer inside it."""
+        return any(group is held for held, _ in self._groups) or number(group["lr"]) in self._present_rates()
+
+    def finish(self, trace: Trace, counted: set[Member] | None) -> None:
+        """`counted` holds the groups that have had their update in an engine's step, which may take several calls."""
+        self.read_back()
+        assert self._used is not None
+        fields = []
+        for (group, member, _, _), used in zip(self._held, self._used):
+            if counted is None or member not in counted:
+                fields.append(self._steering.count(member, group, used))
+        if counted is not None:
+            counted.update(member for _, member, _, _ in self._held)
+        if fields:
+            trace.step(fields)
+
+    def _present_rates(self) -> list[float]:
+        """A rate on a GPU is taken to be as it was set, since reading it would be a wait."""
+        return [
+            (member.own_rate if rate is None else rate) if _is_on_gpu(group["lr"]) else float(group["lr"])
+            for group, member, _, rate in self._held
+        ]
+
+
+_copies: dict[int, tuple[float, Any, Any]] = {}  # by a tensor's id: its last value, and a copy that is under way
+
+
+def number(rate: Any) -> float:
+    """A rate on a GPU is copied without waiting, and so may be a few updates old."""
+    if not _is_on_gpu(rate):
+        return float(rate)
+    value, copy, arrival = _copies.get(id(rate)) or (float(rate), None, None)
+    if arrival is None or arrival.query():
+        value = value if copy is None else float(copy)
+        copy, arrival = rate.to("cpu", non_blocking=True), sys.modules["torch"].cuda.Event()
+        arrival.record()
+    _copies[id(rate)] = value, copy, arrival
+    return value
+
+
+def _is_on_gpu(rate: Any) -> bool:
+    return getattr(rate, "is_cuda", False)
+
+
+def _copy(rate: Any) -> Any:
+    return rate.clone() if hasattr(rate, "fill_") else rate
+
+
+def _set(group: dict[str, Any], rate: Any) -> None:
+    """A tensor stays one, since compiled code may hold it."""
+    if not hasattr(group["lr"], "fill_"):
+        group["lr"] = rate
+    elif hasattr(rate, "fill_"):
+        group["lr"].copy_(rate)
+    else:
+        group["lr"].fill_(rate)

@@ -1,0 +1,74 @@
+"""What the hook's parts share: the trace, and a way to wrap other people's functions."""
+
+from __future__ import annotations
+
+import functools
+import json
+import os
+import sys
+import time
+from pathlib import Path
+from typing import Any, Callable
+
+TRACE = "trace"
+
+
+class Trace:
+    """One file for all of a script's processes, written through at once: a process may end without any clean-up.
+
+    A step is a line with the process, the time, the size of the output so far, and four fields for each group.
+    Everything else is a JSON object, whose first key says what it is.
+    """
+
+    def __init__(self, folder: Path, log: str | None) -> None:
+        self._folder, self._log = folder, log
+        self._pid = self._file = self._output = -1
+
+    def note(self, **event: Any) -> None:
+        self._open()
+        os.write(self._file, f"{json.dumps({**event, 'pid': self._pid, 'rank': rank()})}\n".encode())
+
+    def step(self, groups: list[str]) -> None:
+        self._open()
+        size = os.lseek(self._output, 0, os.SEEK_END) if self._log else 0
+        os.write(self._file, f"{self._pid} {time.time():.4f} {size} {' '.join(groups)}\n".encode())
+
+    def _open(self) -> None:
+        if self._pid != os.getpid():  # also after a fork
+            self._pid = os.getpid()
+            self._file = os.open(self._folder / TRACE, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+            self._output = os.open(self._log, os.O_RDONLY) if self._log else -1
+
+
+def rank() -> int:
+    distributed = sys.modules.get("torch.distributed")
+    if distributed and getattr(distributed, "is_initialized", bool)():
+        return int(distributed.get_rank())
+    named = os.environ.get("RANK", "")
+    return int(named) if named.isdecimal() else 0
+
+
+def wrap(owner: Any, dotted: str, around: Callable[..., Any]) -> None:
+    """Calls of that attribute become `around(original, *args, **kwargs)`. A version that lacks it is left alone."""
+    *parents, name = dotted.split(".")
+    owner = functools.reduce(lambda each, parent: getattr(each, parent, None), parents, owner)
+    original = getattr(owner, name, None)
+    if original is None:
+        return
+
+    @functools.wraps(original)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        return around(original, *args, **kwargs)
+
+    setattr(owner, name, wrapper)
+
+
+def after(owner: Any, dotted: str, action: Callable[..., Any]) -> None:
+    """`action` gets the arguments of each call, once that has returned."""
+
+    def call_then_act(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        result = original(*args, **kwargs)
+        action(*args, **kwargs)
+        return result
+
+    wrap(owner, dotted, call_then_act)

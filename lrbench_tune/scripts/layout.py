@@ -1,0 +1,148 @@
+"""What a script's parameter groups mean, from the record of a whole run under its own rates.
+
+Groups that step in turn, or that go on from one another's weights, are one *training*, which a policy spans. Folds and
+seeds are separate trainings, and each gets the whole policy. A rate finder, and anything else that is short beside the
+longest training, is left alone.
+"""
+
+import itertools
+from bisect import bisect_left
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lrbench_tune.results.habits import GroupPlan, Layout
+from lrbench_tune.scripts.trace import Group, Rank
+
+Training = list[Group]
+
+_LEAST_SHARE = 0.15  # of the longest training
+_MOST_GROUPS, _MOST_TRAININGS = 1000, 30
+_SWEEP_UPDATES, _SWEEP_RISE = 8, 100
+_RATE_IS_ONLY_A_START = ("rprop",)
+
+
+def lay_out(rank: Rank) -> Layout:
+    groups = list(rank.groups.values())
+    if len(groups) > _MOST_GROUPS:
+        return Layout((), rank.rounds, rank.rounds, obstacle=f"it builds over {_MOST_GROUPS:,} parameter groups")
+    trainings = _trainings(groups)
+    reference = _reference(trainings[0])
+    plans = {plan.name: plan for training in trainings for plan in _plans(training, reference)}
+    return Layout(
+        groups=tuple(plans.get(group.name, GroupPlan(group.name)) for group in groups),
+        length=max(len(_rounds(training)) for training in trainings),
+        rounds=rank.rounds,
+        trainings=len(trainings),
+        obstacle=_obstacle(trainings, rank.rounds),
+    )
+
+
+def own_rates(rank: Rank, layout: Layout) -> list[float]:
+    """The script's own schedule, as the policy that would give it: that of its first training's largest groups."""
+    plans = {plan.name: plan for plan in layout.groups}
+    training = _trainings(list(rank.groups.values()))[0]
+    rounds = _rounds(training)
+    rates = np.zeros(len(rounds))
+    for group in sorted(training, key=lambda group: group.parameters):
+        own = np.asarray(group.own_rates) / (plans[group.name].height or 1)
+        places = np.searchsorted(rounds, group.rounds)
+        for_each_round = own[np.searchsorted(places, np.arange(places[0], places[-1] + 1), "right") - 1]
+        span = rates[places[0] : places[-1] + 1]
+        span[for_each_round > 0] = for_each_round[for_each_round > 0]
+    return [float(f"{rate:.15g}") for rate in rates]
+
+
+def _trainings(groups: Sequence[Group]) -> list[Training]:
+    """In the order in which they begin, without what is left alone."""
+    trainings: list[Training] = []
+    for group in [each for each in groups if not _is_sweep(each)] or groups:
+        joined = [training for training in trainings if any(_belong_together(each, group) for each in training)]
+        trainings = [training for training in trainings if not any(training is each for each in joined)]
+        trainings.append(sorted([*itertools.chain(*joined), group], key=lambda each: each.calls[0]))
+    longest = max(len(_rounds(training)) for training in trainings)
+    kept = (training for training in trainings if len(_rounds(training)) >= _LEAST_SHARE * longest)
+    return sorted(kept, key=lambda training: training[0].calls[0])
+
+
+def _is_sweep(group: Group) -> bool:
+    """Whether its rate does little but rise, by one factor. A warm-up leads to something."""
+    rates = np.asarray(group.own_rates)
+    if len(rates) < _SWEEP_UPDATES or rates[1:].min() <= 0 or rates[-1] < _SWEEP_RISE * rates[1:].min():
+        return False
+    growth = rates[2:] / rates[1:-1]
+    return bool(np.mean(np.isclose(growth, np.median(growth), rtol=1e-3) & (growth > 1)) > 0.8)
+
+
+def _belong_together(earlier: Group, later: Group) -> bool:
+    if later.follows == earlier.name:
+        return True
+    return earlier.pid == later.pid and _steps_within(earlier, later)
+
+
+def _steps_within(first: Group, second: Group) -> bool:
+    index = bisect_left(first.calls, second.calls[0])
+    return index < len(first.calls) and first.calls[index] <= second.calls[-1]
+
+
+def _rounds(training: Training) -> NDArray[np.int64]:
+    distinct = {(group.calls[0], len(group.calls)): group.rounds for group in training}
+    return np.unique(np.concatenate(list(distinct.values())))
+
+
+def _reference(training: Training) -> Group:
+    """The policy gives the rate of the first group that does not begin frozen."""
+    return min(training, key=lambda group: (not any(group.own_rates[:3]), not any(group.own_rates)))
+
+
+def _plans(training: Training, reference: Group) -> list[GroupPlan]:
+    rounds, plans = _rounds(training), dict[str, GroupPlan]()
+    for group in training:
+        places = np.searchsorted(rounds, group.rounds)
+        pause = int(np.diff(places).max(initial=1))  # a group that steps in bursts may wait that long at either end
+        period = (places[-1] - places[0]) / (len(places) - 1) if places[-1] > places[0] else 1
+        before, after = (
+            round(gap / period) if gap >= pause else 0 for gap in (places[0], len(rounds) - 1 - places[-1])
+        )
+        end = before + max(group.counts) + 1 - group.counts[0]
+        leader = next((each for each in training if each.name == group.follows), training[0])
+        behind = 0
+        if before:
+            lead = plans[leader.name]
+            count = lead.start + bisect_left(leader.calls, group.calls[0])
+            behind = round(count / lead.length * (end + after)) - before
+        height = _ratio(group, reference) * (reference.scale or 1)
+        plans[group.name] = GroupPlan(
+            group.name, end + after, height, before, end, leader.name if before else "", behind
+        )
+    return list(plans.values())
+
+
+def _ratio(group: Group, reference: Group) -> float:
+    """The one that holds for most of the run while both follow one schedule, or else that of their highest rates."""
+    _, ours, theirs = np.intersect1d(group.rounds, reference.rounds, return_indices=True)
+    own, other = np.asarray(group.own_rates)[ours], np.asarray(reference.own_rates)[theirs]
+    both = (own > 0) & (other > 0)
+    if both.any():
+        ratios = own[both] / other[both]
+        usual = float(np.sort(ratios)[len(ratios) // 2])
+        holds = np.isclose(ratios, usual, rtol=1e-5)
+        if holds.mean() >= 0.5 and len(set(other[both][holds])) > 1:
+            return float(f"{usual:.7g}")
+    return float(f"{max(group.own_rates) / (max(reference.own_rates) or 1):.7g}")
+
+
+def _obstacle(trainings: list[Training], rounds: int) -> str:
+    groups = list(itertools.chain(*trainings))
+    if len(trainings) > _MOST_TRAININGS:
+        return f"it trains {len(trainings):,} times with a new optimizer on new weights"
+    if len(_rounds(groups)) < rounds / 2:
+        return "most of its updates belong to short trainings beside the longest"
+    if any(group.name.startswith(_RATE_IS_ONLY_A_START) for group in groups):
+        return "its optimizer reads the rate only once"
+    for first, second in itertools.combinations(trainings, 2):
+        are_alike = [len(group.calls) for group in first] == [len(group.calls) for group in second]
+        if first[0].pid != second[0].pid and _steps_within(first[0], second[0]) and not are_alike:
+            return "processes that train side by side cannot be told apart"
+    return ""

@@ -1,0 +1,145 @@
+"""What a user should know about a run of their script."""
+
+import shlex
+from collections.abc import Iterator
+from pathlib import Path
+
+from lrbench_tune.results.habits import Layout, is_about
+from lrbench_tune.results.record import Status
+from lrbench_tune.scripts import check, refusals
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.observing import movements
+from lrbench_tune.scripts.scores import choice
+from lrbench_tune.scripts.trace import Trace
+from lrbench_tune.scripts.watch import Watch
+from lrbench_tune.scripts.workspace import Workspace
+
+_STILL_HIGH = 0.25  # of the way from the policy's last rate to its peak
+_MOMENTUM = "The script's scheduler still cycles momentum, by its own timing. A policy sets only the rate."
+
+
+def on_score(watch: Watch) -> str:
+    """Which number decides, and what else there was."""
+    series = watch.series
+    assert series
+    direction = "lower" if watch.metric.mode == "min" else "higher"
+    text = f"Scoring by {series.name!r}, from {series.key.source}; {direction} is better."
+    candidates = choice.candidates(watch.board.series.values())
+    others = [shlex.quote(name) for name in choice.names(candidates) if name != series.name]
+    return text if watch.asked or not others else f"{text} --metric could also name: {', '.join(others)}."
+
+
+def on_habits(watch: Watch, layout: Layout) -> tuple[str, ...]:
+    if watch.task.habits:  # the baseline has said it all
+        return ()
+    return (*_on_series(watch), *on_layout(layout))
+
+
+def on_layout(layout: Layout) -> Iterator[str]:
+    if layout.obstacle:
+        yield f"No schedule can be laid over this script, as {layout.obstacle}. OWN(x) scales its own rates instead."
+        return
+    if layout.trainings > 1:
+        yield f"The script trains {layout.trainings} times, as over folds or seeds. Each training gets the whole policy."
+    if alone := [group.name for group in layout.groups if not group.length]:
+        yield f"Left at its own rates, as a rate finder or a short aside: the parameter group {_listed(alone)}."
+    steered = [group for group in layout.groups if group.length]
+    if late := [f"{group.name} at {group.start / group.length:.0%}" for group in steered if group.start]:
+        yield f"One policy spans the script's phases. These parameter groups join it late: {_listed(late)}."
+    if len(heights := list(dict.fromkeys(f"{group.height:.3g}" for group in steered))) > 1:
+        yield f"Its parameter groups keep their ratios: they train at {_listed(heights)} times the policy's rate."
+
+
+def on_policy(watch: Watch, status: Status, share_done: float) -> tuple[str, ...]:
+    course, rank = watch.course, watch.trace.main
+    notes = list(on_effect(watch))
+    if watch.trace.events["cycles_momentum"] and course.factor is None:
+        notes.append(_MOMENTUM)
+    if course.layout and (names := check.misguessed(rank, course)):
+        notes.append(f"The baseline had no parameter group {_listed(names)}, whose rates did not follow the policy.")
+    if status != "completed" or watch.trial.role != "full" or share_done == 1:
+        return tuple(notes)
+    name, rates = str(watch.trial.recipe), course.table
+    if share_done > 1:
+        notes.append(f"{name} ran for {share_done:.0%} of the updates that it was laid over, and held its last rate.")
+    else:
+        rate = rates[int(share_done * len(rates))] if len(rates) else 0
+        is_high = len(rates) and rate - rates[-1] > _STILL_HIGH * (rates.max() - rates[-1]) > 0
+        notes.append(
+            f"The script stopped {name} at {share_done:.0%} of its length{', before its decay' if is_high else ''}."
+        )
+    return tuple(notes)
+
+
+def on_applying(trace: Trace, course: Course, has_finished: bool) -> Iterator[str]:
+    for problem in trace.noted("problem")[:1]:
+        yield f"The policy was not applied. {problem}"
+    rank = trace.main
+    if not rank.rounds:
+        if has_finished:
+            yield "No optimizer was seen to step, so the policy was not applied."
+        return
+    if wrong := check.wrong_rate(trace, course):
+        yield wrong
+    if course.factor is not None:
+        return
+    if resumed := max(group.counts[0] for group in list(rank.groups.values())[:1]):
+        yield f"The script's checkpoint had made {resumed:,} updates, so the policy went on from there."
+    if trace.events["cycles_momentum"]:
+        yield _MOMENTUM
+    if has_finished and (share := check.share_done(rank, course)) != 1:
+        made = round(share * course.steps)
+        yield f"The script made {made} updates, but the policy was laid over {course.steps}. Give --steps {made}."
+    if has_finished and (names := check.misguessed(rank, course)):
+        yield (
+            f"The parameter group {_listed(names)} did not get the rates that the whole run now shows it should have. "
+            "Train the policy with `lrbench-tune run`, which first learns the script's shape, and apply that run's folder."
+        )
+
+
+def on_effect(watch: Watch) -> tuple[str, ...]:
+    if not (deaf := deaf_groups(watch)):
+        return ()
+    if len(deaf) == len(movements(watch.trace)):
+        return (str(refusals.no_effect()),)
+    return (f"The rate has no effect on the parameter group {_listed(deaf)}: it moved exactly as under its own rates.",)
+
+
+def deaf_groups(watch: Watch) -> list[str]:
+    habits = watch.task.habits
+    if not habits or habits.seed != watch.trial.seed:
+        return []
+    return check.without_effect(movements(watch.trace), habits.movements)
+
+
+def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterator[str]:
+    if changed:
+        yield (
+            f"Your own {_listed(list(map(str, changed)))} changed while a trial ran. In large files and folders, only "
+            "what Python, rm and mv do stays private: have other programs write to a new folder."
+        )
+    for file in [file for file in trace.noted("wrote_outside") if Path(file).exists()][:1]:
+        yield f"The script writes to {Path(file).parent} by an absolute path, which trials share."
+    for original in filter(None, map(workspace.users_own, map(Path, trace.noted("loaded_state")))):
+        yield (
+            f"Each trial loaded optimizer state from your {original}, and so went on from an earlier training. "
+            "To tune from the start, move that file away."
+        )
+    if services := sorted(trace.noted("switched_off")):
+        yield f"Switched off in trials: {', '.join(services)}. They run under apply, and in trials with --allow-uploads."
+
+
+def _on_series(watch: Watch) -> Iterator[str]:
+    series, rounds = watch.series, watch.trace.main.rounds
+    if not series or not series.sightings:
+        return
+    yield on_score(watch)
+    if series.is_per_batch:
+        yield f"It gives {series.name!r} several times between two updates. The last of them counts."
+    last = series.sightings[-1].after
+    if not is_about(last, rounds) and not series.is_noisy_reward:
+        yield f"The baseline's last {series.name!r} comes after update {last:,} of {rounds:,}; later updates are not scored."
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:4]) + (f" and {len(names) - 4} more" if len(names) > 4 else "")

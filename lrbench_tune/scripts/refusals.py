@@ -1,0 +1,123 @@
+"""Why a run of a script says nothing about its policy, and what the user can do about it."""
+
+import shlex
+from collections.abc import Iterable, Sequence
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.metrics import Metric, customary_mode
+from lrbench_tune.scripts.scores import choice
+from lrbench_tune.scripts.scores.literal import Literal
+from lrbench_tune.scripts.scores.series import Series
+
+_PRINT_ONE = "print a line such as `val loss 0.42`, log it, or call lt.report(val_loss=value)"
+
+
+def crashed(status: int, last_lines: Iterable[str]) -> InputError:
+    ending = f"was killed by signal {-status}" if status < 0 else f"failed with exit status {status}"
+    return _with_lines(f"The script {ending}.", last_lines)
+
+
+def hung(seconds: float, usual: float, last_lines: Iterable[str]) -> InputError:
+    return _with_lines(
+        f"The trial was ended after {seconds:.0f} s without output or an update; the baseline's longest silence was "
+        f"{usual:.0f} s. If that is no hang, set your own limit with --trial-timeout.",
+        last_lines,
+    )
+
+
+def timed_out(seconds: float, last_lines: Iterable[str]) -> InputError:
+    return _with_lines(f"The trial was ended at its --trial-timeout of {seconds:g} s.", last_lines)
+
+
+def no_update(has_imported_torch: bool) -> InputError:
+    if not has_imported_torch:
+        return InputError(
+            "No optimizer stepped, and no Python that the command started was seen to import torch. It must "
+            "inherit PYTHONPATH, which python -I, python -E, sudo and containers prevent."
+        )
+    return InputError(
+        "No optimizer stepped. Rates are set through the optimizers of torch, Keras and fastai, so the script must "
+        "call optimizer.step(), and not update its weights by hand or resume from a finished checkpoint."
+    )
+
+
+def ignored_length(made: str, asked: int) -> InputError:
+    return InputError(
+        f"The script ignored the length asked for: it made {made} optimizer updates, not {asked:,}. "
+        "Put {steps} or {epochs} where it takes its length, or leave them out."
+    )
+
+
+def no_effect() -> InputError:
+    return InputError(
+        "The rate has no effect on this script: its weights moved exactly as under its own rates. Its optimizer works "
+        "out its own step; have it use group['lr']."
+    )
+
+
+def beyond_a_policy(obstacle: str) -> InputError:
+    return InputError(f'No schedule can be laid over this script, as {obstacle}. Give "OWN(x=3)", or use search.')
+
+
+def no_clear_score(series: Sequence[Series]) -> InputError:
+    if not (
+        options := _options(choice.candidates(series) or [each for each in series if each.last and each.last.after])
+    ):
+        return InputError(f"The script gave out no score after its first update. Have it {_PRINT_ONE}.")
+    return InputError(
+        f"No one validation metric stands out, and a test or training metric is never chosen unasked. Choose one of: "
+        f"{options}."
+    )
+
+
+def never_seen(metric: Metric, series: Sequence[Series], rounds: int) -> InputError:
+    seen = [each for each in series if not each.key.is_literal and each.last and each.last.after]
+    options = _options(choice.candidates(seen) or seen, like=metric.name)
+    remedy = f"The nearest that it has: {options}." if options else f"Have it {_PRINT_ONE}."
+    return InputError(
+        f"The script never printed or logged {metric.name!r} with a number, in {rounds:,} updates. {remedy}"
+    )
+
+
+def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over: bool) -> None:
+    """Before the end, a doubt about a training figure may still give way to a plain one."""
+    first = found[0]
+    lines = (
+        list(first.senses.values())
+        if len(found) == 1
+        else [each.sightings[-1].evidence for each in found if each.sightings]
+    )
+    others = [each for each in choice.candidates(series) if each.name != first.key.label]
+    options = _options(others, like=first.key.label)
+    if len(lines) > 1:
+        choose = f"Choose one of: {options}. Or give" if options else "Give"
+        raise InputError(
+            f"The label {first.key.label!r} is part of both {lines[0]} and {lines[1]}. {choose} --metric a longer "
+            r"label, or a pattern that fits only one, such as '^loss (\S+)'."
+        )
+    if (
+        first.last
+        and first.last.doubt
+        and (is_over or (not first.sightings and first.last.sense & {"validation", "test"}))
+    ):
+        raise InputError(first.last.doubt + (f" Or choose one of: {options}." if options else ""))
+
+
+def check_nothing_missed(literals: Iterable[Literal]) -> None:
+    for literal in literals:
+        if literal.missed:
+            loose = literal.loosened()
+            remedy = f"Give --metric {shlex.quote(loose)}" if loose else "Give --metric a pattern that fits it too"
+            raise InputError(f"The metric's pattern fits earlier lines, but not {literal.missed!r:.200}. {remedy}.")
+
+
+def _options(series: Sequence[Series], like: str = "") -> str:
+    def option(name: str) -> str:
+        return f"--metric {shlex.quote(name)}" + ("" if customary_mode(name) else " --mode min|max")
+
+    return ", ".join(map(option, choice.names(series, like)))
+
+
+def _with_lines(opening: str, last_lines: Iterable[str]) -> InputError:
+    lines = list(last_lines)
+    return InputError("\n  ".join([f"{opening} {'Its last lines:' if lines else 'It printed nothing.'}", *lines]))

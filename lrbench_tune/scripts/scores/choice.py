@@ -1,0 +1,105 @@
+"""Which of a trial's series is its score."""
+
+import difflib
+from collections.abc import Callable, Iterable, Sequence
+
+from lrbench_tune.metrics import Metric
+from lrbench_tune.results.habits import is_about
+from lrbench_tune.scripts.scores import labels
+from lrbench_tune.scripts.scores.series import Series, Trust
+
+_MOST_NAMED = 8
+
+
+def asked_for(metric: Metric, all_series: Iterable[Series]) -> list[Series]:
+    """The series that the user's name stands for, by the strictest reading that any fits.
+
+    Several mean that it is ambiguous. `best val loss` counts as `val loss` only if nothing else does.
+    """
+    name, words, data = metric.name, labels.words(metric.name), labels.data_set(metric.name)
+    series = [each for each in all_series if each.last and (each.last.after or each.key.is_literal)]
+
+    def is_field(each: Series) -> bool:
+        return each.trust < Trust.TEXT
+
+    def is_same_quantity(each: Series) -> bool:
+        key = each.key
+        return bool(data) and (key.data, labels.quantity(key.label)) == (data, labels.quantity(name))
+
+    readings: Sequence[Callable[[Series], bool]] = (
+        lambda each: each.trust == Trust.REPORTED and each.key.label in (name, ""),
+        lambda each: (each.key.is_literal and not each.key.is_record) or (is_field(each) and each.key.label == name),
+        lambda each: each.key.is_literal,
+        lambda each: each.name == name,
+        lambda each: is_field(each) and labels.words(each.key.label) == words,
+        lambda each: is_field(each) and each.key.label.endswith(f"/{name}"),
+        lambda each: is_field(each) and is_same_quantity(each) and not each.key.is_record,
+    )
+    for fits in readings[:3] if metric.pattern else readings:
+        if found := list(filter(fits, series)):
+            best = most_trusted(found)
+            rivals = [each for each in found if each.key.source == best.key.source and each.name != best.name]
+            return [best, *(each for each in rivals if each.key.is_literal == best.key.is_literal and best.key.label)]
+    return []
+
+
+def chosen(all_series: Iterable[Series]) -> Series | None:
+    """The validation metric, if one stands out: a plain accuracy, else a plain loss, else the only one."""
+    series = [each for each in candidates(all_series) if labels.is_score(each.key.label)]
+    reported = [each for each in series if each.trust == Trust.REPORTED and each.key.data in ("", "validation")]
+    valid = [
+        each
+        for each in series
+        if each.key.data == "validation" and not each.is_per_batch and each.last and not each.last.doubt
+    ]
+    present = [each for each in valid if not each.key.is_record]
+    by_label = [each for each in present if labels.data_set(each.key.label) or each.trust == Trust.FRAMEWORK]
+    pool = reported or by_label or present or valid
+    quantities = {labels.quantity(each.key.label) for each in pool}
+    quantity = next((each for each in (("accuracy",), ("loss",)) if each in quantities), None)
+    if quantity is None and len(quantities) != 1:
+        return None
+    return most_trusted([each for each in pool if quantity in (None, labels.quantity(each.key.label))])
+
+
+def candidates(all_series: Iterable[Series]) -> list[Series]:
+    """What could be a score: it came after an update, and its name is a score's, or says that it is of held-out data."""
+    return [
+        each
+        for each in all_series
+        if each.sightings and each.sightings[-1].after and not each.key.is_literal
+        if labels.is_score(each.key.label) or each.trust == Trust.REPORTED or _is_unknown_evaluation(each)
+    ]
+
+
+def most_trusted(series: Sequence[Series]) -> Series:
+    latest = max(_last_round(each) for each in series)
+
+    def flaws(each: Series) -> tuple[bool, ...]:
+        in_doubt, is_stale = bool(each.last and each.last.doubt), not is_about(_last_round(each), latest)
+        return each.trust == Trust.PROGRESS_BAR, in_doubt, each.is_per_batch, is_stale
+
+    return min(series, key=lambda each: (flaws(each), each.trust, each.key.is_literal))
+
+
+def names(series: Iterable[Series], like: str = "") -> list[str]:
+    """As --metric takes them: the nearest to `like`, or else those of validation data, first."""
+
+    def order(each: Series) -> tuple[float, int, bool, int]:
+        likeness = difflib.SequenceMatcher(None, like.lower(), each.name.lower()).ratio()
+        data = ("validation", "test", "", "train").index(each.key.data)
+        return -likeness, data, each.is_per_batch, each.trust
+
+    usable = (each for each in series if each.key.label and each.last and not each.last.doubt)
+    return list(dict.fromkeys(each.name for each in sorted(usable, key=order)))[:_MOST_NAMED]
+
+
+def _is_unknown_evaluation(series: Series) -> bool:
+    is_count = all(each.value.is_integer() for each in series.sightings[-20:])
+    is_time = not {"time", "runtime", "second", "seconds", "epoch", "step"}.isdisjoint(labels.words(series.key.label))
+    named = labels.data_set(series.key.label) in ("validation", "test") and bool(labels.quantity(series.key.label))
+    return named and not is_count and not is_time
+
+
+def _last_round(series: Series) -> int:
+    return series.sightings[-1].after if series.sightings else 0

@@ -1,0 +1,53 @@
+"""What a label says about its number."""
+
+import re
+from functools import lru_cache
+
+from lrbench_tune.metrics import customary_mode, words_in
+
+SETS = r"(train|val|eval|dev|test)(?:ing|i|id|idation|idating|uation|uating)?(?![a-z])"
+RECORDS = r"best|lowest|highest|prev|previous|(?<!\d)(?<!\d )min|max"
+_DATA_SET = re.compile(rf"(?i)(?<![a-z]){SETS}")
+_RECORD = re.compile(rf"(?i)(?<![a-z])(?:{RECORDS})(?![a-z])")
+_SAY_NOTHING = {"avg", "average", "mean", "epoch", "metrics", "metric", "set", "data", "on", "the", "total", "final"}
+_ACCURACY = {"acc", "accuracy", "acc1", "top1", "top", "1"}
+_NO_SCORES = {"seconds", "std", "weight", "scale", "coef", "lambda", "patience", "counter"}
+
+
+def data_sets(text: str) -> list[str]:
+    """Each of train, validation and test, as often as the text names it."""
+    names = map(str.lower, _DATA_SET.findall(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
+    return [name if name in ("train", "test") else "validation" for name in names]
+
+
+@lru_cache(10_000)
+def data_set(label: str) -> str:
+    """`eval/test_loss` is of the test set, and `eval_train_loss` of the training set."""
+    named = data_sets(label)
+    return next((name for name in ("test", "train", "validation") if name in named), "")
+
+
+@lru_cache(10_000)
+def is_record(label: str) -> bool:
+    return bool(_RECORD.search(label))
+
+
+@lru_cache(10_000)
+def is_score(label: str) -> bool:
+    """Unlike a counter, a time or a setting."""
+    return bool(customary_mode(label)) and _NO_SCORES.isdisjoint(words(label)) and label != "steps_to_target"
+
+
+@lru_cache(10_000)
+def quantity(label: str) -> tuple[str, ...]:
+    """What is measured, whatever the data and the spelling: ("accuracy",) for `eval_top1` and for `Val Acc`."""
+    telling = [word for word in words(label) if word not in _SAY_NOTHING and not data_set(word) and not is_record(word)]
+    return ("accuracy",) if telling and _ACCURACY.issuperset(telling) else tuple(telling)
+
+
+def is_reward(label: str) -> bool:
+    return any(re.fullmatch("rewards?|returns?|rew", word) for word in words(label))
+
+
+def words(label: str) -> list[str]:
+    return [word for word in words_in(label) if word]

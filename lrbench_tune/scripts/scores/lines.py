@@ -1,0 +1,84 @@
+"""Labelled numbers and tables in one stream of text: the script's output, a log file or a notebook."""
+
+import re
+from collections.abc import Iterator
+
+from lrbench_tune.metrics import Metric
+from lrbench_tune.results.habits import SeriesKey
+from lrbench_tune.scripts.scores import labels
+from lrbench_tune.scripts.scores.literal import BETWEEN, Literal, data_around, follows_a_record_word
+from lrbench_tune.scripts.scores.numbers import VALUE, has_rival, patterns_for, value_of
+from lrbench_tune.scripts.scores.series import Sighting, Trust, key_of
+from lrbench_tune.scripts.scores.tables import Tables
+
+COLOUR = re.compile(r"\x1b\[[0-9;?]*[A-Za-z]")
+_WORD = r"(?!(?i:nan|inf)\b)[A-Za-z][\w/@.-]*+"
+_LABELLED = re.compile(
+    rf"(?<![\w/@.-])(?P<label>{_WORD}(?: {_WORD}){{0,3}}?){BETWEEN}(?P<value>{VALUE})(?![\w.]*[_/][a-z])"
+)
+_FILLER = re.compile(r"(?i)and|with|a|an|at|to|is|was|got|has|end|done|epoch|step|iter|info|debug|s|ms|sec|it|[\w/]+\.")
+_BAR = re.compile(
+    r":?\s*\d{1,3}(?:\.\d+)?%\s*(?:\|[ #█-▏\d=>-]*\|(?=\s*(?:[\d.]+\w?/|\[))|[|\[][ =>.-]*[#█-▏=][ #█-▏=>.-]*[|\]]|[━─╸╺█]{3,})"
+    r"(?:\s*[\d.]+\w?/[\d.?]+\w?)?(?:\s*\[?[\d:]+<[\d:?]+,?)?(?:\s*[\d.?]+\s*(?:it/s|s/it)\]?)?(?:\s*[\d.:<s]+s\s*$)?"
+)
+_SPEED = re.compile(r"\d\s*(?:it/s|s/it)")
+_LONGEST_LINE, _LONGEST_EVIDENCE = 10_000, 160
+
+
+class Lines:
+    """`source` keys its series, and `place` names it in the evidence, unless it is the script's output."""
+
+    def __init__(self, metric: Metric | None, source: str, place: str = "") -> None:
+        self.literal = Literal(metric) if metric else None
+        self._source, self._place, self._tables = source, place, Tables(metric.name if metric else None)
+
+    def read(self, raw: str, after: int) -> Iterator[Sighting]:
+        raw = COLOUR.sub("", raw[:_LONGEST_LINE])
+        line, bars = _BAR.subn("  ", raw)
+        trust = Trust.PROGRESS_BAR if bars or _SPEED.search(line) else Trust.TEXT
+        for label, value, data in self._tables.read(line):
+            evidence = f"the column {label} of {self._quoted(line, 0)}"
+            yield Sighting(key_of(self._source, label, data), value, after, evidence, Trust.COLUMN)
+        for found in _LABELLED.finditer(line):
+            key = key_of(self._source, _trimmed(found["label"]), data_around(found))
+            yield self._sighting(key, found, "value", after, trust)
+        if self.literal:
+            for found in self.literal.find(raw if self.literal.is_pattern else line):
+                key = SeriesKey(self._source, self.literal.name, "", follows_a_record_word(found), is_literal=True)
+                sighting = self._sighting(key, found, 1, after, trust, may_have_rival=not self.literal.is_pattern)
+                yield sighting._replace(sense=self.literal.sense(found))
+
+    def _sighting(
+        self,
+        key: SeriesKey,
+        found: re.Match[str],
+        group: int | str,
+        after: int,
+        trust: Trust,
+        may_have_rival: bool = True,
+    ) -> Sighting:
+        line, value = found.string, value_of(found[group])
+        evidence = self._quoted(line, found.end())
+        if value is not None and not (may_have_rival and has_rival(line, *found.span(group), value)):
+            return Sighting(key, value, after, evidence, trust)
+        patterns = " or ".join(f"'{each}'" for each in patterns_for(line[found.start() :]))
+        doubt = (
+            f"Cannot tell which number is meant at {found[0]!r:.60}, in {evidence}. Give --metric a pattern with one "
+            f"group around it{f', such as {patterns}' if patterns else ''}."
+        )
+        return Sighting(key, 0, after, evidence, trust, doubt=doubt)
+
+    def _quoted(self, line: str, end: int) -> str:
+        start = max(0, end - _LONGEST_EVIDENCE)
+        text = " ".join(line[start : start + _LONGEST_EVIDENCE].split())
+        return f"the line '{text}'" + (f" of {self._place}" if self._place else "")
+
+
+def _trimmed(label: str) -> str:
+    """Without the sentence that leads up to it, as in `finished with val loss`."""
+    words = label.split(" ")
+    telling = next(
+        (n for n, word in enumerate(words) if labels.data_set(word) or labels.is_score(word)), len(words) - 1
+    )
+    start = max((n + 1 for n, word in enumerate(words[:telling]) if _FILLER.fullmatch(word)), default=0)
+    return " ".join(words[start:])

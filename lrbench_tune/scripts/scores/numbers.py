@@ -1,0 +1,55 @@
+"""Numbers in text, and when one may not be the one meant."""
+
+import math
+import re
+
+NUMBER = (
+    r"[-+]?(?:(?i:nan|inf(?:inity)?)\b|(?:[1-9]\d{0,2}(?:,\d{3})+(?!\d)|\d+|(?=\.\d))(?:\.\d+|\.(?=[eE]))?"
+    r"(?:[eE][-+]?\d+)?)"
+)
+VALUE = rf"{NUMBER}(?:\s?/\s?{NUMBER}|,\d+)?"
+# After a number, as in `87.5 (75.1)` and `0.5 -> 0.4`.
+_RIVAL = re.compile(rf"%?\s*(?:\(\s*(?i:avg|average|mean)?[:= ]*({NUMBER})%?\s*\)|(?:-+>|→|:)\s*{NUMBER})")
+_AFTER_A_COUNTER = re.compile(r"[,;\s]\s*[-+]?\d*\.\d")
+_ALONE = re.compile(rf"(?<![\w@.]){NUMBER}")
+
+
+def value_of(text: str) -> float | None:
+    """`9900/10000` is a count of examples. Any other pair could be read in two ways."""
+    hits, _, examples = (part.strip() for part in text.strip().removesuffix("%").partition("/"))
+    if hits.isdecimal() and examples.isdecimal() and 0 < int(examples) >= int(hits):
+        return int(hits) / int(examples)
+    return None if examples or not re.fullmatch(rf"{NUMBER}\.?", hits) else float(hits.replace(",", ""))
+
+
+def has_rival(line: str, start: int, end: int, value: float) -> bool:
+    """Whether another number beside the one at that place may be meant. The same in per cent is no rival."""
+    before, text, after = line[max(0, start - 40) : start].rstrip(), line[start:end], line[end : end + 80]
+    if not math.isfinite(value):
+        return False
+    if before.endswith(("(", "[")):  # a counter, or the first of a list
+        is_array = re.search(r"(tensor|array)\(\[?$", before) or after.startswith(".")
+        is_counter = re.fullmatch(r"[\d/ ]+", text) and not is_array
+        return bool(is_counter or re.match(rf"\.?[)\]]*[, ]\s*{NUMBER}", after))
+    if text.isdecimal() and _AFTER_A_COUNTER.match(after):
+        return True
+    rival = _RIVAL.match(after)
+    is_share = rival and rival[1] and "%" in rival[0][1:] and abs(float(rival[1].replace(",", "")) - 100 * value) <= 1
+    return bool(rival and not is_share)
+
+
+def skeleton(line: str) -> str:
+    """Equal for lines that differ only in their numbers and their padding."""
+    return "".join(_ALONE.sub("#", line).split())
+
+
+def patterns_for(text: str) -> list[str]:
+    """For each of the first two numbers in a text that begins with a label, a pattern that finds it however padded."""
+    patterns, before, end = [], "", 0
+    for number in list(re.finditer(r"(?<![\w@.])[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?", text))[:2]:
+        between = text[end : number.start()]
+        pieces = [re.sub(r"([^\w@:=/,%-])", r"\\\1", piece) for piece in between.split()]
+        before += r"\s*".join(["", *pieces, ""] if end else [*pieces, ""]) if pieces else r"\s+"
+        patterns.append(rf"{before}([-\d.e]+)")
+        before, end = before + r"[-\d.e]+", number.end()
+    return patterns

@@ -1,0 +1,126 @@
+"""The one interface of all sources of scores, and one quantity's course over a run."""
+
+import math
+import statistics
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple, Protocol
+
+from lrbench_tune.metrics import Metric
+from lrbench_tune.results.habits import SeriesKey
+from lrbench_tune.results.record import Score
+from lrbench_tune.scripts.scores import labels
+from lrbench_tune.scripts.trace import Event
+
+_END_SHARE, _LEAST_FOR_A_MEAN = 0.1, 5
+
+
+class Trust(IntEnum):
+    """Of the same quantity in two places, the earlier kind is read."""
+
+    REPORTED = 0
+    FRAMEWORK = 1
+    LOGGER = 2
+    FIELD = 3  # of a CSV file or a JSON object
+    COLUMN = 4  # of a printed table
+    TEXT = 5
+    PROGRESS_BAR = 6
+
+
+class Sighting(NamedTuple):
+    """One number. `after` counts the rounds of updates before it."""
+
+    key: SeriesKey
+    value: float
+    after: int
+    evidence: str
+    trust: Trust
+    is_row: bool = False  # an evaluation in itself, even if a file got all its rows at once
+    doubt: str = ""  # why the number may not be the one meant
+    sense: frozenset[str] = frozenset()  # what the words around the user's label make of it
+
+
+class Source(Protocol):
+    def read(self, event: Event) -> Iterator[Sighting]:
+        """The numbers in an event of the hook's trace. A source passes over the events that are not its own."""
+
+
+def key_of(source: str, label: str, context: str = "") -> SeriesKey:
+    """The label's own word for its data prevails over the `context`."""
+    return SeriesKey(source, label, labels.data_set(label) or context, labels.is_record(label))
+
+
+@dataclass
+class Series:
+    key: SeriesKey
+    sightings: list[Sighting] = field(default_factory=list)
+    senses: dict[frozenset[str], str] = field(default_factory=dict)  # with a line for each
+    last: Sighting | None = None  # even if it is in doubt
+    trust: Trust = Trust.PROGRESS_BAR
+
+    def add(self, sighting: Sighting) -> None:
+        self.last, self.trust = sighting, min(self.trust, sighting.trust)
+        is_redrawn = (
+            sighting.trust == Trust.PROGRESS_BAR and self.sightings and self.sightings[-1].value == sighting.value
+        )
+        if not sighting.doubt and not is_redrawn:
+            self.sightings.append(sighting)
+            self.senses.setdefault(sighting.sense, sighting.evidence)
+
+    @property
+    def name(self) -> str:
+        """What --metric takes for it."""
+        key = self.key
+        return f"{key.data} {key.label}" if key.data and not labels.data_set(key.label) else key.label
+
+    @property
+    def is_noisy_reward(self) -> bool:
+        return labels.is_reward(self.key.label) and self.key.data in ("", "train") and not self.key.is_record
+
+    @property
+    def is_per_batch(self) -> bool:
+        """Whether it takes several values between two updates, of which the last need not be that of all the data."""
+        values = defaultdict(set)
+        for each in self.sightings[-2000:]:
+            if each.after and not each.is_row:
+                values[each.after].add(each.value)
+        return bool(values) and statistics.median_low(map(len, values.values())) > 1 and not self.is_noisy_reward
+
+    def evaluations(self, until: float = math.inf) -> list[Sighting]:
+        """The last sighting between each two updates, up to that round."""
+        sightings = [each for each in self.sightings if each.after <= until]
+        return [
+            each
+            for each, following in zip(sightings, [*sightings[1:], None], strict=False)
+            if each.is_row or not following or following.after != each.after
+        ]
+
+    def curve(self, until: float = math.inf) -> dict[int, float]:
+        """By round. A noisy reward is the mean of its episodes there."""
+        if not self.is_noisy_reward:
+            return {each.after: each.value for each in self.evaluations(until)}
+        values = defaultdict(list)
+        for each in self.sightings:
+            if each.after <= until:
+                values[each.after].append(each.value)
+        return {after: statistics.fmean(seen) for after, seen in values.items()}
+
+    def scores(self, metric: Metric, until: float = math.inf) -> dict[str, Score]:
+        """By each rule. What came before the first update is no result of the training."""
+        evaluations = self.evaluations(until)
+        finite = [each for each in evaluations if math.isfinite(each.value) and each.after]
+        if not finite:
+            return {}
+        best = max(finite, key=lambda each: metric.merit(each.value))
+        scores = {"last": Score(finite[-1].value, finite[-1].evidence), "best": Score(best.value, best.evidence)}
+        if self.is_noisy_reward:
+            seen = [each for each in self.sightings if each.after <= until and math.isfinite(each.value)]
+            late = sum(each.after >= (1 - _END_SHARE) * seen[-1].after for each in seen)
+            if seen[0].after == seen[-1].after:  # all in one file, at the end
+                late = round(_END_SHARE * len(seen))
+            values = [each.value for each in seen[-max(late, _LEAST_FOR_A_MEAN) :]]
+            evidence = f"the mean of the last {len(values):,} values, up to {seen[-1].evidence}"
+            scores["mean"] = Score(statistics.fmean(values), evidence)
+        return scores
