@@ -1,4 +1,4 @@
-"""The eight tasks of the quality benchmark, each with the recipe that its users would start from.
+"""The ten tasks of the quality benchmark, each with the recipe that its users would start from.
 
 A full run of each takes a few seconds on one core.
 """
@@ -170,6 +170,41 @@ def _fine_tune(data: Path) -> lt.Task:
     return lt.Task("fine-tune", model, *parts, optimizer=_adamw(0.01), steps=135, batch_size=32)
 
 
+def _reviews(data: Path) -> lt.Task:
+    """A language model: the next character of SST-2's sentences, from the six before it."""
+
+    def examples(name: str, stride: int) -> Examples:
+        lines = (data / "sst2" / f"{name}.txt").read_text(encoding="utf-8").splitlines()
+        text = torch.frombuffer(bytearray("\n".join(line[2:] for line in lines).encode()), dtype=torch.uint8)
+        windows = text.clamp(max=_ALPHABET - 1).unfold(0, 7, stride).long()
+        return windows[:, :-1].clone(), windows[:, -1].clone()
+
+    def model() -> nn.Module:
+        hidden = [nn.Linear(72, 64), nn.GELU(), nn.Linear(64, 64), nn.GELU()]
+        return nn.Sequential(nn.Embedding(_ALPHABET, 12), nn.Flatten(), *hidden, nn.Linear(64, _ALPHABET))
+
+    parts = examples("train", 1), examples("dev", 8), examples("test", 8)
+    return lt.Task("reviews", model, *parts, optimizer=_adamw(0.01), steps=8100, batch_size=48, metric="loss")
+
+
+def _autoencoder(data: Path) -> lt.Task:
+    """MNIST's digits at 14 pixels, through a code of 12 numbers."""
+    full = lt.load_task("mnist-lenet", data / "mnist")
+    images = (F.avg_pool2d(part[0].float() / 255, 2).flatten(1) for part in (full.train, full.validation, full.test))
+
+    def model() -> nn.Module:
+        encoder = [nn.Linear(196, 48), nn.GELU(), nn.Linear(48, 12)]
+        return nn.Sequential(*encoder, nn.Linear(12, 48), nn.GELU(), nn.Linear(48, 196))
+
+    def loss(outputs: Tensor, targets: Tensor) -> Tensor:
+        return 100 * F.mse_loss(outputs, targets)
+
+    parts = ((each, each) for each in images)
+    return lt.Task(
+        "autoencoder", model, *parts, optimizer=_adamw(0.01), steps=8100, batch_size=32, loss=loss, metric="loss"
+    )
+
+
 class Benchmark(NamedTuple):
     build: Callable[[Path], lt.Task]
     usual_peak: float
@@ -191,7 +226,11 @@ VERDICT = {
     "names": Benchmark(_names, 0.1),
     "fine-tune": Benchmark(_fine_tune, 0.0003),
 }
-BENCHMARKS = TUNING | VERDICT
+LONG = {
+    "reviews": Benchmark(_reviews, 0.001),
+    "autoencoder": Benchmark(_autoencoder, 0.001),
+}
+BENCHMARKS = TUNING | VERDICT | LONG
 
 
 @cache

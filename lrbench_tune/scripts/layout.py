@@ -49,8 +49,9 @@ def own_rates(rank: Rank, layout: Layout) -> list[float]:
         own = np.asarray(group.own_rates) / (plans[group.name].height or 1)
         places = np.searchsorted(rounds, group.rounds)
         for_each_round = own[np.searchsorted(places, np.arange(places[0], places[-1] + 1), "right") - 1]
+        is_frozen = (for_each_round == 0) & _begins_frozen(group)
         span = rates[places[0] : places[-1] + 1]
-        span[for_each_round > 0] = for_each_round[for_each_round > 0]
+        span[~is_frozen] = for_each_round[~is_frozen]
     return [float(f"{rate:.15g}") for rate in rates]
 
 
@@ -93,7 +94,12 @@ def _rounds(training: Training) -> NDArray[np.int64]:
 
 def _reference(training: Training) -> Group:
     """The policy gives the rate of the first group that does not begin frozen."""
-    return min(training, key=lambda group: (not any(group.own_rates[:3]), not any(group.own_rates)))
+    return min(training, key=lambda group: (_begins_frozen(group), not any(group.own_rates)))
+
+
+def _begins_frozen(group: Group) -> bool:
+    """A warm-up from 0 leaves that at once."""
+    return not any(group.own_rates[:3])
 
 
 def _plans(training: Training, reference: Group) -> list[GroupPlan]:

@@ -33,7 +33,7 @@ class Group:
 
 
 class Rank:
-    """Its processes' updates, in rounds: a round ends where a group steps again, or where a newcomer takes over."""
+    """Its processes' updates, in rounds: a round ends where a group steps again, or another in its place."""
 
     def __init__(self) -> None:
         self.groups: dict[str, Group] = {}
@@ -61,8 +61,10 @@ class Rank:
 
     def step(self, time: float, output_size: int, fields: list[str]) -> None:
         groups = [self._met[name] for name in fields[::4]]
-        takes_over = any(not group.calls and (group.is_late or group.follows) for group in groups)
-        if takes_over or not self._in_round or not self._in_round.isdisjoint(fields[::4]):
+        newcomers = [group for group in groups if not group.calls]
+        replaced = [group.follows for group in newcomers if group.follows]
+        begins_anew = not replaced and any(group.is_late for group in newcomers)
+        if begins_anew or not self._in_round or not self._in_round.isdisjoint([*fields[::4], *replaced]):
             self._begin_round(time, output_size)
         for group, count, own, used in zip(groups, fields[1::4], fields[2::4], fields[3::4], strict=True):
             self.groups[group.name] = group

@@ -1,13 +1,16 @@
 """A trial's private folder."""
 
 import os
+import pickle
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from lrbench_tune.scripts.injection import hooked_environment
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.snapshot import Snapshot
 from lrbench_tune.scripts.workspace import Workspace
 
 LARGE = b"large" * 500_000
@@ -53,12 +56,12 @@ def home(tmp_path):
 
 def test_nothing_of_the_users_changes_and_large_data_is_not_copied(home, tmp_path):
     before, command = snapshot(home.parent), [sys.executable, "train.py"]
-    workspace = Workspace(home, tmp_path / "trial/root", command)
+    workspace = Workspace(Snapshot(home, command), tmp_path / "trial/root")
     copies = [Path(folder, name) for folder, _, names in os.walk(workspace.root) for name in names]
     assert sum(file.lstat().st_size for file in copies) < 100_000
 
     (tmp_path / "trial/output.log").touch()
-    environment = hooked_environment(os.environ, tmp_path / "trial", None, 0, workspace.root)
+    environment = hooked_environment(os.environ, tmp_path / "trial", Course(None, 0), HookSettings(), workspace)
     subprocess.run(command, cwd=workspace.directory, env=environment, check=True)
     assert snapshot(home.parent) == before
     outputs = ("ckpt.pt", "resolved.pt", "model.safetensors", "table.bin", "history.txt", "small.txt")
@@ -104,9 +107,9 @@ def test_no_way_through_a_linked_folder_and_no_native_writer_reaches_the_users_f
     (home / "../beside").mkdir()
     (home / "src/train.py").write_text(ESCAPES)
     (home / "src/sibling.py").touch()
-    before, workspace = snapshot(home.parent), Workspace(home, tmp_path / "trial/root", [])
+    before, workspace = snapshot(home.parent), Workspace(Snapshot(home, []), tmp_path / "trial/root")
     (tmp_path / "trial/output.log").touch()
-    environment = hooked_environment(os.environ, tmp_path / "trial", None, 0, workspace.root)
+    environment = hooked_environment(os.environ, tmp_path / "trial", Course(None, 0), HookSettings(), workspace)
     subprocess.run(["sh", "-c", SHELL, sys.executable], cwd=workspace.directory, env=environment, check=True)
     assert snapshot(home.parent) == before
     assert workspace.changed_originals() == []
@@ -116,13 +119,27 @@ def test_no_way_through_a_linked_folder_and_no_native_writer_reaches_the_users_f
 
 
 def test_what_another_program_does_in_a_linked_folder_is_noticed(home, tmp_path):
-    workspace = Workspace(home, tmp_path / "trial/root", [])
+    workspace = Workspace(Snapshot(home, []), tmp_path / "trial/root")
     commands = "find images/a/ -name 1.jpg -delete; echo new > images/b/0.jpg"
     subprocess.run(commands, shell=True, cwd=workspace.directory, check=True)
     assert workspace.changed_originals() == [home / "images" / name for name in ("a", "a/1.jpg", "b/0.jpg")]
 
 
 def test_a_large_file_that_another_program_overwrote_is_noticed(home, tmp_path):
-    workspace = Workspace(home, tmp_path / "trial/root", [])
+    workspace = Workspace(Snapshot(home, []), tmp_path / "trial/root")
     subprocess.run("echo new > out/ckpt.pt", shell=True, cwd=workspace.directory, check=True)
     assert workspace.changed_originals() == [home / "out/ckpt.pt"]
+
+
+def test_a_snapshot_holds_code_and_settings_as_they_were_and_no_secret(home, tmp_path):
+    add_large_folders(home, "src")
+    for name in ("src/model.py", "settings.json", ".env"):
+        (home / name).write_text("before")
+    pinned = pickle.dumps(Snapshot(home, []))
+    for name in ("src/model.py", "settings.json", ".env", "last.pt"):
+        (home / name).write_text("after")
+    workspace = Workspace(pickle.loads(pinned), tmp_path / "trial/root")
+    read = [(workspace.directory / name).read_text() for name in ("src/model.py", "settings.json", ".env", "src/7")]
+    assert read == ["before", "before", "after", ""]
+    assert not (workspace.directory / "last.pt").exists()
+    assert workspace.with_own_paths(f"--config={home}/settings.json") == f"--config={workspace.directory}/settings.json"

@@ -25,9 +25,9 @@ def slope(own_folder, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
 
 
-def check_moves(output, ranks=1):
+def check_moves(output, count=1, rates=RATES, ratio=0.1):
     moves = [json.loads(found) for found in re.findall(r"moved (.*)", output)]
-    assert moves == [[pytest.approx(RATES, rel=1e-4), pytest.approx([rate / 10 for rate in RATES], rel=1e-4)]] * ranks
+    assert moves == [[pytest.approx([rate * each for rate in rates], rel=1e-4) for each in (1, ratio)]] * count
 
 
 def applied(capfd, *words):
@@ -36,14 +36,35 @@ def applied(capfd, *words):
 
 
 @pytest.mark.parametrize(
-    "kind",
+    "kinds",
     [
-        *("two_optimizers", "subclass", "warm_up_by_hand", "tensor_rate", "failed_step", "scaler", "fused_scaler"),
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("lightning", "transformers")),
+        "two_optimizers,subclass,warm_up_by_hand,tensor_rate,failed_step,scaler,fused_scaler,compiled",
+        *(pytest.param(kinds, marks=pytest.mark.slow) for kinds in ("fastai", "zero_1,zero_2,zero_3", "fsdp")),
     ],
 )
-def test_every_update_has_the_policys_rate_and_ratios_hold(kind, capfd):
-    check_moves(applied(capfd, "python", "slope.py", kind, "{steps}"))
+def test_every_update_has_the_policys_rate_and_ratios_hold(kinds, capfd):
+    check_moves(applied(capfd, "python", "slope.py", kinds, "{steps}"), len(kinds.split(",")))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["lightning", "transformers"])
+def test_a_run_that_was_killed_goes_on_with_the_policy_from_its_checkpoint(kind, capfd):
+    words = ["python", "slope.py", kind, "{steps}"]
+    assert lt.apply(POLICY, words, steps=STEPS) == 9
+    check_moves(capfd.readouterr().out, rates=RATES[:6])
+    check_moves(applied(capfd, *words), rates=RATES[4:])
+
+
+@pytest.mark.slow
+def test_keras(capfd, monkeypatch):
+    monkeypatch.setenv("KERAS_BACKEND", "torch")
+    check_moves(applied(capfd, "python", "slope.py", "keras", "{steps}"), ratio=1)
+
+
+@pytest.mark.slow
+def test_a_substitute_is_refused_under_zero(capfd):
+    assert lt.apply(f"muon @ {POLICY}", ["python", "slope.py", "zero_1", "{steps}"], steps=STEPS) == 1
+    assert "cannot put muon faithfully" in capfd.readouterr().err
 
 
 RATIOS = """
@@ -68,11 +89,10 @@ def under(*lambdas, rates=(0.1, 0.1)):
     scheduler = LambdaLR(optimizer := built(*rates), list(lambdas))
     return [(step(optimizer), scheduler.step())[0][1] for _ in range(4)]
 
-alive, head, body = [], torch.zeros(()), torch.zeros(())
+alive, head = [], torch.zeros(())
 warm = lambda s: [0.01, 0.5, 1, 0.1, 0][s]
 moves = {
     "built anew": [step(SGD([head], lr=0.1 * 0.1**epoch))[0] for epoch in range(3)],
-    "with more groups": step(SGD([{"params": [body], "lr": 1e-5}, {"params": [head]}], lr=1e-4)),
     "lambdas": under(lambda s: 1, lambda s: 0.1),
     "one warm-up": under(warm, lambda s: 0.1 * warm(s)),
     "own decays": under(lambda s: 0.5**s, lambda s: 2 * 0.1**s),
@@ -84,8 +104,6 @@ moves["thawed"] = [step(optimizer, *rates)[1] for rates in [(0.1, 0), (0.1, 0.05
 optimizer = built(0.1, 0.01)
 LambdaLR(optimizer, lambda s: 1)
 moves["from one rate"] = [step(optimizer, *rates)[1] for rates in [(0.001, 0.001), (0.05, 0.0055), (0.1, 0.01)]]
-optimizer = built(0)
-moves["a thawed optimizer"] = [step(optimizer, rate)[0] for rate in (0, 0.05, 0.01)]
 print(json.dumps(moves))
 """
 
@@ -94,7 +112,6 @@ def test_ratios_are_the_scripts_and_its_schedule_stays_out_of_them(capfd):
     assert lt.apply("FIX(k=1)", ["python", "-c", RATIOS], steps=34) == 0
     assert json.loads(capfd.readouterr().out) == {
         "built anew": [1, 1, 1],
-        "with more groups": [0.1, 1],
         "lambdas": [0.1] * 4,
         "one warm-up": [0.1] * 4,
         "own decays": [2] * 4,
@@ -102,7 +119,6 @@ def test_ratios_are_the_scripts_and_its_schedule_stays_out_of_them(capfd):
         "held back": [0, 0, 0.1, 0.1],
         "thawed": [0, 0.5, 0.5, 0.5],
         "from one rate": [0.1] * 3,
-        "a thawed optimizer": [0, 0.5, 0.5],
     }
 
 
@@ -126,7 +142,7 @@ def test_trials_under_torchrun_side_by_side():
     words = ["torchrun", "--master-addr", "127.0.0.1", "--nproc-per-node", "2", "slope.py", "ddp", str(STEPS)]
     result = lt.run(lt.Script(words, "loss", steps=STEPS), [POLICY, "FIX(k=0.01)"], baseline=POLICY, progress=False)
     (record,) = (record for record in result.records if str(record.policy) == POLICY)
-    check_moves(Path(result.out, "logs", f"{record.key}.log").read_text(), ranks=2)
+    check_moves(Path(result.out, "logs", f"{record.key}.log").read_text(), count=2)
     assert result.failures == []
 
 

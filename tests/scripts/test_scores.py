@@ -1,22 +1,43 @@
+"""Finding a script's score in what it prints, logs and writes."""
+
+import json
 import math
+import re
+import shlex
 from pathlib import Path
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from script_tools import UPDATE, recorded, scored, watched
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.scripts.output import Output
-from lrbench_tune.scripts.reading import Reading
 
 
-def read(text, metric="val loss", **options):
-    Path("log").write_bytes(text if isinstance(text, bytes) else text.encode())
-    output = Output(Path("log"), lt.Metric(metric, mode="min", **options))
-    output.read(to_the_end=True)
-    output.check_unambiguous()
-    return output
+def read(text, metric="val loss"):
+    watch = watched(UPDATE, text, metric=lt.Metric(metric, mode="min"))
+    if watch.refusal:
+        raise watch.refusal
+    return watch.series.sightings[-1].value
+
+
+def epochs(*outputs):
+    return [
+        each for output in outputs for each in (*[UPDATE] * 10, *(output if isinstance(output, list) else [output]))
+    ]
+
+
+def logged(source, values, stage=""):
+    return {"logged": values, "source": source, "stage": stage}
+
+
+def opened(name, old="", appends=False):
+    return {"opened": f"/{name}", "appends": appends, "old": old}
+
+
+def written(name, text):
+    return {"text": text, "file": f"/{name}"}
 
 
 @pytest.mark.parametrize(
@@ -51,25 +72,45 @@ def read(text, metric="val loss", **options):
         ("[val] loss 0.5\n[train] loss 0.1", "[val] loss", 0.5),
         ("loss 0.1\nval loss 0.5", r"^loss (\S+)", 0.1),
         ("Validation loss 0.6\n[val] loss 0.5", "loss", 0.5),
+        ("val_loss at step 200: 0.5", "val_loss", 0.5),
+        ("val loss after 200 steps is 0.5", "val loss", 0.5),
+        ("global_step=8, episodic_return=[45.]", "episodic_return", 45),
+        ("round   fit_loss   val_loss   time\n3   0.2   0.5   00:01", "val_loss", 0.5),
+        ("| epoch | val loss |\n|---|---|\n| 1 | 0.7 |\n| 2 | 0.5 |", "val loss", 0.5),
+        ("split  top1_acc  top5_acc: 100% ━━━━━━━━ 4/4 9it/s 0.1s\n  all  0.3  0.9", "top5_acc", 0.9),
+        ("Class  P  mAP50: 100%|████| 4/4 [00:01<00:00, 3it/s]\nall 0.5 0.6\ndog 0.1 0.2", "mAP50", 0.6),
+        (
+            "val loss: 100%|██████| 20/20 [00:01<00:00, 9.5it/s]\nval loss: 0.5\nval loss:  45%|##  | 9/20",
+            "val loss",
+            0.5,
+        ),
+        ("val acc 93.2% | 95 | 3 s", "val acc", 93.2),
+        ("Train set: Accuracy: 0.99\nTest set: Accuracy: 0.8", "test Accuracy", 0.8),
     ],
 )
 def test_the_last_number_after_the_label(text, metric, value):
-    assert read(text, metric).prints[-1].value == value
+    assert read(text, metric) == value
 
 
 @given(st.floats(allow_nan=False), st.sampled_from(["{!r}", "{:.3f}", "{:.2e}", "{:,.1f}", "{:g}", "{:+10.4f}"]))
 def test_every_format_of_a_number_reads_back(value, form):
     text = form.format(value)
-    assert read(f"val loss {text} | 3 s").prints[-1].value == float(text.replace(",", ""))
+    assert read(f"val loss {text} | 3 s") == float(text.replace(",", ""))
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         *((f"loss {text}", "Cannot tell") for text in ("0.5/0.6", "0,93", "0.8 (1.2)", "0.8 (avg: 1.2)", "0.5 -> 0.4")),
-        *((f"loss {text}", "Cannot tell") for text in ("[10/10] 0.4", "(2000)", "10: 0.4", "tensor([0.4, 0.5])")),
+        *(
+            (f"loss {text}", "Cannot tell")
+            for text in ("[10/10] 0.4", "(2000)", "10: 0.4", "200 0.4", "tensor([0.4, 0.5])")
+        ),
         ("val loss 2 train loss 1", "part of both"),
-        ("Test set: loss: 0.8\nTrain set: loss: 0.1", "both 'Test set: loss: 0.8' and 'Train set: loss: 0.1'"),
+        (
+            "Test set: loss: 0.8\nTrain set: loss: 0.1",
+            "both the line 'Test set: loss: 0.8' and the line 'Train set: loss: 0.1'",
+        ),
         ("[val] loss 0.5\n[train] loss 0.1", "part of both"),
         ("val loss 0.5\nloss 0.1", "part of both"),
         ("val loss 0.8 | val top5 loss 0.1", "part of both"),
@@ -86,12 +127,116 @@ def test_what_could_be_read_in_two_ways_is_refused(text, message):
         read(text, "loss")
 
 
-def record(before, after, status=0, **trial):
-    """Of a run that prints `before`, makes its one update, and prints `after`."""
-    Path("output.log").write_text(before + after)
-    Path("1.trace").write_text(f"0.1 {len(before)} 0\n")
-    trial = Trial(lt.parse_policy("FIX(k=0.1)"), **trial)
-    return Reading(Path(), lt.Metric("acc"), trial, 1).record(status, 1, [Path("logs")])
+@pytest.mark.parametrize(
+    ("text", "label", "value"),
+    [
+        ("step 250: train loss 1.9, val loss 2.07", "val loss", 2.07),
+        ("Epoch: 0001 loss_train: 1.9 acc_train: 0.1 loss_val: 1.8 acc_val: 0.3 time: 0.01s", "acc_val", 0.3),
+        ("Epoch: 1, Steps: 30 | Train Loss: 0.3 Vali Loss: 0.4 Test Loss: 0.2", "Vali Loss", 0.4),
+        ("| end of epoch 1 | time: 3.1s | valid loss 5.5 | valid ppl 250.1", "valid loss", 5.5),
+        (
+            "Training Results - Avg accuracy: 0.9\nValidation Results - Avg accuracy: 0.8 Avg loss: 0.4",
+            "Avg accuracy",
+            0.8,
+        ),
+        ("{'eval_loss': '0.5', 'eval_runtime': '3', 'eval_mean_token_accuracy': '0.2'}", "eval_loss", 0.5),
+        ("epoch 3 finished with dev F1 = 0.7, loss 0.1", "dev F1", 0.7),
+        ("saved, best val loss 0.4", "best val loss", 0.4),
+        ("val loss 0.5 | best val acc 0.9", "val loss", 0.5),
+        ("valLoss=0.5 lr=0.1", "valLoss", 0.5),
+        ("epoch train_loss valid_loss time\n0 0.9 0.8 00:01", "valid_loss", 0.8),
+        ("phase  loss  acc\ntrain  0.1  0.9\nval  0.5  0.7", "acc", 0.7),
+    ],
+)
+def test_the_validation_metric_is_chosen(text, label, value):
+    assert scored("eval_interval = 250, val_loss_weight = 0.1\n", UPDATE, text) == (label, value)
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("step 500 train loss: 2.1 test loss: 2.2", [2.2, 2.1]),
+        ("loss 0.3", [0.3]),
+        ("val f1 0.7 val auc 0.9", [0.7, 0.9]),
+        ("Train set: acc 0.9\nTest set: acc 0.8", [0.8, 0.9]),
+        ("global_step=8, episodic_return=[45.]", [45]),
+    ],
+)
+def test_without_a_clear_choice_each_candidate_listed_can_be_asked_for(text, values):
+    names = re.findall(r"--metric ('.*?'|[\w/@-]+)", recorded(UPDATE, text).error)
+    assert [scored(UPDATE, text, metric=shlex.split(name)[0])[1] for name in names] == values
+
+
+def test_a_test_metric_alone_ends_the_run_at_its_first_evaluation():
+    assert not watched(*epochs("test loss 2\n"), is_over=False).has_seen_enough
+    assert "--metric 'test loss'" in str(watched(*epochs("test loss 2\n", ""), is_over=False).refusal)
+
+
+@pytest.mark.parametrize("line", ["val_loss 200 0.5", "val_loss:  0.550 ( 0.500)"])
+def test_the_patterns_that_a_refusal_suggests_work(line):
+    patterns = re.findall(r"'(val_loss\S*\))'", recorded(UPDATE, line, metric="val_loss").error)
+    assert [scored(UPDATE, line, metric=each)[1] for each in patterns] == [float(line.split()[1]), 0.5]
+
+
+def test_a_pattern_that_misses_later_lines_is_an_error_with_a_remedy():
+    run = epochs("Acc@1: 100.000 (100.000)\nAcc@1:  13.889 ( 26.000)\n")
+    error = recorded(*run, metric=r"Acc@1: \S+ \((.+?)\)").error
+    assert scored(*run, metric=shlex.split(error.partition("--metric ")[2][:-1])[0])[1] == 26
+    assert scored(*epochs("top 1 acc 0.5\ntop 5 acc 0.9\n"), metric=r"top 1 acc (\S+)")[1] == 0.5
+
+
+@pytest.mark.parametrize(
+    ("output", "evidence"),
+    [
+        ([logged("Lightning", {"val_loss": 0.51234})], "val_loss = 0.51234, as given to Lightning"),
+        ([logged("TensorBoard", {"val_loss": 0.51234})], "as given to TensorBoard"),
+        ([opened("a.csv"), written("a.csv", "epoch, val_loss\n1,0.51234\n")], "val_loss = 0.51234, in /a.csv"),
+        ([opened("a.csv", "\ufeffval_loss;epoch", appends=True), written("a.csv", "0.51234;1\r\n")], "in /a.csv"),
+        ([opened("a.jsonl"), written("a.jsonl", '{"val_loss": 0.51234}\n')], "in /a.jsonl"),
+    ],
+)
+@pytest.mark.parametrize("metric", [None, "val_loss"])
+def test_a_logged_value_is_better_evidence_than_text(output, evidence, metric):
+    record = recorded(*epochs([*output, "val_loss 0.51\n"]), metric=metric)
+    assert record.metrics["val_loss"] == 0.51234
+    assert evidence in record.scores["last"].evidence
+
+
+def test_rows_that_name_their_data_and_values_of_single_batches():
+    rows = [opened("a.csv"), written("a.csv", "split,loss\nval,0.5\ntrain,0.1\n")]
+    assert scored(*epochs(rows)) == ("loss", 0.5)
+    batches = [logged("TensorBoard", {"accuracy/valid": value}) for value in (0.7, 0.9)]
+    assert scored(*epochs([*batches, "val_accuracy : 0.8\n"])) == ("val_accuracy", 0.8)
+
+
+def test_an_old_log_never_counts():
+    old = "val_loss\n0.1\n"
+    assert scored(*epochs([opened("a.csv", old), written("a.csv", f"{old}0.5\n")]), score="best") == ("val_loss", 0.5)
+    Path("all.json").write_text(json.dumps({"earlier": {"val_acc": 0.9}, "val_loss": [0.1, 0.7, 0.5]}))
+    event = {
+        "wrote": str(Path("all.json").absolute()),
+        "old": json.dumps({"earlier": {"val_acc": 0.9}, "val_loss": [0.1]}),
+    }
+    assert scored(UPDATE, event, score="best") == ("val_loss", 0.5)
+
+
+def test_a_notebook():
+    output = {"output_type": "stream", "name": "stdout", "text": ["val loss 0.7\n", "val loss 0.5\n"]}
+    Path("done.ipynb").write_text(json.dumps({"cells": [{"source": ["print('val loss 9')"], "outputs": [output]}]}))
+    assert scored(UPDATE, {"wrote": str(Path("done.ipynb").absolute()), "old": ""}) == ("val loss", 0.5)
+
+
+def test_the_last_the_best_and_the_mean_of_a_reward():
+    run = epochs("val loss 0.7\n", "val loss 0.4\n", "val loss 0.5\n")
+    assert [scored(*run, score=rule)[1] for rule in (None, "last", "best")] == [0.5, 0.5, 0.4]
+    rewards = epochs(*([f"return={number + offset}\n" for offset in (-9, 0, 9)] for number in range(1, 21)))
+    assert scored(*rewards, *[UPDATE] * 10, metric="return") == ("return", 19)
+
+
+def test_a_score_may_come_before_the_last_burst_or_only_on_improvement_but_not_just_stop():
+    assert scored(*epochs("val loss 0.7\n", "val loss 0.4\n", ""))[1] == 0.4
+    assert scored(*epochs("val loss 0.7, saving\n", "val loss 0.4, saving\n", "", "", ""))[1] == 0.4
+    assert "after update 20 of 50" in recorded(*epochs("val loss 0.7\n", "val loss 0.4\n", "", "", "")).error
 
 
 @pytest.mark.parametrize(
@@ -104,24 +249,21 @@ def record(before, after, status=0, **trial):
     ],
 )
 def test_only_a_present_loss_shows_divergence(before, after, status):
-    assert record(before, after).status == status
+    assert recorded(before, UPDATE, after, metric="acc").status == status
 
 
 def test_a_race_is_not_won_by_an_ambiguous_label():
-    assert "part of both" in record("", "val acc 0.5, train acc 0.99\n", None, role="race", target=0.9).error
+    race = Trial(lt.parse_policy("FIX(k=0.1)"), 2, role="race", target=0.9)
+    run = UPDATE, "val acc 0.5, train acc 0.99\n", UPDATE
+    assert "part of both" in recorded(*run, metric="acc", trial=race, status=None, is_over=False).error
 
 
-def test_a_silent_death_is_a_failure_that_still_names_changed_files():
-    assert "killed by signal 9. It printed nothing.\nYour own logs changed" in record("", "", -9).error
+def test_a_silent_death_is_a_failure():
+    assert "killed by signal 9. It printed nothing." in recorded(UPDATE, status=-9).error
 
 
 def test_a_line_is_read_only_once_it_is_whole():
-    Path("log").write_text("val loss 1")
-    output = Output(Path("log"), lt.Metric("val loss"))
-    output.read()
-    Path("log").write_text("val loss 1.9\n")
-    output.read()
-    assert [each.value for each in output.prints] == [1.9]
+    assert watched(UPDATE, "val loss 1", metric="val loss", is_over=False).series is None
 
 
 def test_reports_prevail_over_what_is_printed(monkeypatch, tmp_path):
@@ -129,12 +271,15 @@ def test_reports_prevail_over_what_is_printed(monkeypatch, tmp_path):
 
     lt.report(0.3)
     monkeypatch.setenv("LRBENCH_TUNE_TRIAL", str(tmp_path))
-    lt.report(0.5), lt.report({"val loss": 0.25}), lt.report(other=1)
-    assert [each.value for each in read(Path("output.log").read_text() + "val loss 9").prints] == [0.5, 0.25]
+    lt.report(0.5), lt.report(other=1)
+    assert read(Path("output.log").read_text() + "val loss 9") == 0.5
+    lt.report({"val loss": 0.25})
+    assert read(Path("output.log").read_text() + "val loss 9") == 0.25
 
 
 def test_the_nearest_labels():
-    assert read("step 5 | valid loss 1.9 | time 3ms | lr=0.1").nearest_labels()[0] == "valid loss"
+    error = recorded(UPDATE, "step 5 | train loss 1 | valid loss 1.9 | time 3ms", metric="val_lost_loss").error
+    assert "The nearest that it has: --metric 'valid loss', --metric 'train loss'." in error
 
 
 @pytest.mark.parametrize(
@@ -143,7 +288,7 @@ def test_the_nearest_labels():
         (("python train.py", "loss"), "never shell text"),
         ((["python", "--n={steps}"], "loss"), "--steps N"),
         ((["python", "--n={step}"], "loss"), "placeholders are"),
-        ((["python"], "bleu"), "--mode"),
+        ((["python"], "mystery"), "--mode"),
         ((["python"], lt.Metric("loss", pattern=r"(\d+) (\d+)")), "exactly one group"),
         ((["python train.py"], "loss"), "no such program"),
     ],

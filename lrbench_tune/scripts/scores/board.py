@@ -29,7 +29,11 @@ class Scoreboard:
 
     def __init__(self, folder: Path, directory: Path, metric: Metric | None, kept: SeriesKey | None = None) -> None:
         self._output, self.output_size, self._kept = folder / OUTPUT, 0, kept
-        self._printed, self._logged, self._files = Lines(metric, PRINTED), Logged(), Files(metric, directory)
+        self._printed, self._logged, self._files = (
+            Lines(metric, PRINTED),
+            Logged(metric.name if metric else "reported"),
+            Files(metric, directory),
+        )
         self._sources: list[Source] = [self._logged, self._files]
         self.series: dict[SeriesKey, Series] = {}
         self.settled = 0  # what came after fewer rounds than this is all here

@@ -27,7 +27,7 @@ def asked_for(metric: Metric, all_series: Iterable[Series]) -> list[Series]:
         return bool(data) and (key.data, labels.quantity(key.label)) == (data, labels.quantity(name))
 
     readings: Sequence[Callable[[Series], bool]] = (
-        lambda each: each.trust == Trust.REPORTED and each.key.label in (name, ""),
+        lambda each: each.trust == Trust.REPORTED and each.key.label == name,
         lambda each: (each.key.is_literal and not each.key.is_record) or (is_field(each) and each.key.label == name),
         lambda each: each.key.is_literal,
         lambda each: each.name == name,
@@ -39,7 +39,7 @@ def asked_for(metric: Metric, all_series: Iterable[Series]) -> list[Series]:
         if found := list(filter(fits, series)):
             best = most_trusted(found)
             rivals = [each for each in found if each.key.source == best.key.source and each.name != best.name]
-            return [best, *(each for each in rivals if each.key.is_literal == best.key.is_literal and best.key.label)]
+            return [best, *(each for each in rivals if each.key.is_literal == best.key.is_literal)]
     return []
 
 
@@ -90,7 +90,7 @@ def names(series: Iterable[Series], like: str = "") -> list[str]:
         data = ("validation", "test", "", "train").index(each.key.data)
         return -likeness, data, each.is_per_batch, each.trust
 
-    usable = (each for each in series if each.key.label and each.last and not each.last.doubt)
+    usable = (each for each in series if each.last and not each.last.doubt)
     return list(dict.fromkeys(each.name for each in sorted(usable, key=order)))[:_MOST_NAMED]
 
 

@@ -11,9 +11,13 @@ _TRUST = {REPORT: Trust.REPORTED} | dict.fromkeys(("Lightning", "the Trainer", "
 
 
 class Logged:
+    def __init__(self, unnamed: str) -> None:
+        """`unnamed` is the label of a value that is reported without one."""
+        self._unnamed = unnamed
+
     def read(self, event: Event) -> Iterator[Sighting]:
         for label, value in event.get("logged", {}).items():
             source = event["source"]
-            key = key_of(source, label, labels.data_set(event["stage"]))
+            key = key_of(source, label or self._unnamed, labels.data_set(event["stage"]))
             evidence = f"{label or 'its value'} = {value!r}, as given to {source}"
             yield Sighting(key, value, event["after"], evidence, _TRUST.get(source, Trust.LOGGER))

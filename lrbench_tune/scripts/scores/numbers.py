@@ -19,7 +19,9 @@ def value_of(text: str) -> float | None:
     hits, _, examples = (part.strip() for part in text.strip().removesuffix("%").partition("/"))
     if hits.isdecimal() and examples.isdecimal() and 0 < int(examples) >= int(hits):
         return int(hits) / int(examples)
-    return None if examples or not re.fullmatch(rf"{NUMBER}\.?", hits) else float(hits.replace(",", ""))
+    return (
+        None if examples or not re.fullmatch(rf"{NUMBER}\.?", hits) else float(hits.replace(",", "").removesuffix("."))
+    )
 
 
 def has_rival(line: str, start: int, end: int, value: float) -> bool:

@@ -22,7 +22,7 @@ class Tables:
         """Each cell's label, its value, and the data set that its row names."""
         for cells in _splits(line):
             values = [value_of(cell) for cell in cells]
-            if all(re.search("[A-Za-z]", cell) or cell == "#" for cell in cells) and not any(map(_is_figure, cells)):
+            if all(_is_title(cell) for cell in cells):
                 if any(labels.is_score(cell) or cell == self._wanted for cell in cells):
                     self._headings[len(cells)] = cells
             elif len(cells) in self._headings:
@@ -52,8 +52,10 @@ def _splits(line: str) -> Iterator[list[str]]:
             yield list(way)
 
 
-def _is_figure(cell: str) -> bool:
-    return bool(re.search(r"(?<![\w@(.-])\d+(?![\w-])|\d\.\d+(?![:)])|^(?i:nan|inf)$", cell)) and "@" not in cell
+def _is_title(cell: str) -> bool:
+    """It may hold digits, as `top1` and `mAP@0.5` do, but no number of its own."""
+    has_number = re.search(r"(?<![\w@(.-])\d+(?![\w-])|\d\.\d+(?![:)])|^(?i:nan|inf)$", cell) and "@" not in cell
+    return cell == "#" or bool(re.search("[A-Za-z]", cell) and "=" not in cell and not has_number)
 
 
 def _is_name(cell: str) -> bool:

@@ -1,0 +1,226 @@
+"""Real scripts as trials, without Ray."""
+
+import os
+import signal
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+from script_tools import coach_for, finished, followed, log_of, script_of
+from toys import wait_until
+
+import lrbench_tune as lt
+from lrbench_tune.planning.plan import Trial
+from lrbench_tune.planning.survey import own_run
+from lrbench_tune.report.wording import headline
+from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.scripts import trials
+from lrbench_tune.workflows.search import Search
+
+# An optimizer would import torch's compiler, which takes longer than all the rest of such a script.
+DESCENT = """
+import os, sys, time, types, torch
+torch._dynamo = sys.modules["torch._dynamo"] = types.SimpleNamespace(disable=lambda f, *_, **__: f, graph_break=int)
+x = torch.ones(2, requires_grad=True)
+optimizer = torch.optim.SGD([x], lr=0.01)
+
+def train(updates):
+    for _ in range(updates):
+        x.grad = x.detach().clone()
+        optimizer.step()
+    return x.square().sum().item()
+"""
+
+
+def notes(result):
+    return " ".join(result.findings.notes)
+
+
+def surveyed(script):
+    """Its profile after the baseline, and a function that trains one trial."""
+    task, coach = followed(script, policies=["OWN(x=1)"]).task, coach_for(script)
+    return task, lambda policy, steps: finished(coach(Trial(lt.parse_policy(policy), steps, role="miniature"), task))
+
+
+def test_a_bare_script_is_ended_at_the_evaluation_that_its_schedule_was_fitted_to():
+    task, train = surveyed(script_of(f"{DESCENT}\nfor _ in range(9): print('val loss', train(10)), time.sleep(0.05)"))
+    record = train("0-50%: FIX(k=0.1); 50%-100%: FIX(k=0.2)", task.length_near(33))
+    assert (task.metric, task.steps, record.steps_trained) == ("val loss", 90, 30)
+    assert record.metrics["val loss"] == pytest.approx(2 * (0.9**15 * 0.8**15) ** 2, rel=1e-4)
+
+
+def test_a_single_epoch_over_a_loader_is_thinned():
+    code = """
+seen = []
+for batch in torch.utils.data.DataLoader(range(400), 2):
+    seen += batch.tolist()
+    len(seen) % 4 or train(1)
+print("examples", len(seen), "up to", max(seen), "val loss", train(0))
+"""
+    task, train = surveyed(script_of(DESCENT + code))
+    record = train("FIX(k=0.1)", length := task.length_near(11))
+    assert (task.steps, length, record.steps_trained) == (100, 11, 11)
+    assert record.metrics["val loss"] == pytest.approx(2 * 0.9**22, rel=1e-4)
+    assert "examples 44 up to 381" in record.scores["last"].evidence
+
+
+def test_seeds_are_set_from_outside_and_the_scripts_own_are_shifted_but_for_the_first():
+    code = """
+import random, numpy
+draw = lambda: random.random() + numpy.random.rand() + torch.rand(()).item() + numpy.random.default_rng().random()
+unseeded = draw()
+torch.manual_seed(1337)
+print(torch.initial_seed(), unseeded, "val loss", train(1))
+"""
+    script = script_of(DESCENT + code)
+    coach = coach_for(script)
+    records = [finished(coach(own_run(seed), script.examine())) for seed in (0, 0, 1)]
+    first, again, other = (record.scores["last"].evidence.split("'")[1].split()[:2] for record in records)
+    assert (first, first[0]) == (again, "1337")
+    assert not set(first) & set(other)
+
+
+def test_a_script_that_stops_early_is_scored_by_its_best_and_a_stop_before_the_decay_is_said():
+    code = """
+best = 9
+for epoch in range(int(sys.argv[1])):
+    print("val loss", value := abs(train(10) - 1))
+    if value > best:
+        break
+    best = value
+"""
+    result = followed(script_of(DESCENT + code, "{epochs}", epochs=20), policies=["WSD(k=0.005, warmup=0)"])
+    expected = [min(abs(2 * (1 - rate) ** (20 * epoch) - 1) for epoch in range(1, 21)) for rate in (0.005, 0.01)]
+    assert [entry.metrics["val loss"] for entry in result.ranking] == pytest.approx(expected, rel=1e-3)
+    assert (result.task.steps, result.conclusion) == (200, "unmeasured")
+    assert "at 40% of its length, before its decay" in notes(result)
+    assert "scored by its best evaluation" in notes(result)
+    assert f"The winner's score is from the line 'val loss {result.best.metrics['val loss']}'" in notes(result)
+
+
+def test_challengers_that_fail_are_no_reason_to_keep_yours_and_a_rate_without_effect_is_said():
+    code = """
+class Deaf(torch.optim.Optimizer):
+    def step(self):
+        x.data -= 0.01
+optimizer = Deaf([x], {"lr": 0.01})
+print("val loss", train(20))
+"""
+    result = followed(script_of(DESCENT + code), policies=["FIX(k=0.1)"])
+    assert (result.conclusion, result.succeeded) == ("challengers failed", False)
+    assert headline(result).startswith("No verdict: every challenger failed")
+    assert "The rate has no effect" in notes(result)
+
+
+def test_a_shape_beyond_a_policy_is_searched_by_its_own_rates():
+    code = """
+for _ in range(40):
+    x = x.detach().clone().requires_grad_()
+    optimizer = torch.optim.SGD([x], lr=0.001)
+    train(2)
+print("val loss", train(0))
+"""
+    result = followed(script_of(DESCENT + code), Search, budget=2)
+    assert result.best.metrics["val loss"] == pytest.approx(2 * (1 - 0.001 * result.best.policy.x) ** 160, rel=1e-3)
+    assert "OWN(x) scales its own rates instead" in notes(result)
+
+
+def test_what_a_user_should_know_of_their_script_is_said():
+    code = """
+rows, columns = os.popen("stty size").read().split()
+os.get_terminal_size()
+optimizer = torch.optim.SGD([x], lr=0.01, momentum=0.9)
+torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=5)
+if os.path.exists("last.pt"):
+    optimizer.load_state_dict(torch.load("last.pt"))
+print("val loss", train(5))
+torch.save(optimizer.state_dict(), "last.pt")
+"""
+    script = script_of(DESCENT + code)
+    subprocess.run([sys.executable, "-c", f"{DESCENT}{code[code.index('optimizer') :]}"], cwd="project", check=True)
+    said = notes(followed(script, policies=["FIX(k=0.1)"]))
+    assert "loaded optimizer state from your last.pt" in said
+    assert "still cycles momentum" in said
+
+
+def test_a_silent_trial_is_ended_and_its_log_can_be_read_meanwhile(monkeypatch):
+    code = "print('val loss', train(5))\nif x[0] < 0.9: print('stuck'), time.sleep(100)"
+    task, folder = surveyed(script := script_of(DESCENT + code))[0], RunFolder("run")
+    monkeypatch.setattr(trials, "_LEAST_SILENCE", 5)
+    trial = Trial(lt.parse_policy("FIX(k=0.1)"), 5)
+    training = coach_for(script, folder)(trial, replace(task, habits=replace(task.habits, longest_silence=0)))
+    wait_until(lambda: next(training) and "stuck" in Path(f"run/logs/{trial.key}.log").read_text())
+    assert "without output or an update" in finished(training).error
+    assert "--trial-timeout of 0.5 s" in finished(coach_for(replace(script, trial_timeout="0.5s"))(trial, task)).error
+
+
+def test_files_and_loggers_as_scripts_really_use_them():
+    code = """
+import csv, json, logging, tensorboardX
+logging.basicConfig(filename="run.log", level="INFO")
+board, table = tensorboardX.SummaryWriter("board"), csv.writer(open("old.csv", "a"))
+for _ in range(3):
+    value = train(10)
+    board.add_scalar("val/board_loss", value), table.writerow([0, value]), logging.info("val logged loss %r", value)
+json.dump({"val": {"document_loss": value}}, open("results.json", "w"))
+print("val loss", value)
+"""
+    script = script_of(DESCENT + code)
+    Path("project/old.csv").write_text("epoch,val_table_loss\n0,0.001\n")
+    for name in ("val/board_loss", "val_table_loss", "val logged loss", "val/document_loss"):
+        asked = replace(script, metric=name, score="best")
+        record = finished(coach_for(asked)(own_run(0), asked.examine()))
+        assert record.metrics[name] == pytest.approx(2 * 0.99**60, rel=1e-4)
+
+
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGHUP])
+def test_apply_passes_on_a_batch_systems_signals(number):
+    code = f"import signal, time; signal.signal({int(number)}, lambda *_: exit(7)); open('ready', 'w'); time.sleep(60)"
+    process = subprocess.Popen(
+        [sys.executable, "-m", "lrbench_tune", "apply", "OWN(x=3)", "--", sys.executable, "-c", code]
+    )
+    wait_until(Path("ready").exists)
+    process.send_signal(number)
+    assert process.wait() == 7
+
+
+@pytest.mark.slow
+def test_trials_stay_out_of_wandb_mlflow_and_the_hub(tmp_path, monkeypatch):
+    code = """
+import huggingface_hub, mlflow, wandb
+wandb.init(mode="offline", dir=sys.argv[1])
+mlflow.set_tracking_uri(f"file://{sys.argv[1]}/mlruns")
+wandb.log({"val": {"loss": train(5)}})
+mlflow.log_metric("val_error", 0.5)
+huggingface_hub.upload_file(path_or_fileobj=b"", path_in_repo="a", repo_id="a/b")
+"""
+    monkeypatch.setenv("HF_HUB_OFFLINE", "1")
+    Path("projects").mkdir()
+    script = script_of(DESCENT + code, tmp_path / "projects")
+    record = finished(coach_for(script)(own_run(0), script.examine()))
+    assert record.metrics["val/loss"] == pytest.approx(2 * 0.99**10)
+    assert "--metric could also name: val_error" in record.notes[0]
+    assert "Switched off in trials: MLflow, W&B, pushes to the Hugging Face Hub" in record.notes[-1]
+    assert list(Path("projects").iterdir()) == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tool", ["uv", "poetry"])
+def test_a_project_manager_uses_the_users_environment_and_leaves_it_as_it_is(tool, tmp_path, monkeypatch):
+    script = replace(
+        script_of(f"{DESCENT}\nprint(sys.prefix, 'val loss', train(5))"), command=[tool, "run", "python", "train.py"]
+    )
+    Path("project/pyproject.toml").write_text('[project]\nname = "a"\nversion = "1"\nrequires-python = ">=3.11"\n')
+    monkeypatch.delenv("VIRTUAL_ENV", raising=False)
+    path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    for name, value in {"PATH": path, "UV_OFFLINE": "1", "POETRY_VIRTUALENVS_PATH": tmp_path / "envs"}.items():
+        monkeypatch.setenv(name, str(value))
+    ask = [tool, "run", "python", "-c", "import sys; print(sys.prefix)"]
+    prefix = subprocess.check_output(ask, cwd="project", text=True).strip()
+    (packages,) = Path(prefix).glob("lib/*/site-packages")
+    (packages / "torch.pth").write_text(next(entry for entry in sys.path if entry.endswith("site-packages")))
+    result = followed(script, policies=["FIX(k=0.1)"])
+    assert f"{prefix} val loss" in log_of(result, result.best)
+    assert len(list(Path("envs").glob("a-*"))) == (tool == "poetry")
