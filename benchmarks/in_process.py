@@ -29,6 +29,12 @@ class Gym:
         optimizer = self.profile.checked_optimizer(parsed.optimizer_text)
         return self.train(Trial(parsed.policy, steps or self.profile.steps, seed, optimizer))
 
+    def beginning(self, recipe: str, seed: int, until: int) -> lt.Record:
+        """Of a full run, as an early stopper sees it."""
+        parsed, steps = lt.parse_recipe(recipe), self.profile.steps
+        optimizer = self.profile.checked_optimizer(parsed.optimizer_text)
+        return self.train(Trial(parsed.policy, steps, seed, optimizer, until=until if until < steps else None))
+
     def follow(self, workflow: Workflow) -> lt.Result:
         agenda = Agenda(workflow.plan(), {}, lambda batch: None)
         while not agenda.finished:

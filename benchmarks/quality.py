@@ -67,8 +67,8 @@ def print_results(rows: list[Row], tasks: list[str]) -> None:
             if not math.isnan(mean := statistics.fmean(share(name, budget, task) for task in tasks))
         ),
     )
-    small = [row for row in rows if row["method"] == "all" and row["budget"] <= 3 and row["task"] in tasks]
-    print(f"\nAt budgets of 2 and 3, {sum(is_worse(row, rows) for row in small)} of {len(small)} end clearly worse.")
+    small = [row for row in rows if row["method"] == "all" and row["task"] in tasks]
+    print(f"\nOver all budgets, {sum(is_worse(row, rows) for row in small)} of {len(small)} end clearly worse.")
 
 
 def is_worse(row: Row, rows: list[Row]) -> bool:
@@ -80,9 +80,10 @@ def is_worse(row: Row, rows: list[Row]) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, required=True, help="holds fashion/, cifar/, sst2/ and names.txt")
+    parser.add_argument("--data", type=Path, required=True, help="holds fashion/, mnist/, cifar/, sst2/ and names.txt")
     parser.add_argument("--tasks", nargs="+", choices=quality_tasks.BENCHMARKS, default=list(quality_tasks.VERDICT))
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS), help="run only these")
+    parser.add_argument("--budgets", nargs="+", type=float, help="run only these")
     parser.add_argument("--redo", nargs="+", choices=METHODS, default=[], help="choose anew with these")
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results" / "quality.jsonl")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark-quality"), help="keeps every trial")
@@ -96,6 +97,8 @@ def main() -> None:
         gym, usual = None, quality_tasks.BENCHMARKS[task].usual
         for name, seed in itertools.product(options.methods, SEARCH_SEEDS):
             for budget in METHODS[name].budgets:
+                if options.budgets and budget not in options.budgets:
+                    continue
                 if name in options.redo or (task, name, budget, seed) not in stored():
                     gym = gym or Gym(quality_tasks.load(task, options.data), options.out / f"{task}.jsonl")
                     recipe = METHODS[name].choose(gym, usual, seed, budget)

@@ -1,8 +1,11 @@
 """`search` and its peers. Each chooses a recipe on validation data, for a budget in full runs."""
 
+import itertools
 import math
+import random
 from collections.abc import Callable
 from functools import partial
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import optuna
@@ -23,28 +26,29 @@ def merit(gym: Gym, recipe: str, seed: int) -> float:
     return -math.inf if value is None else gym.profile.goal.merit(value)
 
 
-def search(gym: Gym, usual: str, seed: int, budget: int, vary: tuple[str, ...] = LEVERS) -> str:
+def search(gym: Gym, usual: str, seed: int, budget: float, vary: tuple[str, ...] = LEVERS) -> str:
     """With the usual recipe as its baseline, whose run is part of the budget."""
-    return str(gym.follow(Search(task=gym.profile, budget=budget, baseline=usual, seed=seed, vary=vary)).best.recipe)
+    request = Search(task=gym.profile, budget=budget, baseline=usual, seed=seed, vary=vary, predicts=budget <= 1)
+    return str(gym.follow(request).recommended)
 
 
-def _rates(gym: Gym, usual: str) -> dict[str, list[float]]:
+def grid_rates(gym: Gym, usual: str) -> dict[str, list[float]]:
     """For each optimizer, peaks a factor of 2 apart."""
     rates = {name: [0.0005 * 2**n for n in range(9)] for name in ("adamw", "muon", "adamw-schedule-free")}
     own = {"momentum": [lt.parse_policy(usual).peak * 2**n for n in range(-1, 7)]}
     return rates | (own if gym.profile.optimizer == "momentum" else {})
 
 
-def _recipe(gym: Gym, optimizer: str, shape: lt.Policy, peak: float, timescale: float | None) -> str:
-    policy, steps = with_peak(shape, peak), gym.profile.steps * (10 if optimizer == "momentum" else 1)
+def grid_recipe(steps: int, optimizer: str, shape: lt.Policy, peak: float, timescale: float | None) -> str:
+    policy, steps = with_peak(shape, peak), steps * (10 if optimizer == "momentum" else 1)
     return str(lt.Recipe(policy, optimizer, timescale and float(f"{timescale / (policy.peak * steps):.3g}")))
 
 
 def grid(gym: Gym, usual: str, seed: int, budget: int) -> str:
     """135 recipes, or 183 for a task on SGD, all on seed 0."""
     recipes = [
-        _recipe(gym, optimizer, shape, peak, timescale)
-        for optimizer, peaks in _rates(gym, usual).items()
+        grid_recipe(gym.profile.steps, optimizer, shape, peak, timescale)
+        for optimizer, peaks in grid_rates(gym, usual).items()
         for shape in (strong_shapes(optimizer)[:1] if "free" in optimizer else map(lt.parse_policy, _GRID_SHAPES))
         for peak in peaks
         for timescale in (None, 2, 8)
@@ -54,7 +58,7 @@ def grid(gym: Gym, usual: str, seed: int, budget: int) -> str:
 
 def tpe(gym: Gym, usual: str, seed: int, budget: int) -> str:
     """Over the grid's optimizers and ranges, and the search's shapes. One trial at a time, so it has seen them all."""
-    rates, tried = _rates(gym, usual), {}
+    rates, tried = grid_rates(gym, usual), {}
 
     def objective(trial: optuna.Trial) -> float:
         optimizer = trial.suggest_categorical("optimizer", list(rates))
@@ -64,8 +68,12 @@ def tpe(gym: Gym, usual: str, seed: int, budget: int) -> str:
         shapes = strong_shapes(optimizer)
         shape = shapes[trial.suggest_categorical(f"shape of {len(shapes)}", range(len(shapes)))]
         decays = trial.suggest_categorical("decays", [False, True])
-        recipe = _recipe(
-            gym, optimizer, shape, peak, trial.suggest_float("timescale", 1, 16, log=True) if decays else None
+        recipe = grid_recipe(
+            gym.profile.steps,
+            optimizer,
+            shape,
+            peak,
+            trial.suggest_float("timescale", 1, 16, log=True) if decays else None,
         )
         tried[recipe] = merit(gym, recipe, seed)
         return tried[recipe]
@@ -74,6 +82,33 @@ def tpe(gym: Gym, usual: str, seed: int, budget: int) -> str:
     sampler = optuna.samplers.TPESampler(seed=seed, n_startup_trials=5)
     optuna.create_study(direction="maximize", sampler=sampler).optimize(objective, n_trials=budget)
     return max(tried, key=tried.__getitem__)
+
+
+def asha(gym: Gym, usual: str, seed: int, budget: int) -> str:
+    """Tune's ASHAScheduler over random recipes from TPE's space, one trial at a time, until the steps are spent."""
+    from ray.tune.schedulers import ASHAScheduler
+
+    steps, goal, rates, draw = gym.profile.steps, gym.profile.goal, grid_rates(gym, usual), random.Random(seed)
+    rungs = [steps // 9, steps // 9 * 3, steps]
+    scheduler = ASHAScheduler("step", "merit", "max", max_t=steps, grace_period=rungs[0], reduction_factor=3)
+    left, reached = budget * steps, {}
+    while left >= rungs[0]:
+        optimizer = draw.choice(list(rates))
+        peak = rates[optimizer][0] * (rates[optimizer][-1] / rates[optimizer][0]) ** draw.random()
+        timescale = draw.choice([None, 16 ** draw.random()])
+        recipe = grid_recipe(steps, optimizer, draw.choice(strong_shapes(optimizer)), peak, timescale)
+        scheduler.on_trial_add(None, trial := SimpleNamespace(trial_id=recipe))
+        for before, rung in itertools.pairwise([0, *rungs]):
+            if rung - before > left:
+                break
+            left -= rung - before
+            value = gym.beginning(recipe, seed, rung).metrics.get(goal.name)
+            if value is None:
+                break
+            reached[recipe] = rung, goal.merit(value)
+            if scheduler.on_trial_result(None, trial, {"step": rung, "merit": goal.merit(value)}) == scheduler.STOP:
+                break
+    return max(reached, key=reached.__getitem__)
 
 
 def bisected(gym: Gym, usual: str, seed: int, budget: int) -> str:
@@ -98,15 +133,16 @@ def bisected(gym: Gym, usual: str, seed: int, budget: int) -> str:
 class Method(NamedTuple):
     title: str
     choose: Callable[[Gym, str, int, int], str]
-    budgets: list[int]
+    budgets: list[float]
 
 
 METHODS = {
     "usual": Method("The usual recipe", lambda gym, usual, seed, budget: usual, [1]),
-    "all": Method("`search --vary all`", search, [6, 3, 2]),
+    "all": Method("`search --vary all`", search, [6, 3, 2, 1, 0.5]),
     "schedule": Method("`search`", partial(search, vary=LEVERS[:1]), [6]),
-    "bisected": Method("WSD, bracketed and bisected", bisected, [6]),
+    "bisected": Method("WSD, bracketed and bisected", bisected, [3, 6]),
     "schedule-free": Method("Schedule-Free's defaults", lambda *_: SCHEDULE_FREE_DEFAULTS, [1]),
     "tpe": Method("TPE over recipes", tpe, [6, 30]),
+    "asha": Method("Tune's ASHA over recipes", asha, [3, 6]),
     "grid": Method("Grid over recipes", grid, [135]),
 }

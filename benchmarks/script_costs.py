@@ -14,7 +14,11 @@ from pathlib import Path
 from common import print_table
 
 import lrbench_tune as lt
-from lrbench_tune.scripts.injection import hooked_environment
+from lrbench_tune.results.habits import GroupPlan, Layout
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.snapshot import Snapshot
+from lrbench_tune.scripts.workspace import Workspace
 
 STEPPING = """
 import sys, time, torch
@@ -52,7 +56,10 @@ def step_seconds(hooked: bool) -> float:
         folder, environment = Path(name), dict(os.environ, OMP_NUM_THREADS="1")
         (folder / "output.log").touch()
         if hooked:
-            environment = hooked_environment(environment, folder, lt.parse_recipe("FIX(k=1e-3)"), 4000, folder / "root")
+            groups = tuple(GroupPlan(f"adamw#{number}", 4000, end=4000) for number in range(4))
+            course = Course(lt.parse_recipe("FIX(k=1e-3)"), 4000, Layout(groups, 4000, 4000))
+            workspace = Workspace(Snapshot(folder, []), folder / "root")
+            environment = hooked_environment(environment, folder, course, HookSettings(run="trial"), workspace)
         return float(subprocess.check_output([sys.executable, "-c", STEPPING, "4000"], env=environment))
 
 

@@ -25,3 +25,10 @@ def seconds_in(duration: float | str | timedelta, subject: str) -> float:
     if not 0 < seconds < math.inf:
         raise InputError(f"{subject} is a length of time, such as 90s, 45m, 1h30m or 2d; got {duration!r:.40}.")
     return seconds
+
+
+def duration_text(seconds: float) -> str:
+    """Of an estimate."""
+    if seconds < 90:
+        return f"{max(1, round(seconds))} s"
+    return f"{round(seconds / 60)} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -20,6 +20,19 @@ from lrbench_tune.workflows.execution import _Execution
 from lrbench_tune.workflows.run import Run
 
 UPDATE = object()
+# An optimizer would import torch's compiler, which takes longer than all the rest of such a script.
+DESCENT = """
+import os, sys, time, types, torch
+torch._dynamo = sys.modules["torch._dynamo"] = types.SimpleNamespace(disable=lambda f, *_, **__: f, graph_break=int)
+x = torch.ones(2, requires_grad=True)
+optimizer = torch.optim.SGD([x], lr=0.01)
+
+def train(updates):
+    for _ in range(updates):
+        x.grad = x.detach().clone()
+        optimizer.step()
+    return x.square().sum().item()
+"""
 
 
 def script_of(code, *arguments, metric=None, **options):

@@ -30,7 +30,14 @@ def _names(tables: bool) -> str:
 def search(
     source: TaskOptions,
     *,
-    budget: Annotated[float, Option(metavar="RUNS", help="In full runs. It covers every step trained.")] = 6,
+    budget: Annotated[
+        float | None,
+        Option(metavar="RUNS", help="In full runs. It covers every step trained. Default: 6, or 1 to predict."),
+    ] = None,
+    predict: Annotated[
+        bool, Option("--predict", help="Train nothing in full: recommend a recipe from miniatures.")
+    ] = False,
+    time: Annotated[str | None, Option("--time", metavar="TIME", help="A budget in wall time, such as 8h.")] = None,
     baseline: Baseline = None,
     target: Annotated[
         str | None,
@@ -55,6 +62,8 @@ def search(
         return lt.search(
             task,
             budget=budget,
+            predict=predict,
+            time=time,
             baseline=present,
             target=_target(target),
             vary=",".join(vary or ()),

@@ -94,6 +94,15 @@ class Agenda(Generic[T]):
         if isinstance(self._batch, Glimpse) and record.key in self._missing:
             self._advance([record])
 
+    def give_up(self, error: str) -> set[str]:
+        """Step the plan to its end as if every trial from now on failed. Returns their keys."""
+        dropped: set[str] = set()
+        while not self.finished:
+            for trial in [each for each in self._batch if each.key in self._missing]:
+                dropped.add(trial.key)
+                self.add(trial.record("failed", error=error))
+        return dropped
+
     def _reply(self) -> list[Record]:
         records = [self.stored[trial.key] for trial in self._batch]
         self.records.update((record.key, record) for record in records)

@@ -40,7 +40,7 @@ class Survey:
         given, probe = self._given, None
         yield Ahead([self._full_run])
         if given.takes_a_length and self._may_shorten:
-            trial = replace(self._full_run, role="miniature", steps=_probe_length(given), target=None)
+            trial = replace(self._full_run, role="miniature", steps=probe_length(given), target=None)
             (probe,) = self.records = yield [trial]
         if self._opens_search:
             yield from self._open_beside(probe)
@@ -58,10 +58,10 @@ class Survey:
             task = self._so_far(seen, probe)
             lengths = [task.length_near(task.steps / 9)] if task.takes_a_length else task.lengths
             longest = _DEAREST_OPENING * (task.steps + task.overhead) - task.overhead
-            length = next((each for each in lengths if each >= max(task.overhead / 2, _LEAST_OPENING_STEPS)), None)
+            length = next((each for each in lengths if each >= max(task.overhead, _LEAST_OPENING_STEPS)), None)
             if length and length <= longest and task.can(Ability.SHORTEN):
                 self.task = task
-                self.records += yield from open_search(task, length, self._full_run.seed, rounds=2)
+                self.records += yield from open_search(task, length, self._full_run.seed, count=4)
                 return
 
     def _try_thinning(self) -> Plan[None]:
@@ -69,11 +69,11 @@ class Survey:
         task, length = self.task, self.task.length_near(max(self.task.steps / 9, self.task.overhead))
         if not self._opens_search or length + task.overhead > 0.7 * (task.steps + task.overhead):
             return
-        records = yield from open_search(task, length, self._full_run.seed, rounds=1)
+        records = yield from open_search(task, length, self._full_run.seed, count=1)
         self.records += records
         if any(r.status == "failed" or (r.trained and not is_about(r.steps_trained, length)) for r in records):
             assert task.habits
-            self.task = _with_lengths(replace(task, habits=replace(task.habits, thinning=None)))
+            self.task = with_lengths(replace(task, habits=replace(task.habits, thinning=None)))
 
     def _so_far(self, seen: Record, probe: Record | None) -> TaskProfile:
         """As if the run ended now, unless a probe shows how long it will be."""
@@ -82,11 +82,11 @@ class Survey:
         if not habits.layout.is_plain or (probe and not (probe.habits and probe.habits.layout.is_plain)):
             return replace(given, abilities=())
         if probe is None:
-            return _with_lengths(_with_habits(replace(given, steps=seen.steps), seen, habits))
-        length = _nominal_length(given, probe)
+            return with_lengths(with_habits(replace(given, steps=seen.steps), seen, habits))
+        length = nominal_length(given, probe)
         task = replace(given, steps=given.steps or length)
-        task = _with_habits(task, seen, replace(habits, layout=habits.layout.stretched(length / seen.steps)))
-        return replace(task, stride=_stride(task, probe) or task.steps)
+        task = with_habits(task, seen, replace(habits, layout=habits.layout.stretched(length / seen.steps)))
+        return replace(task, stride=stride_of(task, probe) or task.steps)
 
     def _described(self, full: Record, probe: Record | None) -> TaskProfile:
         assert full.habits
@@ -97,7 +97,7 @@ class Survey:
         if probe and probe.trained:
             if is_about(probe.steps, made) and (given.epochs or given.steps) > 2 and not habits.ends_after_its_best:
                 raise InputError(ignored_length_text(made, given))
-            length = _nominal_length(given, probe) if made < 0.9 * _nominal_length(given, probe) else made
+            length = nominal_length(given, probe) if made < 0.9 * nominal_length(given, probe) else made
         elif given.steps > made and (habits.ends_after_its_best or habits.says_it_stops_early or not full.trained):
             length = given.steps
         has_stopped = not is_about(made, length)
@@ -109,7 +109,7 @@ class Survey:
                 f"The script makes {length:,} updates in a run of {steps:,} steps. Policies span them all."
             )
         habits = replace(habits, layout=habits.layout.stretched(length / made))
-        task = _with_habits(replace(given, steps=steps), full, habits)
+        task = with_habits(replace(given, steps=steps), full, habits)
         if (
             (has_stopped or habits.says_it_stops_early)
             and full.trained
@@ -120,10 +120,10 @@ class Survey:
         if not self._may_shorten:
             return _unshortened(task)
         if not given.takes_a_length:
-            return _with_lengths(task)
+            return with_lengths(task)
         assert probe
         task = replace(
-            task, habits=replace(habits, thinning=None), stride=_stride(task, probe) or _last_gap(full, task)
+            task, habits=replace(habits, thinning=None), stride=stride_of(task, probe) or _last_gap(full, task)
         )
         return task if task.length_near(1) < task.steps else _unshortened(task)
 
@@ -146,7 +146,7 @@ def ignored_length_text(made: int, task: TaskProfile) -> str:
     )
 
 
-def _with_habits(task: TaskProfile, record: Record, habits: Habits) -> TaskProfile:
+def with_habits(task: TaskProfile, record: Record, habits: Habits) -> TaskProfile:
     seen = record.observed
     assert seen
     assert habits.series
@@ -166,7 +166,7 @@ def _with_habits(task: TaskProfile, record: Record, habits: Habits) -> TaskProfi
     )
 
 
-def _with_lengths(task: TaskProfile) -> TaskProfile:
+def with_lengths(task: TaskProfile) -> TaskProfile:
     """A trial is ended at one of the script's evaluations, or where those are too rare, its epochs are thinned."""
     habits = task.habits
     assert habits
@@ -191,21 +191,21 @@ def _unshortened(task: TaskProfile) -> TaskProfile:
     return replace(task, overhead=0, lengths=(), abilities=abilities, habits=habits)
 
 
-def _probe_length(task: TaskProfile) -> int | None:
+def probe_length(task: TaskProfile) -> int | None:
     """It ends in 7, so that a score printed there is printed at the end of any run. None is one epoch."""
     length = max(task.steps // 27, min(task.steps // 3, 30))
     return (length // 10 * 10 + 7 if length >= 10 else max(1, length)) if task.steps and not task.epochs else None
 
 
-def _nominal_length(task: TaskProfile, probe: Record) -> int:
+def nominal_length(task: TaskProfile, probe: Record) -> int:
     """The rounds of a full run that does not stop early. Some scripts make one update more than they are asked to."""
     if task.epochs:
         return probe.steps * task.epochs
-    asked = _probe_length(task) or 1
+    asked = probe_length(task) or 1
     return task.steps if is_about(probe.steps, asked) else round(probe.steps * task.steps / asked)
 
 
-def _stride(task: TaskProfile, probe: Record) -> int | None:
+def stride_of(task: TaskProfile, probe: Record) -> int | None:
     """The least difference between lengths that end with a fresh score. None if the probe does not show it."""
     assert probe.observed
     assert probe.habits
@@ -213,12 +213,12 @@ def _stride(task: TaskProfile, probe: Record) -> int | None:
     rounds = probe.habits.layout.rounds
     gaps = [later - earlier for earlier, later in itertools.pairwise(printed)]
     ends_fresh = bool(printed) and printed[-1] >= rounds - 1
-    is_in_updates = is_about(rounds, _probe_length(task) or rounds)
+    is_in_updates = is_about(rounds, probe_length(task) or rounds)
     if not probe.trained or (ends_fresh and (task.epochs or len(gaps) < 2 or gaps[-1] != gaps[-2])):
         return epoch
     if not gaps or printed[-1] + gaps[-1] < rounds:
         return None
-    return max(epoch, gaps[-1] if is_in_updates else round(gaps[-1] * (_probe_length(task) or 1) / rounds))
+    return max(epoch, gaps[-1] if is_in_updates else round(gaps[-1] * (probe_length(task) or 1) / rounds))
 
 
 def _last_gap(full_run: Record, task: TaskProfile) -> int:

@@ -9,8 +9,11 @@ from typing import Any
 
 import plotly.graph_objects as go
 
+from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import stage_spans
+from lrbench_tune.policies.policy import with_peak
+from lrbench_tune.policies.recipe import kind_of
 from lrbench_tune.report.wording import brief, policy_name
 from lrbench_tune.results.findings import LRRange, MOptAdvice
 from lrbench_tune.results.ranking import Entry
@@ -19,6 +22,7 @@ from lrbench_tune.results.record import Record
 # Mostly Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a7a7a", "#332288")
 _MUTED, _GRID, _BAND = "#667085", "#eaecf0", "rgba(0, 158, 115, 0.13)"
+_DASHES = ("solid", "dash", "dot", "dashdot")
 _MOST_POINTS = 600
 _MOST_BOUNDARIES = 30
 _PANEL_HEIGHT, _PANEL_GAP = 180, 0.035
@@ -90,25 +94,50 @@ def range_figure(found: LRRange) -> go.Figure:
     return figure
 
 
-def screening_figure(records: Iterable[Record], metric: str) -> go.Figure:
-    """Each trial's result against its peak, by the length of its run."""
-    by_length = defaultdict(list)
-    for record in records:
-        if metric in record.metrics:
-            by_length[record.steps].append(record)
-    peaks = (record.policy.peak for rung in by_length.values() for record in rung)
-    ticks = _format(metric, (record.metrics[metric] for rung in by_length.values() for record in rung))
-    figure = _figure("peak rate", metric, xaxis=_log_axis(peaks), yaxis_tickformat=ticks, showlegend=True)
-    for steps, rung in sorted(by_length.items(), reverse=True):
-        figure.add_scatter(
-            x=[record.policy.peak for record in rung],
-            y=[_rounded(record.metrics[metric]) for record in rung],
-            hovertext=[_label(brief(record.policy)) for record in rung],
-            mode="markers",
-            marker={"size": 9, "opacity": 0.8},
-            name=f"{steps:,} steps",
-        )
+def screening_figure(records: Iterable[Record], metric: Metric, choice: tuple[str, float] | None = None) -> go.Figure:
+    """A bowl for each optimizer, by colour, and length, by dash. `choice` is the recommended optimizer and peak."""
+    scored = [record for record in records if metric.name in record.metrics]
+    bowls: dict[tuple[str, int], list[Record]] = defaultdict(list)
+    for record in sorted(scored, key=lambda record: (-record.steps, record.policy.peak)):
+        bowls[kind_of(record.optimizer), record.steps].append(record)
+    optimizers, lengths = (list(dict.fromkeys(each)) for each in zip(*bowls, strict=True)) if bowls else ([], [])
+    values = [record.metrics[metric.name] for record in scored]
+    peaks = [*(record.policy.peak for record in scored), *(choice or ())[1:]]
+    figure = _figure("peak rate", metric.name, xaxis=_log_axis(peaks), showlegend=True, height=420)
+    figure.update_layout(yaxis_tickformat=_format(metric.name, values), legend={"y": -0.2, "yanchor": "top"})
+    if metric.mode == "min" and values and 0 < 5 * min(values) < max(values):
+        figure.update_layout(yaxis={"type": "log", "tickformat": "~g"})
+    for (optimizer, steps), bowl in bowls.items():
+        colour, dash = COLOURS[optimizers.index(optimizer) % len(COLOURS)], _DASHES[lengths.index(steps) % len(_DASHES)]
+        usual = statistics.mode(map(_variant, bowl))
+        for is_usual in (True, False):
+            shown = [record for record in bowl if (_variant(record) == usual) == is_usual]
+            figure.add_scatter(
+                x=[record.policy.peak for record in shown],
+                y=[_rounded(record.metrics[metric.name]) for record in shown],
+                hovertext=[_label(brief(f"{record.optimizer} @ {record.policy}")) for record in shown],
+                mode="lines+markers" if is_usual else "markers",
+                line={"color": colour, "dash": dash, "width": 2},
+                marker={"size": 7 if is_usual else 9, "symbol": "circle" if is_usual else "x", "color": colour},
+                name=_label(f"{optimizer}, {steps:,} steps"),
+                legendgroup=f"{optimizer} {steps}",
+                showlegend=is_usual,
+            )
+    if choice:
+        line = {"dash": "dot", "color": _MUTED, "width": 1.5}
+        label = {
+            "text": _label(f"choice: {kind_of(choice[0])}"),
+            "textposition": "end",
+            "textangle": 0,
+            "yanchor": "top",
+            "xanchor": "left",
+        }
+        figure.add_shape(type="line", yref="paper", x0=choice[1], x1=choice[1], y0=0, y1=1, line=line, label=label)
     return figure
+
+
+def _variant(record: Record) -> tuple[str, str]:
+    return record.optimizer, str(with_peak(record.policy, 1, digits=2)) if record.policy.peak else ""
 
 
 def mopt_figure(record: Record, advice: MOptAdvice) -> go.Figure:

@@ -8,9 +8,11 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn
 from rich.table import Column
 
+from lrbench_tune.durations import duration_text
 from lrbench_tune.report.terminal import printable
 
 _SECONDS_BETWEEN_LOG_LINES = 15
+_MOST_SIDE_BY_SIDE = 4  # a search's rounds wait for one another
 
 
 class ProgressBar:
@@ -34,6 +36,8 @@ class ProgressBar:
         )
         self._row = self._bar.add_task("starting", total=None, status="")
         self.total_steps = 0  # until it is known
+        self.workers = 1
+        self._has_forecast = False
         self._start: tuple[float, int] | None = None
         self._logged = ("", 0.0)
 
@@ -47,6 +51,16 @@ class ProgressBar:
 
     def say(self, text: str) -> None:
         self._console.print(printable(text), soft_wrap=True)
+
+    def forecast(self, steps_done: int, seconds_a_step: float) -> None:
+        """Once, as soon as the cost of a step and their number are both known."""
+        if self.total_steps > steps_done and not self._has_forecast:
+            self._has_forecast = True
+            side_by_side = min(self.workers, _MOST_SIDE_BY_SIDE)
+            seconds = (self.total_steps - steps_done) * seconds_a_step / side_by_side
+            self.say(
+                f"Expected to take about {duration_text(seconds)} more, on {self.workers} worker{'' if self.workers == 1 else 's'}."
+            )
 
     def update(self, steps: int, phase: str, best: str) -> None:
         now, total = time.monotonic(), self.total_steps

@@ -31,6 +31,8 @@ def report_html(result: Result) -> str:
     screened = [record for record in result.records if record.role in ("miniature", "full") and not record.observed]
     measured = {str(r.policy): r for r in reversed(result.records) if r.mopt and r.role == "full"}
     advice = [each for each in result.findings.mopt if each.policy in measured]
+    recommended = None if result.best and result.best.records[0].observed else result.recommended
+    choice = recommended and (recommended.optimizer or task.optimizer, recommended.policy.peak)
     return render(
         "report.html",
         result=result,
@@ -39,7 +41,7 @@ def report_html(result: Result) -> str:
         drawn=drawn,
         curves=drawn and plots.curves_figure([entry.records for entry in drawn], task.goal.curve_name, result.target),
         ranges=[(found, plots.range_figure(found)) for found in result.findings.ranges],
-        screening=any(r.role == "miniature" for r in screened) and plots.screening_figure(screened, task.metric),
+        screening=any(r.role == "miniature" for r in screened) and plots.screening_figure(screened, task.goal, choice),
         staged=staged[:_STAGED_POLICIES],
         mopt=[(each, plots.mopt_figure(measured[each.policy], each)) for each in advice[:_MOPT_PLOTS]],
         to_target=on_target and plots.target_figure(_leaders(result, on_target, _BARS)),

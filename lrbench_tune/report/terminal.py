@@ -1,5 +1,6 @@
 """Results as terminal text. Users' text is wrapped in Text, so that it is never read as markup."""
 
+import math
 import shlex
 import shutil
 from collections import Counter
@@ -23,6 +24,7 @@ from lrbench_tune.report.wording import (
     is_advisable,
     nearby,
     policy_name,
+    prediction_lines,
     range_text,
     rank_text,
     recipe_name,
@@ -122,6 +124,8 @@ class Terminal:
         if is_range_test:
             for found in result.findings.ranges:
                 self.range_curve(task.goal, found)
+        elif result.is_predicted:
+            self._miniatures(result)
         elif result.ranking:
             shown = result.ranking if result.workflow == "run" else result.ranking[:_SEARCH_ROWS]
             hidden = [each for each in result.ranking[len(shown) :] if each is result.best or each is result.baseline]
@@ -134,6 +138,13 @@ class Terminal:
             self.say(line)
         if result.best and not is_range_test:
             self._winner(result, result.best)
+        for line in prediction_lines(result):
+            self.say(line)
+        if is_advisable(result) and not is_range_test:
+            self.say()
+            for line in snippet(result).splitlines():
+                self.say(line, "cyan")
+        self.say()
         self.say(f"Cost: {cost_text(result)}")
         for name, location in (("Weights", result.weights_location), ("The winner's files", result.files)):
             if location:
@@ -142,17 +153,29 @@ class Terminal:
         if untried := untried_text(result.findings):
             self.say(untried, "dim")
 
+    def _miniatures(self, result: Result) -> None:
+        """The longest, which the prediction rests on."""
+        (yours, ours), task = result.miniatures, result.task
+        assert ours
+        records = [r for r in result.records if r is yours or (r.role == "miniature" and r.steps == ours.steps)]
+        records.sort(key=lambda r: -task.goal.merit(r.metrics[task.metric]) if task.metric in r.metrics else math.inf)
+        rows = [
+            [
+                f"{policy_name(r)}  (baseline)" if r is yours else policy_name(r),
+                r.optimizer,
+                value_text(task.goal, task.metric, r.metrics[task.metric]) if task.metric in r.metrics else r.status,
+            ]
+            for r in records
+            if r is yours or r in records[:_SEARCH_ROWS]
+        ]
+        self.table(["policy", "optimizer", f"{task.metric} at {ours.steps:,} steps"], rows)
+
     def _winner(self, result: Result, best: Entry) -> None:
         score = value_text(result.task.goal, result.by, best.metrics.get(result.by))
         title, style = ("The search's winner", "") if result.fresh_seeds else ("Best", "bold green")
         self.say(f"{title}: {recipe_name(best)}, {result.by} {score}", style)
         for line in gain_lines(result):
             self.say(line)
-        if is_advisable(result):
-            self.say()
-            for line in snippet(result).splitlines():
-                self.say(line, "cyan")
-        self.say()
 
     def _failures(self, result: Result) -> None:
         for cause, count in Counter(record.error for record in result.failures).most_common(_FAILURE_ROWS):

@@ -16,6 +16,7 @@ from lrbench_tune.results.ranking import Board, Entry
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 
+_LONGEST_OWN = 50  # characters
 _OPENINGS = {
     "better": "Better than yours",
     "not distinguishable": "Not distinguishable from yours",
@@ -40,7 +41,8 @@ def policy_name(record: Record) -> str:
     if not record.observed:
         return brief(record.policy)
     if not isinstance(record.policy, Composite):
-        return f"its own schedule, {_rounded(record.policy)}"
+        text = _rounded(record.policy)
+        return f"its own schedule, {text if len(text) <= _LONGEST_OWN else f'up to {record.policy.peak:.3g}'}"
     # Not its `peak`: a rising stage names the rate of the step after its last.
     ends = [int(stage.end.value) for stage in record.policy.stages]
     highest = max(record.policy.lr(step, ends[-1]) for end in ends for step in (0, end - 1, end))
@@ -107,6 +109,8 @@ def known_gains(result: Result) -> list[Gain]:
 def headline(result: Result) -> str:
     """The plain verdict that opens the output and the report."""
     best, baseline, goal = result.best, result.baseline, result.task.goal
+    if result.is_predicted:
+        return f"Predicted: {result.recommended}. {_measured_text(result)}"
     if result.conclusion == "challengers failed":
         cause = (result.failures[-1].error or "").partition("\n")[0].removesuffix(" Its last lines:")
         return f"No verdict: every challenger failed, so yours was compared with nothing. {cause}"
@@ -134,6 +138,45 @@ def headline(result: Result) -> str:
     return f"{_OPENINGS[gain.conclusion]}: {figures}, a gain of {gain_text(goal, gain)}."
 
 
+def _measured_text(result: Result) -> str:
+    (yours, ours), task = result.miniatures, result.task
+    assert ours
+
+    def value(record: Record) -> str:
+        return (
+            value_text(task.goal, task.metric, record.metrics[task.metric])
+            if task.metric in record.metrics
+            else record.status
+        )
+
+    opening = f"At 1/{task.steps / ours.steps:.0f} of the length"
+    if not yours:
+        return f"{opening}, {task.metric} {value(ours)}."
+    return f"{opening}, {task.metric}: yours {value(yours)} and this {value(ours)}."
+
+
+def prediction_lines(result: Result) -> list[str]:
+    """What was measured and what is predicted, beyond the headline."""
+    prediction, (yours, ours) = result.findings.prediction, result.miniatures
+    if not (result.is_predicted and prediction and ours):
+        return []
+    name = f"{ours.optimizer} @ {ours.policy}"
+    lines = [f"Measured: {name}, for {ours.steps:,} steps. Predicted: its peak for {result.task.steps:,} steps."]
+    if prediction.low < prediction.high:
+        lines.append(f"Peaks from {prediction.low:g} to {prediction.high:g} should be about as good.")
+    if yours and yours.observed and result.task.is_cut_short(ours.steps):
+        lines.append("Yours was ended there, before its own schedule had finished, so this overstates the difference.")
+    if (
+        yours
+        and ours.metrics
+        and yours.metrics
+        and result.task.goal.meets(yours.metrics[result.by], ours.metrics[result.by])
+    ):
+        lines.append("Yours did no worse in miniature, so there may be nothing to gain.")
+    confirm = f"lrbench-tune confirm {shlex.quote(nearby(result.out))}"
+    return [*lines, f"The gain at full length is not known. For a verdict: {confirm}"]
+
+
 def _confirmation_text(result: Result, best: Entry) -> str:
     if not (trouble := _trouble(result, best)):
         return f"Confirmed: {brief(str(best.recipe))} met the target on every fresh seed."
@@ -157,8 +200,8 @@ def _trouble(result: Result, entry: Entry) -> str | None:
 def is_advisable(result: Result) -> bool:
     """Whether to show how to train with the winner."""
     best, is_verify = result.best, result.findings.verdict
-    if result.conclusion == "challengers failed":
-        return False
+    if result.conclusion in ("challengers failed", "predicted"):
+        return result.is_predicted
     if not best or (result.fresh_seeds and is_verify):
         return bool(best and not _trouble(result, best))
     return bool(best.rank and (is_verify or result.conclusion != "keep yours"))
@@ -218,23 +261,23 @@ def finding_lines(findings: Findings, with_ranges: bool) -> list[str]:
 
 def snippet(result: Result) -> str:
     """What to run, or to paste into a training script. Policy text cannot contain a quote."""
-    entry = result.best
-    assert entry
+    recipe, steps = result.recommended, result.best.steps if result.best else result.task.steps
+    assert recipe
     if result.task.command:
         return f"lrbench-tune apply {shlex.quote(nearby(result.out))}"
-    if entry.recipe.optimizer:
+    if recipe.optimizer:
         lines = [
             "from lrbench_tune import parse_recipe",
-            f'recipe = parse_recipe("{entry.recipe}")',
-            f"optimizer, scheduler = recipe.apply(model, optimizer, total_steps={entry.steps})",
+            f'recipe = parse_recipe("{recipe}")',
+            f"optimizer, scheduler = recipe.apply(model, optimizer, total_steps={steps})",
         ]
     else:
         lines = [
             "from lrbench_tune import PolicyLR",
-            f'scheduler = PolicyLR(optimizer, "{entry.policy}", total_steps={entry.steps})',
+            f'scheduler = PolicyLR(optimizer, "{recipe.policy}", total_steps={steps})',
         ]
     lines.append("# call scheduler.step() after every optimizer.step()")
-    if SCHEDULE_FREE in entry.optimizer:
+    if SCHEDULE_FREE in (recipe.optimizer or result.task.optimizer):
         lines.append("# call optimizer.train() to train, and optimizer.eval() to evaluate or save")
     return "\n".join(lines)
 
@@ -246,7 +289,7 @@ def untried_text(findings: Findings) -> str | None:
 
 def cost_text(result: Result) -> str:
     trials = f"{len(result.records):,} trial{'s' * (len(result.records) != 1)}"
-    return f"{result.steps_trained:,} steps in {trials}, as much as {result.runs_spent:.1f} full runs"
+    return f"{result.steps_trained:,} steps in {trials}, as much as {result.runs_spent:.{1 if result.runs_spent >= 1 else 2}f} full runs"
 
 
 def outcome_text(result: Result) -> str | None:

@@ -58,6 +58,22 @@ class Verdict:
 
 
 @dataclass(frozen=True)
+class Prediction:
+    """A `recipe` for the full run that has not been trained in full. Peaks from `low` to `high` are about as good.
+
+    `measured` and `baseline_measured` are the keys of its miniature and the baseline's, of `length` steps.
+    """
+
+    recipe: str
+    low: float
+    high: float
+    length: int
+    measured: str
+    baseline: str | None = None  # unless it is a script's own schedule
+    baseline_measured: str | None = None
+
+
+@dataclass(frozen=True)
 class Findings:
     """`notes` are sentences for the user, and `untried` what `vary="all"` would add. `target` is the baseline's
     result, if the search was to match it."""
@@ -68,6 +84,7 @@ class Findings:
     notes: tuple[str, ...] = ()
     untried: tuple[str, ...] = ()
     target: float | None = None
+    prediction: Prediction | None = None
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
@@ -78,4 +95,5 @@ class Findings:
             notes=tuple(data["notes"]),
             untried=tuple(data.get("untried", ())),
             target=data.get("target"),
+            prediction=Prediction(**data["prediction"]) if data.get("prediction") else None,
         )

@@ -80,6 +80,13 @@ class Movement(NamedTuple):
     rate_sum: float
 
 
+class Declared(NamedTuple):
+    """The length of a run, by the script's own variables."""
+
+    rounds: int
+    evidence: str
+
+
 @dataclass(frozen=True)
 class Habits:
     layout: Layout
@@ -87,6 +94,7 @@ class Habits:
     mode: str | None = None
     evaluations: tuple[int, ...] = ()  # some of the rounds after which the score appears
     thinning: Thinning | None = None
+    declared: Declared | None = None
     ends_after_its_best: bool = False
     says_it_stops_early: bool = False
     longest_silence: float = 0.0  # seconds
@@ -101,6 +109,7 @@ class Habits:
             "series": data["series"] and SeriesKey(*data["series"]),
             "evaluations": tuple(data["evaluations"]),
             "thinning": data["thinning"] and Thinning(*data["thinning"]),
+            "declared": data["declared"] and Declared(*data["declared"]),
             "movements": tuple(Movement(*each) for each in data["movements"]),
         }
         return cls(**{**data, **parsed})

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric
-from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.policies import Policy, Recipe, parse_policy, parse_recipe
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.recipe import kind_of
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import BEST_FILES, BEST_WEIGHTS, REPORT, REQUEST, RESULT, RunFolder
@@ -80,12 +81,30 @@ class Result:
     @property
     def best(self) -> Entry | None:
         """None if no policy trained, or if none reached the target of a race."""
+        if prediction := self.findings.prediction:
+            recipe = parse_recipe(prediction.recipe)
+            wanted = (recipe.policy, recipe.optimizer_text or self.task.optimizer, self.task.steps)
+            return next((entry for entry in self.ranking if _identity(entry) == wanted and self.fresh_seeds), None)
         if self.fresh_seeds:  # they judge the winner, and do not pick another
             return _among(self.ranking, self.as_searched.best)
         ranked = [entry for entry in self.ranking if entry.rank]
         if self.findings.verdict:  # a policy may meet the target and yet end below one that never did
             ranked.sort(key=lambda entry: "steps_to_target" not in entry.metrics)
         return ranked[0] if ranked else None
+
+    @property
+    def recommended(self) -> Recipe | None:
+        """What to train the full run with: the best, or else the prediction. A script's own schedule is `OWN(x=1)`."""
+        if self.findings.prediction:
+            return parse_recipe(self.findings.prediction.recipe)
+        if not self.best:
+            return None
+        return Recipe(OWN(1)) if self.best.records[0].observed else self.best.recipe
+
+    @property
+    def is_predicted(self) -> bool:
+        """Whether the recommendation has not been trained in full."""
+        return bool(self.findings.prediction and not self.fresh_seeds)
 
     @cached_property
     def as_searched(self) -> "Result":
@@ -126,9 +145,12 @@ class Result:
         """Whether the best is "better" than the baseline, "not distinguishable" from it, or you should "keep yours".
 
         It is "unmeasured" if the gain has no interval, and None if there is no baseline or no best. It is
-        "challengers failed" if every trial that could have beaten the baseline raised an error.
+        "challengers failed" if every trial that could have beaten the baseline raised an error, and
+        "predicted" if the recommendation has not been trained in full.
         """
         best, baseline = self.best, self.baseline
+        if self.is_predicted:
+            return "predicted"
         if self._challengers_failed:
             return "challengers failed"
         if not (best and baseline):
@@ -143,7 +165,7 @@ class Result:
     @property
     def _challengers_failed(self) -> bool:
         baseline = self.baseline
-        if not baseline or baseline.status == "failed" or self.findings.verdict:
+        if not baseline or baseline.status == "failed" or self.findings.verdict or self.is_predicted:
             return False
         challengers = [entry for entry in self.ranking if entry is not baseline]
         return all(entry.status == "failed" for entry in challengers) and bool(challengers or self.failures)
@@ -193,16 +215,25 @@ class Result:
             return False
         if self.target is not None:
             return any("steps_to_target" in entry.metrics for entry in self.ranking)
-        return self.best is not None
+        return self.recommended is not None
+
+    @property
+    def miniatures(self) -> tuple[Record | None, Record | None]:
+        """Of a prediction: the baseline's, and the recommendation's."""
+        prediction, records = self.findings.prediction, {record.key: record for record in self.records}
+        return (
+            (records.get(prediction.baseline_measured or ""), records[prediction.measured])
+            if prediction
+            else (None, None)
+        )
 
     def with_evidence(self) -> "Result":
         """With notes on where a script's scores came from."""
         best, baseline = self.best, self.baseline
-        shown = {"The baseline's": baseline, "The winner's": None if best is baseline else best}
-        notes = [note for note in self.findings.notes if not note.startswith(tuple(f"{name} score" for name in shown))]
-        notes += [
-            note for whose, entry in shown.items() if entry for note in evidence(self.task, whose, entry.records[0])
-        ]
+        yours, ours = self.miniatures if self.is_predicted else (each and each.records[0] for each in (baseline, best))
+        shown = {"The baseline's score": yours, "The winner's score": None if ours is yours else ours}
+        notes = [note for note in self.findings.notes if not note.startswith(tuple(shown))]
+        notes += [note for whose, record in shown.items() if record for note in evidence(self.task, whose, record)]
         return replace(self, findings=replace(self.findings, notes=tuple(notes)))
 
     def to_dict(self) -> dict[str, Any]:
@@ -214,6 +245,7 @@ class Result:
             "by": self.by,
             "target": self.target,
             "best": self.best and self.best.to_dict(),
+            "recommended": self.recommended and str(self.recommended),
             "baseline": self.baseline and self.baseline.to_dict(),
             "gain": gain and asdict(gain),
             "saving": asdict(self.saving) if self.saving and self.by == "steps_to_target" else None,
@@ -268,15 +300,19 @@ def load_result(out: str | Path) -> Result:
     if missing := [key for key in data["trials"] if key not in records]:
         raise InputError(f"{out} lacks {len(missing)} of its trials/ files. Copy the whole run folder.")
     task = TaskProfile.from_dict(data["task"])
+    findings, baseline = Findings.from_dict(data["findings"]), data["baseline"]
+    if not baseline and findings.prediction and findings.prediction.baseline:  # it has not been trained in full
+        recipe = parse_recipe(findings.prediction.baseline)
+        baseline = {"policy": str(recipe.policy), "optimizer": recipe.optimizer_text}
     return Result(
         workflow=data["workflow"],
         task=task,
         by=data["by"],
         out=folder.location,
         records=tuple(in_terms_of(task, records[key]) for key in data["trials"]),
-        findings=Findings.from_dict(data["findings"]),
+        findings=findings,
         target=data["target"],
-        baseline_policy=data["baseline"] and parse_policy(data["baseline"]["policy"]),
-        baseline_optimizer=data["baseline"] and data["baseline"]["optimizer"],
+        baseline_policy=baseline and parse_policy(baseline["policy"]),
+        baseline_optimizer=baseline and baseline["optimizer"],
         fresh_seeds=tuple(data.get("fresh_seeds", ())),
     )

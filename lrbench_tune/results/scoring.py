@@ -65,4 +65,4 @@ def in_hindsight(task: TaskProfile, records: Sequence[Record]) -> tuple[TaskProf
 
 def evidence(task: TaskProfile, whose: str, record: Record) -> list[str]:
     value = record.metrics.get(task.metric)
-    return [f"{whose} score is from {each.evidence}." for each in record.scores.values() if each.value == value][:1]
+    return [f"{whose} is from {each.evidence}." for each in record.scores.values() if each.value == value][:1]

@@ -19,6 +19,7 @@ Training = list[Group]
 
 _LEAST_SHARE = 0.15  # of the longest training
 _MOST_GROUPS, _MOST_TRAININGS = 1000, 30
+_MOST_COMPARED = 8
 _SWEEP_UPDATES, _SWEEP_RISE = 8, 100
 _RATE_IS_ONLY_A_START = ("rprop",)
 
@@ -103,6 +104,8 @@ def _begins_frozen(group: Group) -> bool:
 
 
 def _plans(training: Training, reference: Group) -> list[GroupPlan]:
+    own_reference = _reference(training)
+    planned = [(own_reference, _height(own_reference, [(reference, reference.scale or 1)]))]
     rounds, plans = _rounds(training), dict[str, GroupPlan]()
     for group in training:
         places = np.searchsorted(rounds, group.rounds)
@@ -118,25 +121,36 @@ def _plans(training: Training, reference: Group) -> list[GroupPlan]:
             lead = plans[leader.name]
             count = lead.start + bisect_left(leader.calls, group.calls[0])
             behind = round(count / lead.length * (end + after)) - before
-        height = _ratio(group, reference) * (reference.scale or 1)
+        planned.append((group, height := _height(group, planned)))
         plans[group.name] = GroupPlan(
             group.name, end + after, height, before, end, leader.name if before else "", behind
         )
     return list(plans.values())
 
 
-def _ratio(group: Group, reference: Group) -> float:
-    """The one that holds for most of the run while both follow one schedule, or else that of their highest rates."""
-    _, ours, theirs = np.intersect1d(group.rounds, reference.rounds, return_indices=True)
-    own, other = np.asarray(group.own_rates)[ours], np.asarray(reference.own_rates)[theirs]
-    both = (own > 0) & (other > 0)
-    if both.any():
-        ratios = own[both] / other[both]
-        usual = float(np.sort(ratios)[len(ratios) // 2])
-        holds = np.isclose(ratios, usual, rtol=1e-5)
-        if holds.mean() >= 0.5 and len(set(other[both][holds])) > 1:
-            return float(f"{usual:.7g}")
-    return float(f"{max(group.own_rates) / (max(reference.own_rates) or 1):.7g}")
+def _height(group: Group, planned: list[tuple[Group, float]]) -> float:
+    """By its ratio to an earlier group with which it shares a schedule, or else by the reference's highest rate."""
+    reference, level = planned[0]
+    distinct = {
+        (each.calls[0], max(each.own_rates)): (each, height) for each, height in reversed(planned[:_MOST_COMPARED])
+    }
+    for other, height in reversed(distinct.values()):
+        if ratio := _steady_ratio(group, other):
+            return float(f"{ratio * height:.7g}")
+    return float(f"{level * max(group.own_rates) / (max(reference.own_rates) or 1):.7g}")
+
+
+def _steady_ratio(group: Group, other: Group) -> float | None:
+    """One that holds for most of their common updates, while their rates change."""
+    _, ours, theirs = np.intersect1d(group.rounds, other.rounds, return_indices=True)
+    own, others = np.asarray(group.own_rates)[ours], np.asarray(other.own_rates)[theirs]
+    both = (own > 0) & (others > 0)
+    if not both.any():
+        return None
+    ratios = own[both] / others[both]
+    usual = float(np.sort(ratios)[len(ratios) // 2])
+    holds = np.isclose(ratios, usual, rtol=1e-5)
+    return usual if holds.mean() >= 0.5 and np.ptp(others[both][holds]) else None
 
 
 def _obstacle(trainings: list[Training], rounds: int) -> str:

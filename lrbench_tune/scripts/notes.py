@@ -35,6 +35,10 @@ def on_habits(watch: Watch, layout: Layout) -> tuple[str, ...]:
     return (*_on_series(watch), *on_layout(layout))
 
 
+def on_probe(watch: Watch) -> tuple[str, ...]:
+    return (on_score(watch),) if watch.series and watch.is_a_glance else ()
+
+
 def on_layout(layout: Layout) -> Iterator[str]:
     if layout.obstacle:
         yield f"No schedule can be laid over this script, as {layout.obstacle}. OWN(x) scales its own rates instead."

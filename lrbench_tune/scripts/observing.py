@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from lrbench_tune.results.habits import Habits, Movement, Thinning, is_about
 from lrbench_tune.results.record import Observation
+from lrbench_tune.scripts.declared import declared_length, first_loader
 from lrbench_tune.scripts.layout import lay_out
 from lrbench_tune.scripts.trace import Trace
 from lrbench_tune.scripts.watch import Watch
@@ -13,7 +14,7 @@ _EVALUATIONS_APART = 1.05  # lengths that are closer than this factor are as goo
 
 def habits_of(watch: Watch) -> Habits:
     trace, series = watch.trace, watch.series
-    curve = series.curve(watch.board.settled - 1) if series else {}
+    curve = series.curve(watch.last_round or watch.board.settled - 1) if series else {}
     evaluations: list[int] = []
     for after in curve:
         if after > (evaluations[-1] * _EVALUATIONS_APART if evaluations else 0):
@@ -24,7 +25,8 @@ def habits_of(watch: Watch) -> Habits:
         series=series.key if series else None,
         mode=watch.metric.mode if series else None,
         evaluations=() if series and series.key.is_record else tuple(evaluations),
-        thinning=_thinning(trace),
+        thinning=first_loader(trace) if watch.is_a_glance else _thinning(trace),
+        declared=declared_length(trace, evaluations[0] if evaluations else 0),
         ends_after_its_best=bool(scores) and scores["last"].value != scores["best"].value,
         says_it_stops_early=watch.board.says_it_stops_early,
         longest_silence=round(watch.longest_silence, 1),

@@ -53,12 +53,12 @@ def own_record(watch: Watch, status: Status, seconds: float) -> Record:
     record = watch.trial.record(
         status,
         policy=policy,
-        steps=layout.length,
-        steps_trained=layout.length,
+        steps=layout.length if watch.is_a_glance else watch.last_round or layout.length,
+        steps_trained=watch.last_round or layout.length,
         optimizer=optimizer_name(watch.trace),
         observed=observation(watch, seconds),
         habits=habits,
-        notes=notes.on_habits(watch, layout) if watch.trial.role == "full" else (),
+        notes=notes.on_habits(watch, layout) if watch.trial.role == "full" else notes.on_probe(watch),
     )
     return _with_scores(record, watch, _curve(watch, layout.length / layout.rounds, rates), is_off_length=False)
 

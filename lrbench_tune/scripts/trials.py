@@ -155,6 +155,8 @@ def _thinning(task: TaskProfile, steps: int) -> dict[str, int] | None:
 
 def _length(trial: Trial, task: TaskProfile) -> tuple[int, int | None]:
     """The steps to expect, or 0 if that is not known yet, and the epochs to ask for."""
+    if trial.steps == 1 and trial.own_schedule and not task.takes_a_length:  # a glance
+        return task.steps, None
     if not task.epochs or (not trial.steps and trial.role == "full"):
         return trial.steps or task.steps, task.epochs
     epochs = max(1, round(task.epochs * trial.steps / task.steps)) if trial.steps else 1

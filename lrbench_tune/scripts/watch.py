@@ -14,6 +14,7 @@ from lrbench_tune.results.habits import SeriesKey, is_about
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.scripts import refusals
 from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.declared import declared_length, first_loader
 from lrbench_tune.scripts.scores import choice, labels
 from lrbench_tune.scripts.scores.board import Scoreboard
 from lrbench_tune.scripts.scores.series import Series
@@ -22,6 +23,8 @@ from lrbench_tune.scripts.trace import Trace
 _LOST_LOSSES = 3  # in a row; under float16 a single one may be an overflow that the script survives
 _ROUNDS_BEFORE_GIVING_UP = 10
 _OVERRUN = 3
+_LEAST_GLANCE = 15  # rounds
+_RARE = 6  # evaluations in a run: with fewer, its epochs are thinned
 _VALIDATION = r"(?:val|vali|valid|validation|eval|dev)"
 _NAMES_A_VALIDATION_SCORE = re.compile(
     rf"(?i){_VALIDATION}[ _/.-](?:loss|acc|f1|re[tw])|(?:loss|acc\w*)[ _/.-]{_VALIDATION}"
@@ -54,6 +57,13 @@ class Watch:
         return Metric(self.series.key.label, mode=customary_mode(self.series.key.label), fraction=False)
 
     @property
+    def is_a_glance(self) -> bool:
+        """Whether it is a run under the script's own rates that is only to show its first evaluation."""
+        trial, task = self.trial, self.task
+        is_probe = bool(trial.own_schedule) and trial.role == "miniature" and not task.habits
+        return is_probe and (trial.until is not None or not task.takes_a_length)
+
+    @property
     def silence(self) -> float:
         """Seconds since it last printed, logged or updated."""
         return time.monotonic() - self._last_sign
@@ -82,8 +92,24 @@ class Watch:
             self._check_length()
         except InputError as refusal:
             self.refusal = self.refusal or refusal
-        if self.series and self.last_round is None:
+        if self.is_a_glance and self.last_round is None and not is_over:
+            self._end_glance()
+        elif self.series and self.last_round is None:
             self._find_last_round(self.series)
+
+    def _end_glance(self) -> None:
+        """At its first evaluation that shows their spacing, or once that is plainly too far off to wait for."""
+        rounds, seen = self.trace.main.rounds, list(self.series.curve(self.board.settled - 1)) if self.series else []
+        declared = declared_length(self.trace, 0)
+        length = self.task.steps or (declared.rounds if declared else math.inf)
+        loader = None if self.task.takes_a_length else first_loader(self.trace)
+        is_thinned = loader is not None and not 0 < loader.batches * _RARE <= length and length < math.inf
+        if seen and seen[-1] >= _LEAST_GLANCE:
+            self.last_round = seen[-1]
+        elif rounds > (
+            _LEAST_GLANCE if is_thinned and loader and loader.batches else length / (_RARE if is_thinned else 2.9)
+        ):
+            self.last_round = rounds
 
     def _find_last_round(self, series: Series) -> None:
         target = self.trial.target if self.trial.role == "race" else None

@@ -1,8 +1,10 @@
 """Running a plan as one Tune experiment."""
 
 import logging
+import math
 import signal
 import threading
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,14 +34,15 @@ def run_experiment(
     driver: Driver,
     resources: Resources,
     verbose: bool,
+    deadline: float = math.inf,
 ) -> None:
-    """Raises KeyboardInterrupt on Ctrl-C or SIGTERM, once the trials have been stopped."""
+    """It ends at the `deadline`, on time.monotonic's clock. Raises KeyboardInterrupt on Ctrl-C or SIGTERM, once the trials have been stopped."""
     # By default Tune starts one worker at a time for a searcher of ours.
     settings, folder = (
         _TUNE_SETTINGS | {"TUNE_MAX_PENDING_TRIALS_PG": str(resources.concurrency)},
         RunFolder(driver.folder),
     )
-    with environment(settings), _quiet(not verbose), _StopOnSignal() as stop:
+    with environment(settings), _quiet(not verbose), _StopOnSignal(deadline) as stop:
         try:
             tune.run(
                 tune.with_parameters(RecordingTrainable, driver=driver),
@@ -59,7 +62,8 @@ def run_experiment(
             )
         except _Stopped:
             searcher.store_ended()
-            raise KeyboardInterrupt from None
+            if time.monotonic() < deadline:
+                raise KeyboardInterrupt from None
 
 
 class _KeepActors(FIFOScheduler):
@@ -83,6 +87,9 @@ class _Stopped(Exception):
 
 
 class _StopOnSignal(tune.Callback):
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
+
     def __enter__(self) -> "_StopOnSignal":
         self._signalled = False
         numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
@@ -99,7 +106,7 @@ class _StopOnSignal(tune.Callback):
         self._signalled = True
 
     def on_step_begin(self, iteration: int, trials: list[TuneTrial], **info: Any) -> None:
-        if self._signalled:
+        if self._signalled or time.monotonic() >= self._deadline:
             raise _Stopped
 
 

@@ -1,5 +1,6 @@
 """Keeping the run folder and the progress bar up to date as trials end."""
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -37,6 +38,7 @@ class Journal:
         self._steps = sum(record.steps_trained for record in stored.values())
         self._running: dict[str, int] = {}
         self._phase = ""
+        self._pace = math.inf  # seconds a step
         self._has_announced = any(record.observed and record.role == "full" for record in stored.values())
         self._best: Record | None = None
         self._optimizers: set[str] = set()
@@ -53,6 +55,7 @@ class Journal:
 
     def on_glimpse(self, record: Record) -> None:
         self._announce(record)
+        self._pace = record.observed.step_seconds if record.observed else self._pace
 
     def on_batch(self, trials: Sequence[Trial]) -> None:
         self._phase = _PHASES.get(trials[0].role, "training")
@@ -71,7 +74,7 @@ class Journal:
         if record.status == "failed" and is_essential:
             log = log_file(record.key)
             raise InputError(f"{record.error}" + f"\nIts output: {self._folder.locate(log)}" * self._folder.exists(log))
-        if record.habits and record.role == "full":
+        if record.habits and record.trained and record.scores:
             self._announce(record)
         if record.status != "failed":
             self._folder.remove(checkpoint_file(record.key))
@@ -85,12 +88,14 @@ class Journal:
         if record.role in RANKED_ROLES and record.status != "failed":
             self._with_weights.append(record)
             self._drop_losers_weights()
+        if record.trained and record.steps_trained:
+            self._pace = min(self._pace, record.seconds / record.steps_trained)
         self._consider(record)
         self._show()
 
     def _announce(self, record: Record) -> None:
         """A script's first note says which of its numbers is the score."""
-        if record.notes and not self._has_announced:
+        if record.notes and record.notes[0].startswith("Scoring") and not self._has_announced:
             self._has_announced = True
             self._bar.say(record.notes[0])
 
@@ -125,4 +130,9 @@ class Journal:
             length = "" if best.role in RANKED_ROLES else f" at {best.steps:,} steps"
             name = f"{best.optimizer} @ " * (len(self._optimizers) > 1) + policy_name(best)
             text = f"{value_text(self._by, self._by.name, best.metrics[self._by.name])}{length}: {name}"
-        self._bar.update(self._steps + sum(self._running.values()), self._phase, text)
+        steps = self._steps + sum(self._running.values())
+        if self._pace < math.inf and (
+            self._statuses.total() > self._bar.workers or self._phase == "training"
+        ):  # the first warm up
+            self._bar.forecast(steps, self._pace)
+        self._bar.update(steps, self._phase, text)

@@ -71,30 +71,33 @@ def _is_run(source: Recipe | Policy | str | Path) -> bool:
 def _apply_winner(
     result: Result, command: Sequence[str] | None, steps: int | None, epochs: int | None, seed: int | None
 ) -> int:
-    task, best = result.task, result.as_searched.best
-    if result.fresh_seeds and not is_advisable(result):
+    task, best, winner = result.task, result.as_searched.best, result.as_searched.recommended
+    if result.conclusion == "challengers failed":
+        logger.warning("%s", headline(result))
+    elif result.fresh_seeds and not is_advisable(result):
         logger.warning("This applies a winner that did not hold. %s", headline(result))
-    if best is None or result.workflow == "range-test":
+    if winner is None or result.workflow == "range-test":
         raise InputError(f"The run in {result.out} has no winner. Give a policy instead, or search first.")
     if not (command or task.command):
         raise InputError(f"{task.name} is not a script, so give the command: lrbench-tune apply DIR -- COMMAND.")
-    if best.recipe.optimizer not in (None, task.optimizer, *SUBSTITUTES):
-        raise InputError(f"The winner's {best.optimizer} cannot be put into a script from outside. Use recipe.apply.")
+    length, first_seed = (best.steps, best.seeds[0]) if best else (task.steps, result.records[0].seed)
+    if winner.optimizer not in (None, task.optimizer, *SUBSTITUTES):
+        raise InputError(f"The winner's {winner.optimizer} cannot be put into a script from outside. Use recipe.apply.")
     words = checked_command(command or task.command)
     if task.epochs:
-        steps = steps or (round(task.steps * epochs / task.epochs) if epochs else best.steps)
+        steps = steps or (round(task.steps * epochs / task.epochs) if epochs else length)
         epochs = epochs or max(1, round(task.epochs * steps / task.steps))
     elif epochs and not steps:
         raise InputError("The run does not know the length of an epoch, so give --steps N too.")
-    steps = steps or best.steps
+    steps = steps or length
     if not command and steps != task.steps and not mentions(words, "steps", "epochs"):
         raise InputError("The command has no {steps} or {epochs}. To train for another length, give it after --.")
-    is_own = best.records[0].observed is not None
+    is_own = bool(best and best.records[0].observed)
     if is_own:
         logger.warning("The script's own schedule won, so it runs unchanged.")
-    recipe = None if is_own else best.recipe.rescaled(best.steps, steps)
+    recipe = None if is_own else winner.rescaled(length, steps)
     directory = Path.cwd() if command else _home(words, Path(task.directory))
-    seed = best.seeds[0] if seed is None else seed
+    seed = first_seed if seed is None else seed
     settings = HookSettings(seed=seed, seed_shift=0 if mentions(words, "seed") else seed)
     course = Course.on(task, recipe, steps) if _is_same_program(words, task.command) else Course(recipe, steps)
     return _run(course, settings, words, directory, epochs)

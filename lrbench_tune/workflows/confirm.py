@@ -7,6 +7,7 @@ from typing import Unpack
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.survey import own_run
+from lrbench_tune.policies import parse_recipe
 from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
@@ -47,13 +48,13 @@ def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> 
 
 
 def _check(result: Result, folder: RunFolder) -> None:
-    if not result.best or result.workflow == "range-test":
+    if not result.recommended or result.workflow == "range-test":
         raise InputError(f"{folder.location} has no winner to confirm. Give the folder of a search or a run.")
     result.task.require(Ability.SEED, "Confirming a gain")
     if not folder.exists(files.TASK):
         raise InputError(
             f"{folder.location} has no {files.TASK}, so its task cannot be trained again from there. Give the winner "
-            f'to run instead: lrbench-tune run TASK "{result.best.recipe}" --steps {result.best.steps} '
+            f'to run instead: lrbench-tune run TASK "{result.recommended}" --steps {result.best.steps if result.best else result.task.steps} '
             "--baseline YOURS --seed 100 --repeats 3"
         )
 
@@ -61,8 +62,7 @@ def _check(result: Result, folder: RunFolder) -> None:
 def _on_fresh_seeds(result: Result, repeats: int, folder: RunFolder, placement: Placement) -> Result:
     first = 1 + max(record.seed for record in result.records)
     seeds = range(first, first + repeats)
-    originals = [entry.records[0] for entry in (result.best, result.baseline) if entry]
-    trials = list(dict.fromkeys(_again(record, seed, result) for seed in seeds for record in originals))
+    trials = list(dict.fromkeys(replace(trial, seed=seed) for seed in seeds for trial in _contenders(result)))
 
     def plan(bar: ProgressBar) -> Plan[list[Record]]:
         bar.total_steps = sum(trial.steps or result.task.steps for trial in trials)
@@ -75,16 +75,27 @@ def _on_fresh_seeds(result: Result, repeats: int, folder: RunFolder, placement: 
         if record.status == "failed":
             raise InputError(f"A run on seed {record.seed} failed, so the result is unchanged: {record.error}")
     records = [in_terms_of(result.task, record) for record in records]
+    own = next((record.policy for record in records if record.observed), None)
+    result = replace(result, baseline_policy=result.baseline_policy or own)
     return replace(
         result, records=(*result.records, *records), fresh_seeds=(*result.fresh_seeds, *seeds)
     ).with_evidence()
 
 
-def _again(record: Record, seed: int, result: Result) -> Trial:
+def _contenders(result: Result) -> list[Trial]:
+    prediction, task = result.findings.prediction, result.task
+    if not prediction:
+        return [_again(entry.records[0], result) for entry in (result.best, result.baseline) if entry]
+    recipes = [parse_recipe(text) for text in (prediction.recipe, prediction.baseline) if text]
+    trials = [Trial(recipe.policy, task.steps, optimizer=recipe.optimizer_text) for recipe in recipes]
+    return [*trials, own_run(0)] if task.can(Ability.OWN_SCHEDULE) and not prediction.baseline else trials
+
+
+def _again(record: Record, result: Result) -> Trial:
     if record.observed:
-        return own_run(seed, result.target)
+        return own_run(record.seed, result.target)
     optimizer = result.task.checked_optimizer(record.optimizer)
     every = (
         next((int(point["step"]) for point in record.curve if point["step"]), None) if record.role == "race" else None
     )
-    return Trial(record.policy, record.steps, seed, optimizer, every, result.target, role=record.role)
+    return Trial(record.policy, record.steps, record.seed, optimizer, every, result.target, role=record.role)

@@ -1,12 +1,14 @@
 """Starting a workflow, and seeing it through to a stored result."""
 
 import logging
+import math
 import os
 import re
 import shlex
 import shutil
 import socket
 import sys
+import time
 import uuid
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -17,12 +19,14 @@ from typing import TypeVar
 
 from lrbench_tune import __version__
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
-from lrbench_tune.planning.plan import Agenda, Plan
+from lrbench_tune.planning.glance import Glance
+from lrbench_tune.planning.plan import Agenda, Plan, Trial
 from lrbench_tune.planning.prefixes import sharing_prefixes
-from lrbench_tune.planning.search.race import FURTHER_SEEDS
-from lrbench_tune.planning.survey import Survey
+from lrbench_tune.planning.search.numbers import FURTHER_SEEDS
+from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.policies import parse_recipe
+from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.report.run_report import report_html
 from lrbench_tune.results import folder as files
@@ -45,6 +49,8 @@ from lrbench_tune.workflows.workflow import Options, Placement, Workflow
 
 T = TypeVar("T")
 _CHECKPOINT_SECONDS = 60
+_SECONDS_TO_END = 10  # for stopping the trials and Ray, and writing the report
+_OUT_OF_TIME = "The time ran out. Trials that had not ended by then are left out."
 _MOST_NOTES = 15
 _REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
 
@@ -54,6 +60,7 @@ logger = logging.getLogger("lrbench_tune")
 def start(task: Trainee, request: Callable[[TaskProfile], Workflow], options: Options) -> Result:
     """The task is tried where its trials will run. If that is plainly this CPU, a fault shows before Ray starts."""
     check_options(options, Options)
+    began = time.monotonic()
     task, gpus = as_trainee(task), options.get("gpus_per_trial")
     with ExitStack() as stack:
         if task.trains_with_our_torch and gpus != 0 and (gpus or has_cluster(options.get("address")) or _has_gpu()):
@@ -62,10 +69,10 @@ def start(task: Trainee, request: Callable[[TaskProfile], Workflow], options: Op
             stack.enter_context(connected(options.get("address"), options.get("verbose", False)))
             resources = _resources(options, uses_our_torch=True)
             if resources.gpus:
-                return _begin(task, request(examine_on_a_gpu(task, resources.cpus, resources.gpus)), options)
+                return _begin(task, request(examine_on_a_gpu(task, resources.cpus, resources.gpus)), options, began)
             if any(node["Resources"].get("GPU") for node in live_nodes()):
                 options = options | {"gpus_per_trial": 0}  # torch cannot use them
-        return _begin(task, request(task.examine(0)), options)
+        return _begin(task, request(task.examine(0)), options, began)
 
 
 def _has_gpu() -> bool:
@@ -79,7 +86,7 @@ def _has_gpu() -> bool:
     )
 
 
-def _begin(task: Trainee, workflow: Workflow, options: Options) -> Result:
+def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) -> Result:
     folder = RunFolder(options.get("out") or _new_folder(workflow))
     folder.check_unused()
     database = open_database(options.get("db"))
@@ -100,7 +107,7 @@ def _begin(task: Trainee, workflow: Workflow, options: Options) -> Result:
         parcel.save(folder)
         del parcel  # it holds a copy of the data
         folder.write_json(files.REQUEST, request)
-        result = finish(workflow, folder, options, database or False)
+        result = finish(workflow, folder, options, database or False, began)
     store(result, run_id, database or False)
     return result
 
@@ -114,12 +121,14 @@ def check_options(options: Placement, allowed: type) -> None:
         check_number("checkpoint_seconds", options["checkpoint_seconds"], above=0)
 
 
-def finish(workflow: Workflow, folder: RunFolder, options: Placement, db: DatabaseChoice) -> Result:
+def finish(
+    workflow: Workflow, folder: RunFolder, options: Placement, db: DatabaseChoice, began: float | None = None
+) -> Result:
     """On a running Ray, train the trials that the folder has no record of, then save the result there."""
     try:
         with folder.exclusively():
             _reopen(folder)
-            result = _Execution(workflow, folder, db).train(options)
+            result = _Execution(workflow, folder, db, began).train(options)
             for record in result.best.records if result.best else ():
                 for product, place in files.products(record.key).items():
                     if folder.exists(product) and not folder.exists(place):
@@ -142,7 +151,7 @@ def tidy(result: Result, folder: RunFolder) -> None:
     """Remove what only an unfinished run needs. The task stays if `confirm` could use it."""
     for name in (files.WEIGHTS, files.SNAPSHOTS, files.CHECKPOINTS):
         folder.remove(name)
-    if not result.best or result.workflow == "range-test":
+    if not result.recommended or result.workflow == "range-test":
         folder.remove(files.TASK)
 
 
@@ -173,35 +182,48 @@ def follow(
     folder: RunFolder,
     stored: dict[str, Record],
     options: Placement,
+    deadline: float = math.inf,
 ) -> Agenda[T]:
     """Train the plan's trials as one Tune experiment, but for those that are stored and did not fail."""
     stored = {key: record for key, record in stored.items() if record.status != "failed"}
     with ProgressBar(options.get("progress", True)) as bar:
         race_seeds = 1 + FURTHER_SEEDS if task().can(Ability.SEED) else 1
         journal = Journal(folder, stored, lambda: task().goal.beside(by()), bar, race_seeds)
+        resources = _resources(options)
+        bar.workers = resources.concurrency
         agenda = Agenda(plan(bar), stored, journal.on_batch)
         if not agenda.finished:
-            resources = _resources(options)
             if resources.must_wait:
                 logger.warning("No node fits a trial yet. Waiting for the autoscaler; --no-autoscale does not wait.")
             seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
             driver = Driver(folder.location, seconds, socket.gethostname(), dict(os.environ))
-            run_experiment(PlanSearcher(agenda, task, journal), driver, resources, options.get("verbose", False))
+            run_experiment(
+                PlanSearcher(agenda, task, journal), driver, resources, options.get("verbose", False), deadline
+            )
     return agenda
 
 
 class _Execution:
     """A workflow's trials. A task that is not known yet is surveyed first, in the same experiment."""
 
-    def __init__(self, workflow: Workflow, folder: RunFolder, db: DatabaseChoice) -> None:
+    def __init__(self, workflow: Workflow, folder: RunFolder, db: DatabaseChoice, began: float | None = None) -> None:
         self._workflow, self._folder, self._db = workflow, folder, db
+        seconds = workflow.seconds or math.inf
+        self._deadline = (began or time.monotonic()) + seconds - min(_SECONDS_TO_END, seconds / 4)
         self._survey: Survey | None = None
 
     def train(self, options: Placement) -> Result:
         folder = self._folder
-        agenda = follow(self._plan, self._task, self._by, folder, folder.records(), options)
+        agenda = follow(self._plan, self._task, self._by, folder, folder.records(), options, self._deadline)
+        if not agenda.finished and (self._survey or self._workflow.budget_is_open):
+            raise InputError(
+                f"The time ran out before a first trial had ended. Give more, or: lrbench-tune resume {shlex.quote(folder.location)}"
+            )
+        dropped = agenda.give_up(_OUT_OF_TIME)
         earlier = [r for key, r in agenda.stored.items() if key not in agenda.records]
-        return self._result((*earlier, *agenda.records.values()), agenda.outcome)
+        records = tuple(record for record in (*earlier, *agenda.records.values()) if record.key not in dropped)
+        findings = agenda.outcome
+        return self._result(records, replace(findings, notes=(*findings.notes, _OUT_OF_TIME)) if dropped else findings)
 
     def _task(self) -> TaskProfile:
         return self._survey.task if self._survey else self._workflow.task
@@ -210,15 +232,51 @@ class _Execution:
         return self._survey.task.metric if self._survey else self._workflow.by
 
     def _plan(self, bar: ProgressBar) -> Plan[Findings]:
-        if not self._workflow.task.optimizer:
-            bar.total_steps = self._workflow.most_steps if self._workflow.task.steps else 0
-            self._survey = self._workflow.survey()
-            yield from self._survey.plan()
-            self._workflow = self._workflow.after(self._survey).suited(open_database(self._db))
-            self._survey = None
+        if self._workflow.budget_is_open:
+            seconds_a_run = yield from self._time_a_run(bar)
+            self._workflow = self._workflow.within(self._deadline - time.monotonic(), seconds_a_run, bar.workers)
             save_request(self._workflow, self._folder)
+        if not self._workflow.task.optimizer:
+            yield from self._take(self._workflow.survey(), bar)
         plan, bar.total_steps = self._workflow.plan(), self._workflow.most_steps
         return (yield from sharing_prefixes(plan) if self._workflow.task.can(Ability.BRANCH) else plan)
+
+    def _take(self, survey: Survey, bar: ProgressBar) -> Plan[None]:
+        bar.total_steps, self._survey = self._workflow.most_steps if self._workflow.task.steps else 0, survey
+        yield from survey.plan()
+        self._workflow, self._survey = self._workflow.after(survey).suited(open_database(self._db)), None
+        save_request(self._workflow, self._folder)
+
+    def _time_a_run(self, bar: ProgressBar) -> Plan[float]:
+        """By a short trial. A script whose length only a whole run can show is given that."""
+        workflow = self._workflow
+        if workflow.task.optimizer:
+            task = workflow.task
+            (record,) = yield [
+                Trial(
+                    FIX(0),
+                    length := task.length_near(max(task.steps / 100, 15)),
+                    workflow.seed,
+                    eval_every=length,
+                    role="partial",
+                )
+            ]
+            (again,) = yield [
+                Trial(FIX(0), longer := task.length_near(2 * length), workflow.seed, eval_every=longer, role="partial")
+            ]
+            self._workflow = replace(workflow, spent=length + longer)
+            return min(record.seconds / length, again.seconds / longer) * task.steps
+        self._survey = glance = Glance(workflow.task, own_run(workflow.seed), may_shorten=True, opens_search=False)
+        try:
+            yield from glance.plan()
+        except InputError:
+            yield from self._take(workflow.survey(), bar)
+            (record,) = yield [own_run(workflow.seed, workflow.target if workflow.has_own_baseline else None)]
+            return record.seconds
+        self._survey, seen = None, glance.records[0].observed
+        assert seen
+        assert glance.task.habits
+        return seen.fixed_seconds + seen.step_seconds * glance.task.habits.layout.rounds
 
     def _result(self, records: tuple[Record, ...], findings: Findings) -> Result:
         workflow = self._workflow

@@ -1,9 +1,11 @@
 """Finishing a run that was interrupted."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
 from lrbench_tune.errors import InputError
+from lrbench_tune.planning.search.numbers import PLAN_VERSION
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.database.connection import with_password_from_environment
 from lrbench_tune.results.folder import RunFolder
@@ -36,8 +38,9 @@ def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
             raise InputError(f"{out} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
         arguments = request["arguments"] | {"task": task}
         workflow = WORKFLOWS[request["workflow"]](**arguments)
-        if "spent" not in arguments:  # format 1
-            workflow = workflow.carried_over([each for each in folder.records().values() if each.status != "failed"])
+        if arguments.get("plan_version") != PLAN_VERSION and task.optimizer:
+            finished = [each for each in folder.records().values() if each.status != "failed"]
+            workflow = replace(workflow.carried_over(finished), plan_version=PLAN_VERSION)
             save_request(workflow, folder)
         with connected(options.get("address"), options.get("verbose", False)):
             check_shared(folder)

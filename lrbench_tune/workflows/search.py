@@ -3,21 +3,25 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from typing import Any, Literal, Self, Unpack
 
+from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_number
+from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.judging import score
-from lrbench_tune.planning.plan import Ahead, Plan, Recall
-from lrbench_tune.planning.search.best import BestAtFullLength
+from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
 from lrbench_tune.planning.search.lab import Brief
 from lrbench_tune.planning.search.levers import LEVERS, candidates, chosen_levers, left_out, untried
+from lrbench_tune.planning.search.prediction import prediction_of
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.shapes import Limits
-from lrbench_tune.planning.survey import Survey
+from lrbench_tune.planning.search.stages import Stages
+from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.policies import parse_policy, parse_recipe
 from lrbench_tune.results.database import Database
-from lrbench_tune.results.findings import Findings, LRRange
+from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
@@ -25,13 +29,26 @@ from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.space import Space
 from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.recommend import stored_policies
+from lrbench_tune.workflows.timing import allowance
 from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, optimizer_choices, policy_text
 
-_MOST_RUNS = 10_000
+_USUAL_BUDGET, _MOST_RUNS = 6, 10_000
 _STORED_POLICIES = 2
 _LEAST_FOR_SHORT_RUNS, _LEAST_FOR_A_SECOND_SEED = 3, 6
+_LEAST_TRIALS = 3  # with room for fewer, a prediction spends none on the baseline
 _BASELINE_EVALUATIONS = 40
-_AT_THE_TOP = "Of the rates searched, the highest did best. A larger budget would look higher."
+_AT_AN_EDGE = "Of the rates searched, the {side} did best. A larger budget would look beyond it."
+_ONE_TRY = (
+    "This budget tries a single rate beside yours. --predict finds a better one for less, and --budget 3 checks it."
+)
+_TOO_SHORT = (
+    "This run is too short for many miniatures at this budget, so the prediction is rough. "
+    "--predict --budget {budget:g} would serve better, and --budget 3 trains a winner in full."
+)
+_CANNOT_PREDICT = (
+    "A prediction needs short runs, which this does not allow. Have a script evaluate as it goes, or put {steps} or "
+    "{epochs} in its command; or search with full runs, by --budget 3."
+)
 _ONLY_FULL_RUNS = (
     "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that "
     "evaluates as it goes, or that takes its length by {steps} or {epochs} and evaluates at the end."
@@ -41,7 +58,9 @@ _ONLY_FULL_RUNS = (
 def search(
     task: Trainee,
     *,
-    budget: float = 6,
+    budget: float | None = None,
+    predict: bool = False,
+    time: float | str | timedelta | None = None,
     baseline: Baseline = None,
     target: float | Literal["baseline"] | None = None,
     seed: int = 0,
@@ -53,7 +72,12 @@ def search(
     """Find the best learning-rate policy for the task, or the best recipe, choosing on its validation data.
 
     Args:
-        budget: In full runs. It covers every step trained, the baseline's too, and is never exceeded.
+        budget: In full runs. It covers every step trained, the baseline's too, and is never exceeded. By default
+            6, or 1 for a prediction. One below 1 implies `predict`.
+        predict: Train nothing in full. `result.recommended` is then a prediction from miniatures, which `apply` trains
+            and `confirm` judges.
+        time: A budget in wall time, in seconds or as in "8h", on the workers that there are. The search ends in time
+            with the best answer so far, which is a prediction if full runs do not fit.
         baseline: The policy, recipe or scheduler in use now. It is trained in full, to state the gain over it.
             For a script it is by default the script's own schedule.
         target: A value of the task's metric, or "baseline" for the baseline's result. The search then looks for
@@ -67,7 +91,10 @@ def search(
             "space must be a family from search_spaces, such as cyclic(). To train a list, use run, and to search "
             'recipes, vary="all".'
         )
-    levers = chosen_levers(vary)
+    levers, seconds = chosen_levers(vary), None if time is None else seconds_in(time, "A search's time")
+    if budget is None:
+        budget = _MOST_RUNS if seconds else 1 if predict else _USUAL_BUDGET
+    check_number("budget", budget, above=0)
 
     def request(profile: TaskProfile) -> Workflow:
         return Search(
@@ -80,6 +107,8 @@ def search(
             target=None if target == "baseline" else target,
             matches_baseline=target == "baseline",
             vary=levers,
+            predicts=predict or budget < 1,
+            seconds=seconds,
         )
 
     return start(task, request, options)
@@ -92,15 +121,22 @@ class Search(Workflow, name="search"):
     stored: Sequence[Sequence[str]] = ()  # for each optimizer, the database's recommendations
     vary: Sequence[str] = LEVERS[:1]
     matches_baseline: bool = False
+    predicts: bool = False
+    is_timed: bool = False  # whether the budget has been fitted to the `seconds`
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("budget", self.budget, above=0)
-        least = len(set(self.optimizers)) + len(self.baseline_trials())
+        least = 0 if self.predicts else len(set(self.optimizers)) + len(self.baseline_trials())
+        if self.predicts and self.by == "steps_to_target":
+            raise InputError(
+                "A target is met or missed in real runs, and cannot be predicted. Give a budget of 3 or more."
+            )
         if not least <= self.budget <= _MOST_RUNS:
             raise InputError(
                 f"The budget counts full runs, and must lie from {least} to {_MOST_RUNS:,} here: one for each "
-                f"optimizer's finalist, and one for a baseline. Got {self.budget:g}; 6 is a good start."
+                f"optimizer's finalist, and one for a baseline. Got {self.budget:g}; 6 is a good start, and "
+                "--predict needs no full run."
             )
         if len(self.vary) > 1:
             self.task.require(Ability.SWAP_OPTIMIZER, "Varying the optimizer or its decay")
@@ -113,20 +149,40 @@ class Search(Workflow, name="search"):
         return replace(request, stored=[stored_policies(self.task, database, _STORED_POLICIES, request.optimizers[0])])
 
     def carried_over(self, records: Sequence[Record]) -> Self:
-        """They count against the budget, and the best of the longest is where the search goes on from."""
+        """They count against the budget, and the search goes on from what they show."""
         baseline = {trial.policy for trial in self.baseline_trials()}
-        searched = [record for record in records if record.policy not in baseline]
+        searched = [r for r in records if not (r.role != "miniature" and (r.observed or r.policy in baseline))]
         best = max(searched, key=lambda r: (r.trained, r.steps, score(r, self.task.goal)), default=None)
-        task = replace(self.task, own_rate=best.policy.peak / 2 if best and best.trained else None)
-        return replace(self, task=task, spent=sum(record.steps_trained for record in searched))
+        task = (
+            replace(self.task, own_rate=best.policy.peak / 2)
+            if best and best.trained and not best.observed
+            else self.task
+        )
+        return replace(self, task=task, spent=self.cost_of(searched), earlier=[record.key for record in searched])
 
     def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
+        if self.predicts:
+            return Glance(self.task, own_run(self.seed), may_shorten, opens_search)
         is_plain = self.by != "steps_to_target" and not self.limits and list(self.optimizers) == [None]
         return super().survey(self.budget >= _LEAST_FOR_SHORT_RUNS, is_plain and self.budget > _LEAST_FOR_SHORT_RUNS)
 
     @property
+    def budget_is_open(self) -> bool:
+        return bool(self.seconds) and not self.is_timed
+
+    def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
+        """A budget that was given stays the most that is spent."""
+        least = len(set(self.optimizers)) + len(self.baseline_trials())
+        has_run = bool(self.task.optimizer and self.task.habits)  # and so has its baseline behind it
+        budget, predicts = allowance(seconds + has_run * seconds_a_run, seconds_a_run, workers, least)
+        if predicts and self.by == "steps_to_target":
+            budget, predicts = least, False
+        predicts = predicts or self.predicts
+        return replace(self, budget=min(budget, self.budget), predicts=predicts, is_timed=True)
+
+    @property
     def most_steps(self) -> int:
-        return math.floor(self.budget * self.task.steps)
+        return 0 if self.budget_is_open else math.floor(self.budget * self.task.steps)
 
     @property
     def by(self) -> str:
@@ -135,17 +191,49 @@ class Search(Workflow, name="search"):
     def plan(self) -> Plan[Findings]:
         if self.matches_baseline:
             return self._fastest_to_baseline()
+        if self.predicts:
+            return self._predicted()
         return self._best_at_full_length() if self.target is None else self._fastest_to_target()
 
     def _best_at_full_length(self) -> Plan[Findings]:
         baseline = self.baseline_trials()
         if self.task.own_loop and self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED:
             baseline += [replace(trial, seed=trial.seed + 1) for trial in baseline]  # nothing else shows its noise
-        search = BestAtFullLength(replace(self._brief(None, len(baseline)), earlier=(yield Recall(self.earlier))))
-        yield Ahead(baseline[: len(baseline) - search.finalist_count % 2])  # one may keep the odd finalist company
-        yield from search.plan(baseline)
-        yield baseline
-        return self._findings(search.ranges, *[_AT_THE_TOP] * (search.ended_at_the_top and not self.limits))
+        stages = Stages(replace(self._brief(None, len(baseline)), earlier=(yield Recall(self.earlier))))
+        yield Ahead(baseline[: len(baseline) - stages.split.finalists % 2])  # one may keep the odd finalist company
+        yield from stages.plan(baseline)
+        records = yield baseline
+        has_finished = any(record.status != "failed" for record in stages.lab.model.trials[self.task.steps].values())
+        if self.seconds and not (has_finished and all(record.status != "failed" for record in records[:1])):
+            return replace(self._findings(stages), prediction=prediction_of(stages, self.baseline, None))
+        has_only_one = stages.split.finalists == 1 and not stages.split.rungs and self.task.can(Ability.SHORTEN)
+        return self._findings(stages, *([_ONE_TRY] if has_only_one else []))
+
+    def _predicted(self) -> Plan[Findings]:
+        """The baseline gets a miniature too, as long as the longest of the others."""
+        task, earlier = self.task, (yield Recall(self.earlier))
+        stages = Stages(replace(self._brief(None, 0), earlier=earlier, predicts=True))
+        if not stages.split.rungs:
+            raise InputError(_CANNOT_PREDICT)
+        length = stages.split.rungs[-1].length
+        own = (
+            record for record in earlier if record.observed and task.metric in record.metrics and self.has_own_baseline
+        )
+        known = {in_terms_of(task, record).steps_trained: record for record in own}
+        yours = [self._in_miniature(trial, length) for trial in self.baseline_trials() if length not in known]
+        yours = yours if stages.lab.budget.left >= _LEAST_TRIALS * stages.lab.cost(length) else []
+        stages.lab.budget.left -= len(yours) * stages.lab.cost(length)
+        yield Ahead(yours)
+        yield from stages.plan()
+        measured = [*(yield yours), known.get(length)][0]
+        prediction = prediction_of(stages, self.baseline, measured and in_terms_of(task, measured))
+        wanted = math.ceil(stages.split.runs_wanted * 1.15 * 2) / 2
+        remarks = [_TOO_SHORT.format(budget=wanted)] if len(stages.split.rungs) < 2 and wanted > self.budget else []
+        return replace(self._findings(stages, *remarks), prediction=prediction)
+
+    def _in_miniature(self, trial: Trial, length: int) -> Trial:
+        recipe = trial.recipe.rescaled(self.task.steps, length)
+        return replace(trial, policy=recipe.policy, steps=length, eval_every=length, role="miniature", target=None)
 
     def _fastest_to_target(self) -> Plan[Findings]:
         every = math.ceil(self.task.steps / _BASELINE_EVALUATIONS)
@@ -156,16 +244,22 @@ class Search(Workflow, name="search"):
         yield Ahead(baseline)
         yield from (race := Race(self._brief(self.target, len(baseline)))).plan()
         yield baseline
-        return self._findings(race.ranges)
+        return self._findings(race)
 
     def _fastest_to_baseline(self) -> Plan[Findings]:
-        (baseline,) = yield self.baseline_trials()
-        if (target := in_terms_of(self.task, baseline).metrics.get(self.task.metric)) is None:
+        """One run's result may be an unlucky one, which the fastest of many trials would match only by its own luck."""
+        trials = self.baseline_trials()
+        if self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED:
+            trials += [replace(trial, seed=trial.seed + 1) for trial in trials]
+        records = [in_terms_of(self.task, record) for record in (yield trials)]
+        if self.task.metric not in records[0].metrics:
             raise InputError(
-                f"The baseline {baseline.status}, so it has no result to match. Give a number as the target."
+                f"The baseline {records[0].status}, so it has no result to match. Give a number as the target."
             )
-        yield from (race := Race(self._brief(target, 1))).plan()
-        return replace(self._findings(race.ranges), target=target)
+        values = [record.metrics[self.task.metric] for record in records if self.task.metric in record.metrics]
+        target = max(values, key=self.task.goal.merit)
+        yield from (race := Race(self._brief(target, len(trials)))).plan()
+        return replace(self._findings(race), target=target)
 
     def _brief(self, target: float | None, baseline_runs: int) -> Brief:
         task, runs = self.task, self.budget - baseline_runs
@@ -184,6 +278,8 @@ class Search(Workflow, name="search"):
             own_rate=own_rate or task.own_rate,
         )
 
-    def _findings(self, ranges: Sequence[LRRange], *remarks: str) -> Findings:
-        notes = [_ONLY_FULL_RUNS] * (not self.task.can(Ability.SHORTEN)) + left_out(self.task, self.vary)
-        return Findings(ranges=tuple(ranges), notes=(*notes, *remarks), untried=untried(self.task, self.vary))
+    def _findings(self, search: Stages | Race, *remarks: str) -> Findings:
+        notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
+        side = search.open_side() if isinstance(search, Stages) and not self.limits else None
+        notes += [*left_out(self.task, self.vary), *remarks, *([_AT_AN_EDGE.format(side=side)] if side else [])]
+        return Findings(ranges=tuple(search.lab.ranges), notes=tuple(notes), untried=untried(self.task, self.vary))

@@ -8,8 +8,8 @@ from typing import Self, Unpack
 from lrbench_tune.errors import InputError, check_count, check_number
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
-from lrbench_tune.planning.search.best import BestAtFullLength
 from lrbench_tune.planning.search.lab import Brief
+from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.report.wording import value_text
 from lrbench_tune.results.database import Database
@@ -80,7 +80,7 @@ class Verify(Workflow, name="verify"):
 
     def carried_over(self, records: Sequence[Record]) -> Self:
         given = {self._trial(text).policy for text in (self.baseline, *self.stored)}
-        return replace(self, spent=sum(record.steps_trained for record in records if record.policy not in given))
+        return replace(self, spent=self.cost_of(record for record in records if record.policy not in given))
 
     @property
     def most_steps(self) -> int:
@@ -102,10 +102,11 @@ class Verify(Workflow, name="verify"):
         suggested = [self._trial(advice.suggestion)] if advice else []
         yield Ahead(suggested)
         budget = math.floor((self.budget - len(suggested)) * (steps + self.task.overhead)) - self.spent
-        search = BestAtFullLength(Brief(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate))
+        search = Stages(Brief(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate))
+        yield from search.lab.range_test(self.task.length_near(steps / 9), min(steps, budget - steps))
         yield from search.plan()
         best = self._best((yield [*search.finalists, *suggested]))
-        return Findings(ranges=tuple(search.ranges), verdict=self._verdict(3, given, best, len(rivals)), mopt=mopt)
+        return Findings(ranges=tuple(search.lab.ranges), verdict=self._verdict(3, given, best, len(rivals)), mopt=mopt)
 
     def _trial(self, policy: str, mopt_every: int | None = None) -> Trial:
         return replace(self.full_run(policy), target=self.target, mopt_every=mopt_every)

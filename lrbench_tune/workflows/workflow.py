@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias, TypedDict
 
 from lrbench_tune.errors import InputError, PolicyError, check_count
+from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.plan import Plan, Trial
+from lrbench_tune.planning.search.numbers import PLAN_VERSION
 from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.decaying import FIX
@@ -75,6 +77,8 @@ class Workflow(ABC):
     spent: int = 0  # on getting to know the task, in steps
     earlier: Sequence[str] = ()  # the keys of those trials, from which a search can learn
     notes: Sequence[str] = ()
+    seconds: float | None = None  # of wall time, after which it ends with what it has
+    plan_version: int = PLAN_VERSION
 
     def __init_subclass__(cls, name: str) -> None:
         cls.name = name
@@ -108,12 +112,23 @@ class Workflow(ABC):
         """A full run under the script's own rates is paid for as the baseline, or else as part of the survey."""
         task = survey.task
         spent = sum(in_terms_of(task, record).steps_trained + task.overhead for record in survey.records)
-        spent += 0 if self.has_own_baseline else task.steps + task.overhead
+        spent += 0 if self.has_own_baseline or isinstance(survey, Glance) else task.steps + task.overhead
         return replace(self, task=task, spent=spent, earlier=[r.key for r in survey.records], notes=survey.notes)
 
     def carried_over(self, records: Sequence[Record]) -> Self:
-        """The request of a run that format 1 began, whose plan may have asked for other trials than this one does."""
+        """The request of a run that an older plan began, which may have asked for other trials than this one does."""
         return self
+
+    @property
+    def budget_is_open(self) -> bool:
+        """Whether it has yet to learn what its `seconds` allow."""
+        return False
+
+    def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
+        return self
+
+    def cost_of(self, records: Iterable[Record]) -> int:
+        return sum(in_terms_of(self.task, record).steps_trained + self.task.overhead for record in records)
 
     @property
     def has_own_baseline(self) -> bool:

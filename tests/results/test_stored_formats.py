@@ -1,7 +1,10 @@
 """What earlier releases stored must open whole. Add a sample for each new format version; never edit one."""
 
+import os
+import pickle
 import shutil
 import sqlite3
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -48,6 +51,25 @@ def test_run_folders(folder):
     assert result.findings.mopt[0].policy == BEST
 
 
+def test_a_scripts_run_of_format_2_is_applied(monkeypatch, capfd):
+    monkeypatch.chdir(shutil.copytree(STORED / "script-2", "moved"))
+    assert lt.apply(".", [sys.executable, "train.py", "{steps}", "{seed}"]) == 0
+    assert float(capfd.readouterr().out.split()[-1]) == pytest.approx(lt.load_result(".").best.metrics["val loss"])
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_session")
+def test_an_interrupted_scripts_run_of_format_2_goes_on(monkeypatch):
+    folder = RunFolder(shutil.copytree(STORED / "interrupted-2/script", "moved"))
+    parcel, home = Parcel.load(folder), shutil.copytree(STORED / "script-2", Path("project").absolute())
+    monkeypatch.chdir(".")
+    object.__setattr__(script := parcel.open(), "directory", home)  # as if the user's folder were still in its place
+    parcel._replace(pickled=pickle.dumps(script)).save(folder)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    best, second, own = (entry.metrics["val loss"] for entry in lt.resume(folder.location, progress=False).ranking)
+    assert (best / own, second / own) == pytest.approx([(0.9 / 0.99) ** 60, (0.95 / 0.99) ** 60], rel=1e-3)
+
+
 def test_a_newer_run_folder_is_refused():
     result = Path(shutil.copytree(STORED / "run-1", "moved"), "result.json")
     result.write_text(result.read_text().replace('"format": 1', '"format": 99'))
@@ -72,10 +94,11 @@ def test_checkpoints(version):
 
 
 @pytest.mark.usefixtures("ray_session")
-def test_an_interrupted_search_of_format_1_keeps_its_trials_and_its_budget():
-    earlier = RunFolder(shutil.copytree(STORED / "interrupted-1/search", "moved")).records()
+@pytest.mark.parametrize(("version", "count"), [(1, 8), (2, 12)])
+def test_an_interrupted_search_by_an_older_plan_keeps_its_trials_and_its_budget(version, count):
+    earlier = RunFolder(shutil.copytree(STORED / f"interrupted-{version}/search", "moved")).records()
     result = lt.resume("moved", progress=False)
-    assert len(earlier) == 8
+    assert len(earlier) == count
     assert all(record in result.records for record in earlier.values())
     assert result.steps_trained <= 6 * result.task.steps
     assert result.gain().value > 0

@@ -113,6 +113,7 @@ def zero(stage):
     import deepspeed
 
     alone_in_a_process_group()
+    deepspeed.comm.torch.build_shm_op = lambda: None  # an optional speed-up, which takes a minute to compile
     config = {"train_batch_size": 1, "zero_optimization": {"stage": stage}, "zero_allow_untested_optimizer": True}
     engine, *_ = deepspeed.initialize(
         model=model.float(), optimizer=torch.optim.SGD(model.groups()), config=config | {"gradient_clipping": 0}
@@ -151,7 +152,7 @@ def fastai():
     loader = torch.utils.data.DataLoader([(0.0, 0.0)] * steps)
     learner = Learner(
         DataLoaders(loader, loader),
-        model,
+        model.float(),
         loss_func=lambda output, target: output,
         opt_func=lambda params, lr: Optimizer(params, [sgd_step], lr=lr, mom=0),
         splitter=lambda model: [[model.first], [model.second]],
@@ -194,7 +195,7 @@ def accelerate():
 
 
 def lightning():
-    import lightning as pl
+    import lightning.pytorch as pl
 
     class Module(pl.LightningModule):
         def __init__(self):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from script_tools import coach_for, finished, followed, log_of, script_of
+from script_tools import DESCENT, coach_for, finished, followed, log_of, script_of
 from toys import wait_until
 
 import lrbench_tune as lt
@@ -18,20 +18,6 @@ from lrbench_tune.report.wording import headline
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.scripts import trials
 from lrbench_tune.workflows.search import Search
-
-# An optimizer would import torch's compiler, which takes longer than all the rest of such a script.
-DESCENT = """
-import os, sys, time, types, torch
-torch._dynamo = sys.modules["torch._dynamo"] = types.SimpleNamespace(disable=lambda f, *_, **__: f, graph_break=int)
-x = torch.ones(2, requires_grad=True)
-optimizer = torch.optim.SGD([x], lr=0.01)
-
-def train(updates):
-    for _ in range(updates):
-        x.grad = x.detach().clone()
-        optimizer.step()
-    return x.square().sum().item()
-"""
 
 
 def notes(result):

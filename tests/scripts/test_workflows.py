@@ -59,8 +59,8 @@ def script(*arguments, metric="val loss", **length):
 
 @pytest.mark.slow
 def test_search_and_apply_on_the_command_line():
-    words = ["--", sys.executable, "train.py", "{steps}"]
-    done = command("search", "--metric", "val loss", "--steps", 60, "--budget", 4, "--out", "a", "--json", *words)
+    words = ["--", sys.executable, "train.py", "60"]
+    done = command("search", "--budget", 4, "--out", "a", "--json", *words)
     result = json.loads(done.stdout)
     assert Path("out/x.txt").read_text() == "the user's"
     best, baseline = (result[name]["metrics"]["val loss"] for name in ("best", "baseline"))
@@ -101,16 +101,16 @@ def test_verify_and_range_test():
     ("fault", "metric", "message"),
     [
         ("by hand", "val loss", "No optimizer stepped"),
-        ("", "valid_loss", "never printed 'valid_loss'.*nearest labels that it printed: 'val loss'"),
+        ("", "valid_loss", "never printed 'valid_loss'.*nearest that it has: --metric 'val loss'"),
         ("crash", "val loss", "exit status 1.*\n.*the data is missing"),
         ("stale", "val loss", "after update 4 of 90"),
-        ("length", "val loss", "ignored the length asked for: it made (over )?40"),
+        ("length", "val loss", "ignored the length asked for: it made 40"),
     ],
 )
 def test_a_script_that_cannot_be_tuned_ends_with_the_cause(fault, metric, message):
     with pytest.raises(lt.InputError, match=message):
         lt.search(script("{steps}", "--fault", fault, metric=metric, steps=90), out="a", cpus_per_trial=2)
-    assert len(list(Path("a/trials").iterdir())) == (2 if fault == "stale" else 1)
+    assert len(list(Path("a/trials").iterdir())) == (2 if fault in ("stale", "length") else 1)
     assert not Path("a/result.json").exists()
 
 

@@ -12,7 +12,7 @@ from lrbench_tune.tuning.journal import Journal
 
 def test_disk_use_does_not_grow_with_the_losers():
     folder = RunFolder("a")
-    journal = Journal(folder, {}, Metric("accuracy"), ProgressBar(visible=False))
+    journal = Journal(folder, {}, lambda: Metric("accuracy"), ProgressBar(visible=False))
     records = [replace(record(f"FIX(k={n})", accuracy=(n * 37 % 101) / 101), key=f"{n}") for n in range(101)]
     for each in records:
         folder.write(weights_file(each.key), b"weights")
@@ -26,7 +26,7 @@ def test_disk_use_does_not_grow_with_the_losers():
 
 def test_the_best_that_met_the_target_keeps_its_weights_though_others_end_higher():
     folder = RunFolder("a")
-    journal = Journal(folder, {}, Metric("accuracy"), ProgressBar(visible=False))
+    journal = Journal(folder, {}, lambda: Metric("accuracy"), ProgressBar(visible=False))
     for n in range(8):
         folder.write(weights_file(f"{n}"), b"weights")
         reached = {} if n else {"steps_to_target": 90}
@@ -36,7 +36,7 @@ def test_the_best_that_met_the_target_keeps_its_weights_though_others_end_higher
 
 def test_a_race_shows_no_best_that_further_seeds_could_withdraw(capsys):
     bar = ProgressBar(visible=True)
-    journal = Journal(RunFolder("a"), {}, as_metric("steps_to_target"), bar, race_seeds=3)
+    journal = Journal(RunFolder("a"), {}, lambda: as_metric("steps_to_target"), bar, race_seeds=3)
     for policy, steps in (("FIX(k=1)", (10, None, None)), ("FIX(k=2)", (20, 30, 40))):
         for seed, reached in enumerate(steps):
             made = record(policy, seed, role="race", loss=1, **({"steps_to_target": reached} if reached else {}))

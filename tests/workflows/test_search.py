@@ -126,7 +126,7 @@ def test_search_end_to_end(tmp_path):
 
     assert len(list(tmp_path.glob("loaded-by-*"))) == 3, "the driver and two workers, kept between rungs"
     assert 5 * 180 < result.steps_trained <= 6 * 180
-    assert {record.role for record in result.records} - {"partial"} == {"range-test", "miniature", "full"}
+    assert {record.role for record in result.records} - {"partial"} == {"miniature", "full"}
     assert {entry.steps for entry in result.ranking} == {180}
     assert all(("test_accuracy" in record.metrics) == (record.role == "full") for record in result.records)
     assert result.best.metrics["accuracy"] == max(entry.metrics["accuracy"] for entry in result.ranking)
@@ -144,7 +144,9 @@ def test_search_end_to_end(tmp_path):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"budget": 1.5, "baseline": "FIX(k=1)"}, "from 2 to"),
+        ({"budget": 1.5, "baseline": "FIX(k=1)"}, "from 2 to.*--predict"),
+        ({"time": "soon"}, "such as 90s"),
+        ({"predict": True, "target": 0.9}, "cannot be predicted"),
         ({"budget": math.nan}, "finite"),
         ({"baseline": "0-10: FIX(k=1)"}, "does not suit toy"),
         ({"seed": -1}, "seed"),

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from lrbench_tune.planning.ladder import HIGHEST_RATE, LOWEST_RATE, Budget
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.rate_range import find_range, usual_rate
-from lrbench_tune.planning.search.levers import WITH_MOMENTUM, WITH_TIMESCALE
+from lrbench_tune.planning.search import numbers
+from lrbench_tune.planning.search.levers import BY_PROMISE, WITH_ADAMS_RATES, WITH_MOMENTUM, WITH_TIMESCALE
 from lrbench_tune.planning.search.model import Model, Setting
 from lrbench_tune.planning.search.peak import Hint
 from lrbench_tune.planning.search.shapes import Limits, Shapes
@@ -17,14 +18,6 @@ from lrbench_tune.policies.recipe import kind_of
 from lrbench_tune.results.findings import LRRange
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
-
-_PEAK_OVER_FIXED_RATE = 1.4  # warm-up and decay bear a higher peak than a fixed rate does
-_PEAK_OVER_OWN_RATE = 2  # people choose their rates on the safe side
-_SHARE_ADAMS_RATES = ("adam", "adamw", "muon", "adamw-schedule-free")
-_RANGE_TEST_RATES = 7
-_MOST_ROUNDS = 4  # each must wait for the last, however many workers there are
-STEEP = 0.1  # a difference in badness between neighbouring rates that shows the best to be well beyond them
-_APART = 0.3  # octaves; closer rates tell nothing new
 
 
 @dataclass(frozen=True)
@@ -41,7 +34,8 @@ class Brief:
     stored: Sequence[Policy] = ()
     target: float | None = None
     own_rate: float | None = None
-    earlier: Sequence[Record] = ()  # trials of the task's own optimizer, which have been paid for
+    earlier: Sequence[Record] = ()  # trials that have been paid for, and that it can learn from
+    predicts: bool = False  # whether nothing is to be trained in full
 
 
 class Lab:
@@ -54,11 +48,12 @@ class Lab:
         self.ranges: list[LRRange] = []
         for optimizer in brief.optimizers:
             rate = brief.own_rate if self.share_rates(optimizer, None) else None
-            start = (rate or usual_rate(self.name(optimizer))) * _PEAK_OVER_OWN_RATE
-            self.model.hints[optimizer] = Hint(start, brief.task.steps, octaves=1.3 if rate else 2)
+            start = (rate or usual_rate(self.name(optimizer))) * numbers.PEAK_OVER_OWN_RATE
+            octaves = numbers.OCTAVES_AROUND_OWN_RATE if rate else numbers.OCTAVES_AROUND_USUAL_RATE
+            self.model.hints[optimizer] = Hint(start, brief.task.steps, octaves)
         for record in brief.earlier:
-            if not record.observed and record.steps in (*brief.task.lengths, brief.task.length_near(record.steps)):
-                self.model.add(Setting(None, record.policy.peak), record.steps, record)
+            if setting := self._setting_of(record):
+                self.model.add(setting, record.steps, record)
 
     def name(self, optimizer: str | None) -> str:
         return kind_of(optimizer or self.task.optimizer)
@@ -88,7 +83,7 @@ class Lab:
             if len(new) + 1 > min(most, self.budget.left / self.cost(length)):
                 break
             if self.is_new(setting, length, new):
-                new.append(self._allowed(setting, length))
+                new.append(self.allowed(setting, length))
         trials = [self._adapt(self.trial(setting, length)) for setting in new]
         self.asked.update((trial.key, trial) for trial in trials)
         records = yield from self.budget.train(trials)
@@ -98,7 +93,7 @@ class Lab:
 
     def is_new(self, setting: Setting, length: int, pending: Iterable[Setting] = ()) -> bool:
         return not any(
-            _are_alike(self._allowed(setting, length), other) for other in (*self.model.trials[length], *pending)
+            _are_alike(self.allowed(setting, length), other) for other in (*self.model.trials[length], *pending)
         )
 
     def repeat(self, trials: Sequence[Trial]) -> Plan[list[Record]]:
@@ -106,59 +101,98 @@ class Lab:
         self.repeats.update(zip(trials, records, strict=False))
         return records
 
-    def locate(self, length: int, allowance: float) -> Plan[None]:
-        """Bracket each optimizer's best rate. Of those that share their rates, the first shows the others where."""
-        reserve = self.budget.left - allowance
-        pilots = list({self._family(each): each for each in reversed(self.brief.optimizers)}.values())[::-1]
-        yield from self._range_test(pilots[0], length, allowance)
-        for number in range(_MOST_ROUNDS):
-            if number == 1:
-                for optimizer in (each for each in self.brief.optimizers if each not in pilots):
-                    pilot = next(each for each in pilots if self.share_rates(each, optimizer))
-                    found = self.model.belief(pilot, length)
-                    self.model.hints[optimizer] = Hint(found.rate(0.55), length, math.hypot(0.7, found.width))
-            active = list(self.model.lags(list(self.brief.optimizers))) if number else pilots
-            active.sort(key=lambda each: bool(self.model.curve(each, length)))  # none is left untried for long
-            rates = ([Setting(each, rate) for rate in self.telling_rates(each, length)] for each in active)
-            wanted = filter(None, itertools.chain(*itertools.zip_longest(*rates)))
-            yield from self.train(wanted, length, (self.budget.left - reserve) / self.cost(length))
+    def climb(
+        self, optimizers: Sequence[str | None], length: int, count: float, factor: float = numbers.CLIMB_FACTOR
+    ) -> Plan[None]:
+        """Move each optimizer's peak until the best has a worse one on each side, in at most `count` trials.
 
-    def _range_test(self, optimizer: str | None, length: int, allowance: float) -> Plan[None]:
+        Of those that have about the same rates, the first shows the others where to begin.
+        """
+        pilots = {self._family(each): each for each in reversed(optimizers)}
+        waiting = [each for each in optimizers if each not in pilots.values()]
+        for number in range(numbers.MOST_CLIMBING_ROUNDS):
+            for follower in list(waiting):
+                pilot = pilots[self._family(follower)]
+                if number > 2 or self.is_bracketed(pilot):
+                    self._follow(follower, pilot, length)
+                    waiting.remove(follower)
+            active = [each for each in self.model.lags(list(optimizers)) if each not in waiting]
+            active.sort(key=lambda each: bool(self.model.curve(each, length)))  # none is left untried for long
+            rates = ([Setting(each, rate) for rate in self._climbing_rates(each, length, factor)] for each in active)
+            count -= yield from self.train(filter(None, itertools.chain(*itertools.zip_longest(*rates))), length, count)
+
+    def _follow(self, follower: str | None, pilot: str | None, length: int) -> None:
+        over_adams = [numbers.PEAK_OVER_ADAMS.get(self.name(each), 1) for each in (follower, pilot)]
+        rate = self.model.belief(pilot, length).rate(numbers.LIKELY) * over_adams[0] / over_adams[1]
+        self.model.hints[follower] = Hint(rate, length, numbers.OCTAVES_AROUND_ADAMS)
+
+    def _climbing_rates(self, optimizer: str | None, length: int, factor: float) -> list[float]:
+        if curve := self.model.curve(optimizer, length):
+            lowest, own = 2 ** curve[0][0], self.brief.own_rate if self.share_rates(optimizer, None) else None
+            may_have_collapsed = own and lowest > factor * own and self._is_flat(optimizer, length)
+            return [lowest / factor] if may_have_collapsed else self.outward_rates(optimizer, length, factor)[:1]
+        middle = self.model.belief(optimizer, length).rate(numbers.LIKELY)
+        if any(self.model.trials.values()) or self.model.range_test:
+            return [middle / factor**0.5, middle * factor**0.5]
+        return [middle, middle * factor if self.brief.own_rate else middle / factor]
+
+    def _is_flat(self, optimizer: str | None, length: int) -> bool:
+        badness = [each for _, each in self.model.curve(optimizer, length)]
+        return max(badness) - min(badness) < self.model.noise(length)
+
+    def outward_rates(self, optimizer: str | None, length: int, factor: float) -> list[float]:
+        """Beyond the best rate, on each side on which no worse one is known. A long, steep way is gone faster."""
+        curve, floor = self.model.curve(optimizer, length), self.model.floor(optimizer, length)
+        badness = sorted(each for _, each in curve)
+        if not curve or (len(curve) > 2 and self._is_flat(optimizer, length)):
+            return []
+        if floor == math.inf or (len(curve) > 2 and badness[1] - floor > numbers.STEEP):
+            factor *= factor**0.5
+        (lowest, at_lowest), (highest, at_highest) = curve[0], curve[-1]
+        below, above = [2**lowest / factor] if at_lowest == floor else [], [2**highest * factor]
+        return below + (above if at_highest == floor < math.inf else [])
+
+    def is_bracketed(self, optimizer: str | None) -> bool:
+        curves = ((length, self.model.curve(optimizer, length)) for length in list(self.model.trials))
+        return any(len(curve) > 2 and not self.outward_rates(optimizer, length, 2) for length, curve in curves)
+
+    def by_promise(self) -> list[str | None]:
+        """For a budget that cannot try them all."""
+        rank = {name: number for number, name in enumerate(BY_PROMISE)}
+        return sorted(self.brief.optimizers, key=lambda each: rank.get(each, rank[None]))
+
+    def range_test(self, length: int, allowance: float) -> Plan[None]:
         """Fixed rates over a wide range, in runs so short that it pays only where a trial starts at little cost."""
-        steps = self.task.length_near(length / 3)
-        price = _RANGE_TEST_RATES * self.cost(steps)
-        if self.task.takes_only_own or self.brief.earlier:
-            return
-        if steps < length and price <= allowance / 2 and self.task.overhead < steps:
+        optimizer, steps = self.brief.optimizers[0], self.task.length_near(length / numbers.RUNG_FACTOR)
+        price = numbers.RANGE_TEST_RATES * self.cost(steps)
+        if steps < length and price <= allowance / 2 and self.task.overhead < steps and not self.task.takes_only_own:
             budget = Budget(min(allowance / 2, 2 * price), self.budget)
             if found := (yield from find_range(self.task, optimizer, self.brief.seed, steps, budget)):
                 self.ranges.append(found)
                 self.model.range_test = found
-                self.model.hints[optimizer] = Hint(found.best * _PEAK_OVER_FIXED_RATE, length, octaves=1.2)
+                rate = found.best * numbers.PEAK_OVER_FIXED_RATE
+                self.model.hints[optimizer] = Hint(rate, length, numbers.OCTAVES_AROUND_ADAMS)
 
-    def telling_rates(self, optimizer: str | None, length: int) -> list[float]:
-        """Two to begin with, then further out while the best is at an edge, then one where the belief is."""
-        curve, belief = self.model.curve(optimizer, length), self.model.belief(optimizer, length)
-        if not curve:
-            return [belief.rate(0.4), max(belief.rate(0.75), belief.rate(0.4) * 2)]
-        floor = self.model.floor(optimizer, length)
-        (lowest, at_lowest), (highest, at_highest) = curve[0], curve[-1]
-        if floor < math.inf and max(badness for _, badness in curve) - floor < self.model.noise and len(curve) > 2:
-            return []  # flat
-        stride = 3 if len(curve) > 1 and sorted(badness for _, badness in curve)[1] - floor > STEEP else 2
-        if at_lowest == floor:
-            return [min(2**lowest / stride, belief.rate(0.2))]
-        if at_highest == floor:
-            return [max(2**highest * stride, belief.rate(0.7))]
-        return [belief.rate(0.5)] * (belief.width > 1)
+    def _setting_of(self, record: Record) -> Setting | None:
+        """Of a trial that this lab did not ask for, if it has the plain shape and the task's own decay."""
+        optimizer = None if record.optimizer == self.task.optimizer else record.optimizer
+        setting = Setting(optimizer, record.policy.peak)
+        if (
+            record.observed
+            or optimizer not in self.brief.optimizers
+            or record.seed != self.brief.seed
+            or not setting.rate
+        ):
+            return None
+        return setting if self.trial(setting, record.steps).policy == record.policy else None
 
     def share_rates(self, first: str | None, second: str | None) -> bool:
         return self._family(first) == self._family(second)
 
     def _family(self, optimizer: str | None) -> str:
-        return "adam" if self.name(optimizer) in _SHARE_ADAMS_RATES else self.name(optimizer)
+        return "adam" if self.name(optimizer) in WITH_ADAMS_RATES else self.name(optimizer)
 
-    def _allowed(self, setting: Setting, length: int) -> Setting:
+    def allowed(self, setting: Setting, length: int) -> Setting:
         rate = setting.rate
         if setting.variant.shape:  # at the same mean rate, its peak may be nearer to a cliff
             peak = self.shapes.policy(self.name(setting.optimizer), setting.variant.shape, rate).peak
@@ -168,5 +202,5 @@ class Lab:
 
 
 def _are_alike(first: Setting, second: Setting) -> bool:
-    is_close = abs(math.log2(first.rate / second.rate)) < _APART
+    is_close = abs(math.log2(first.rate / second.rate)) < numbers.LEAST_OCTAVES_APART
     return is_close and (first.optimizer, first.variant) == (second.optimizer, second.variant)

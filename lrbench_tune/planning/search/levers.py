@@ -9,6 +9,8 @@ LEVERS = ("schedule", "weight_decay", "optimizer")
 WITH_MOMENTUM = ("momentum", "nesterov", "caffe-momentum")  # which multiplies each step, and its decay, by ten
 # Adam's decay passes through its normalisation, and so has no timescale.
 WITH_TIMESCALE = ("sgd", *WITH_MOMENTUM, "adamw", "muon", "sgd-schedule-free", "adamw-schedule-free")
+WITH_ADAMS_RATES = ("adam", "adamw", "muon", "adamw-schedule-free")  # or up to a few times those
+BY_PROMISE = ("muon", None, "adamw-schedule-free", "adamw")  # None is the task's own
 _CANDIDATES = {"muon": "Muon", "adamw-schedule-free": "Schedule-Free", "adamw": "AdamW"}
 
 

@@ -13,20 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.peak import Belief, Curve, Hint, belief
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.findings import LRRange
-from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.profile import SCHEDULE_FREE, TaskProfile
 from lrbench_tune.results.record import Record
-
-_LEAST_NOISE = 0.01
-_SHARE_OF_LOSS = 0.25  # beside an accuracy, whose steps are coarse on a small validation set
-_COLLAPSE = 0.25  # a rise in badness above the best rate that marks a cliff, though the loss stayed finite
-_FAR_WORSE = 0.7
-_STEEPER_ABOVE = 3
-_CLIFF_MARGIN = 2  # closer to a rate that diverged, some seeds diverge too
-_CLIFF_DRIFT = -0.2  # a longer run stays longer at its peak
-_LARGE_GAP = 0.1  # between validation and training loss, as a share of the first
 
 
 class Variant(NamedTuple):
@@ -66,7 +58,7 @@ class Model:
             return math.inf
         has_loss = self._task.goal.mode == "max" and metrics.get("loss", 0) > 0
         return self.badness_of(metrics[self._task.metric]) + (
-            _SHARE_OF_LOSS * math.log(metrics["loss"]) if has_loss else 0
+            numbers.SHARE_OF_LOSS * math.log(metrics["loss"]) if has_loss else 0
         )
 
     def badness_of(self, value: float) -> float:
@@ -78,17 +70,26 @@ class Model:
             return math.log(value + 1e-12)
         return math.log(1 - value / (1 if highest <= 1 else 100) + 2 / (self._task.validation_size or 1000))
 
-    @property
-    def noise(self) -> float:
+    def noise(self, length: int) -> float:
         """Of one trial's badness. For an accuracy it is about half the binomial error, as trials share their data."""
         examples, best = self._task.validation_size, max(self._highest, 0)
-        if not (self._task.goal.fraction and examples):
-            return _LEAST_NOISE
-        return round(max(_LEAST_NOISE, 0.5 * math.sqrt(best / (examples * (1 - best) + 2))), 3)
+        noise = max(numbers.LEAST_NOISE, numbers.NOISE_AT_FIRST * math.sqrt(min(1, numbers.STEPS_AT_FIRST / length)))
+        if self._task.goal.fraction and examples:
+            noise = max(noise, 0.5 * math.sqrt(best / (examples * (1 - best) + 2)))
+        return float(f"{noise:.2g}")
 
     def belief(self, optimizer: str | None, length: int) -> Belief:
-        curves = tuple((each, curve) for each in self.trials if (curve := self.curve(optimizer, each)))
-        return belief(self.hints[optimizer], curves, length, self.noise)
+        curves = ((each, self.curve(optimizer, each), self.noise(each)) for each in self.trials)
+        known, hint = tuple(each for each in curves if each[1]), self.hints[optimizer]
+        # A user's low rate would pass for evidence that the best one falls steeply with the length.
+        for measured, curve, _ in sorted(known):
+            octave, floor = min(curve, key=lambda point: point[1])
+            if len(curve) > 2 and floor < math.inf:
+                hint = Hint(2**octave, measured, numbers.OCTAVES_AROUND_A_TRIAL)
+        return belief(hint, known, length)
+
+    def has_tried(self, optimizer: str | None) -> bool:
+        return any(setting.optimizer == optimizer for trials in self.trials.values() for setting in trials)
 
     def rate(self, optimizer: str | None, length: int, quantile: float) -> float:
         """That quantile of the belief about the best rate, but well short of any cliff."""
@@ -99,10 +100,10 @@ class Model:
         diverged = (
             record for setting, record in tried if setting.optimizer == optimizer and record.status == "diverged"
         )
-        limits = [math.inf, *(record.policy.peak / _CLIFF_MARGIN for record in diverged)]
+        limits = [math.inf, *(record.policy.peak / numbers.CLIFF_MARGIN for record in diverged)]
         for other_length in self.trials:
             if other_length <= length and (cliff := _cliff(self.curve(optimizer, other_length))):
-                limits.append(cliff / _CLIFF_MARGIN * (length / other_length) ** _CLIFF_DRIFT)
+                limits.append(cliff / numbers.CLIFF_MARGIN * (length / other_length) ** numbers.CLIFF_DRIFT)
         return min(limits)
 
     def curve(self, optimizer: str | None, length: int) -> Curve:
@@ -123,11 +124,17 @@ class Model:
         """How far each is behind the leader, best first. Each counts at the longest length at which it was tried."""
         lags = dict.fromkeys(optimizers, 0.0 if self._lowest == math.inf else math.inf)
         for length in sorted(self.trials):
-            floors = {each: floor for each in optimizers if (floor := self.floor(each, length)) < math.inf}
+            floors = {each: self.floor(each, length) + self._flattery(each, length) for each in optimizers}
+            floors = {each: floor for each, floor in floors.items() if floor < math.inf}
             behind = max((lags[each] for each in floors if lags[each] < math.inf), default=0)
             lags = {each: max(lag, behind) for each, lag in lags.items()}  # those left out stay behind
             lags |= {each: floor - min(floors.values()) for each, floor in floors.items()}
         return dict(sorted(lags.items(), key=lambda item: item[1]))
+
+    def _flattery(self, optimizer: str | None, length: int) -> float:
+        if length == self._task.steps or SCHEDULE_FREE not in (optimizer or self._task.optimizer):
+            return 0
+        return numbers.FLATTERY_OF_AVERAGING * min(self.noise(length), numbers.NOISE_AT_FIRST)
 
     def effect(self, variant: Variant) -> float | None:
         """What it adds to the plain setting's badness, at the longest length at which it was tried."""
@@ -150,9 +157,11 @@ class Model:
             for each in sorted(self.trials)
         )
         leaders = [min(records, key=self.badness) for records in plain if records][-2:]
-        if len(leaders) == 2 and self.badness(leaders[1]) > self.badness(leaders[0]) - self.noise:
+        if len(leaders) == 2 and self.badness(leaders[1]) > self.badness(leaders[0]) - self.noise(leaders[1].steps):
             return True
-        return any(r.metrics.get("loss_gap", 0) > _LARGE_GAP * r.metrics.get("loss", math.inf) for r in leaders[-1:])
+        return any(
+            r.metrics.get("loss_gap", 0) > numbers.LARGE_GAP * r.metrics.get("loss", math.inf) for r in leaders[-1:]
+        )
 
     def _has_collapsed(self, setting: Setting, record: Record) -> bool:
         """Worse than all the range test's shorter, slower runs. Among such trials, noise would pick the leader."""
@@ -160,7 +169,7 @@ class Model:
         if not found or value is None or found.optimizer != record.optimizer or record.steps > 4 * found.steps:
             return False
         slower = [self.badness_of(each) for rate, each in found.curve if rate <= found.best and each is not None]
-        return setting.rate > found.best and self.badness_of(value) > max(*slower, min(slower) + _FAR_WORSE)
+        return setting.rate > found.best and self.badness_of(value) > max(*slower, min(slower) + numbers.FAR_WORSE)
 
 
 def _cliff(curve: Curve) -> float | None:
@@ -171,9 +180,11 @@ def _cliff(curve: Curve) -> float | None:
     slope = next(
         ((badness - floor) / (best - octave) for octave, badness in reversed(curve) if octave < best), math.inf
     )
-    steepest = max(_COLLAPSE, _STEEPER_ABOVE * slope)
+    steepest = max(numbers.COLLAPSE, numbers.STEEPER_ABOVE * slope)
     above = ((octave, badness) for octave, badness in curve if octave > best)
-    return next((2**octave for octave, badness in above if badness - floor >= steepest * max(1, octave - best)), None)
+    return next(
+        (2**octave for octave, badness in above if badness - floor >= steepest * max(1, octave - best) ** 2), None
+    )
 
 
 def _between(points: list[tuple[float, float]], octave: float) -> float:

@@ -16,18 +16,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lrbench_tune.planning.search import numbers
+
 Array = NDArray[np.float64]
 Curve = tuple[tuple[float, float], ...]  # octave and badness, which is infinite where the run diverged
 
-_DEPTHS = np.geomspace(0.003, 1, 7)[:, None, None, None, None]
-_STEEPNESS = np.array([1.0, 3.0, 8.0])[:, None, None, None]
-_NOISE_FACTORS = np.array([0.5, 1.0, 3.0, 10.0])[:, None, None]
-_MISFIT = 0.3  # far from its bottom, a real curve departs from the bowl by this share of its rise
-_DEEPEST_RISE = 3  # a loss that falls to nothing makes a well, which no bowl would fit
-_REACH = 3.1  # octaves from the best trial, beyond which curves level off
-# Published exponents for how the best rate falls with a run's length lie from 0.08 to 0.32. Overfitting steepens it.
-_DRIFTS, _USUAL_DRIFT, _DRIFT_SPREAD = np.linspace(-1.2, 0.6, 19)[:, None], -0.15, 0.25
-_WANDER = 0.3  # octaves by which the best rate at one length may lie off that line
+_DEPTHS, _STEEPNESS = numbers.DEPTHS[:, None, None, None, None], numbers.STEEPNESS[:, None, None, None]
+_NOISE_FACTORS, _DRIFTS = numbers.NOISE_FACTORS[:, None, None], numbers.DRIFTS[:, None]
 _STEP = 0.125
 
 
@@ -53,17 +48,19 @@ class Belief(NamedTuple):
 
 
 @lru_cache(100)
-def belief(hint: Hint, curves: tuple[tuple[int, Curve], ...], length: int, noise: float) -> Belief:
-    """About the best rate at `length`, from the curves at every length."""
-    seen = [math.log2(hint.rate), *(octave for _, curve in curves for octave, _ in curve)]
+def belief(hint: Hint, curves: tuple[tuple[int, Curve, float], ...], length: int) -> Belief:
+    """About the best rate at `length`, from every length's curve and noise."""
+    seen = [math.log2(hint.rate), *(octave for _, curve, _ in curves for octave, _ in curve)]
     octaves = np.arange(min(seen) - 8, max(seen) + 8, _STEP)
 
     def best_at(other_length: int) -> Array:
         return octaves + _DRIFTS * math.log2(other_length / length)
 
-    weights = _heavy_tailed((_DRIFTS - _USUAL_DRIFT) / _DRIFT_SPREAD)
+    longest = max((each for each, _, _ in curves), default=1)
+    usual = np.interp(math.log(longest), np.log(list(numbers.USUAL_DRIFTS)), list(numbers.USUAL_DRIFTS.values()))
+    weights = _heavy_tailed((_DRIFTS - usual) / numbers.DRIFT_SPREAD)
     weights = weights * _heavy_tailed((best_at(hint.length) - math.log2(hint.rate)) / hint.octaves)
-    for other_length, curve in curves:
+    for other_length, curve, noise in curves:
         weights = weights * np.interp(best_at(other_length), *_likelihood(curve, noise, other_length != length))
     density = weights.sum(0)
     return Belief(octaves, (np.cumsum(density) - density / 2) / density.sum())
@@ -81,10 +78,10 @@ def _likelihood(curve: Curve, noise: float, wanders: bool) -> tuple[Array, Array
     likelihood = np.ones_like(best)
     if trained := _near_the_best([point for point in curve if math.isfinite(point[1])]):
         octaves, badness = np.array(trained).T
-        badness = np.minimum(badness, badness.min() + _DEEPEST_RISE)
+        badness = np.minimum(badness, badness.min() + numbers.DEEPEST_RISE)
         rise = _DEPTHS * bowl(octaves - best[:, None], _STEEPNESS)
         rise -= rise.min(-1, keepdims=True)
-        error = noise * _NOISE_FACTORS + _MISFIT * rise
+        error = noise * _NOISE_FACTORS + numbers.MISFIT * rise
         precision = (error**-2).sum(-1, keepdims=True)
         floor = ((badness - rise) / error**2).sum(-1, keepdims=True) / precision
         fits = (_heavy_tailed((badness - rise - floor) / error) / error).prod(-1) / np.sqrt(precision[..., 0])
@@ -92,7 +89,7 @@ def _likelihood(curve: Curve, noise: float, wanders: bool) -> tuple[Array, Array
     for octave in (octave for octave, badness in curve if math.isinf(badness)):
         likelihood = likelihood / (1 + np.exp(np.clip(3 * (best - octave + 1.5), -50, 50)))
     if wanders:
-        kernel = np.exp(-0.5 * (np.arange(-8, 9) * _STEP / _WANDER) ** 2)
+        kernel = np.exp(-0.5 * (np.arange(-8, 9) * _STEP / numbers.WANDER) ** 2)
         likelihood = np.convolve(np.pad(likelihood, 8, mode="edge"), kernel, "valid")
     return best, likelihood / likelihood.max() + 1e-12
 
@@ -101,7 +98,7 @@ def _near_the_best(points: Sequence[tuple[float, float]]) -> list[tuple[float, f
     if not points:
         return []
     top = min(range(len(points)), key=lambda index: points[index][1])
-    near = (index for index, (octave, _) in enumerate(points) if abs(octave - points[top][0]) <= _REACH)
+    near = (index for index, (octave, _) in enumerate(points) if abs(octave - points[top][0]) <= numbers.REACH)
     return [points[index] for index in sorted({*near, max(0, top - 1), min(len(points) - 1, top + 1)})]
 
 

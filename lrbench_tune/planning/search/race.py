@@ -5,19 +5,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from lrbench_tune.planning.plan import Plan, Trial
+from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.lab import Brief, Lab
 from lrbench_tune.planning.search.model import Setting, Variant
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.ranking import Entry, rank_records
-
-_EVALUATIONS = 10
-_FIRST_LENGTH = 1 / 27
-_CLOSE_ENOUGH = 1.1  # the search ends when a failed length is within this factor of the fastest
-FURTHER_SEEDS = 2  # and one more if they disagree
-_TO_SPARE = 1.15
-_SHARE_FOR_ONE_LENGTH = 0.2
-_TIMESCALE = 1.0
-_LAG_TO_MAKE_UP = 0.4  # in badness: half as many errors again as the leader
 
 
 class Race:
@@ -28,35 +20,50 @@ class Race:
     """
 
     def __init__(self, brief: Brief) -> None:
-        self._lab = lab = Lab(brief, self._as_race)
+        self.lab = lab = Lab(brief, self._as_race)
         self._brief, self._task, self._model = brief, brief.task, lab.model
-        self.ranges = lab.ranges
 
     def plan(self) -> Plan[None]:
-        lab, full = self._lab, self._task.steps
-        length = self._task.length_near(max(full * _FIRST_LENGTH, self._task.overhead))
-        yield from lab.locate(length, min(1.5 * lab.cost(full), self._spare / 3))
+        lab, full = self.lab, self._task.steps
+        length = self._task.length_near(max(full * numbers.RACE_FIRST_LENGTH, self._task.overhead))
+        allowance, before = min(1.5 * lab.cost(full), self._spare / 3), lab.budget.left
+        yield from lab.range_test(length, allowance)
+        count = (allowance - (before - lab.budget.left)) / lab.cost(length)
+        yield from lab.climb(self._brief.optimizers, length, count, numbers.REFINING_FACTOR)
         yield from self._confirm()
         failed = {0} if self._standings() or not self._model.trials[length] else {0, min(length, full - 1)}
         while length := self._next_length(max(failed)) or self._second_chance(max(failed)):
             before = self._fastest()
             yield from lab.train(self._runners(length), length, self._width(length))
             yield from self._confirm()
-            failed = failed - {length} if self._fastest() < before else failed | {length}
+            failed = (
+                set(filter(self._has_tried_the_winner, failed - {length}))
+                if self._fastest() < before
+                else failed | {length}
+            )
         if not self._standings():
             yield from lab.train(self._runners(full), full, 4)
 
+    def _has_tried_the_winner(self, length: int) -> bool:
+        """A length that failed with other optimizers says nothing about a new winner's."""
+        winner = self._winner()
+        return not length or any(
+            (each.optimizer, each.variant) == (winner.optimizer, winner.variant) for each in self._model.trials[length]
+        )
+
     def _width(self, length: int) -> int:
         """How many to try at once. Most of the budget must be left for closing in, and for further seeds."""
-        return min(4, max(2, int(self._lab.budget.left / self._lab.cost(length) * _SHARE_FOR_ONE_LENGTH)))
+        return min(4, max(2, int(self.lab.budget.left / self.lab.cost(length) * numbers.RACE_SHARE_FOR_ONE_LENGTH)))
 
     def _runners(self, length: int) -> Iterator[Setting]:
         """The winner so far and its challengers, the likeliest, a lower and a higher rate, and what else may gain."""
         leader, *others = self._model.lags(list(self._brief.optimizers))
         likeliest, safe = self._likeliest(leader, length), self._model.highest_safe_rate(leader, length)
         apart = 2 ** min(max(0.5, self._model.belief(leader, length).width), 1)
-        variants = [Variant(shape) for shape in self._lab.shapes.strong(self._lab.name(leader))[1:2]]
-        variants += [Variant(timescale=_TIMESCALE)] * (self._brief.varies_decay and self._lab.can_decay(leader))
+        variants = [Variant(shape) for shape in self.lab.shapes.strong(self.lab.name(leader))[1:2]]
+        variants += [Variant(timescale=numbers.RACE_TIMESCALE)] * (
+            self._brief.varies_decay and self.lab.can_decay(leader)
+        )
         variants.sort(key=lambda variant: self._model.effect(variant) or 0)
         yield from self._contenders(length) if self._standings() else ()
         yield from (likeliest._replace(variant=each) for each in variants[:1] if (self._model.effect(each) or 0) < 0)
@@ -69,12 +76,12 @@ class Race:
 
     def _contenders(self, length: int) -> Iterator[Setting]:
         """The winner, then the other optimizers with another shape and decay at once, which may make up their lag."""
-        lab, winner = self._lab, self._winner()
+        lab, winner = self.lab, self._winner()
         yield winner
         for optimizer, lag in self._model.lags(list(self._brief.optimizers)).items():
-            if optimizer != winner.optimizer and lag < _LAG_TO_MAKE_UP:
+            if optimizer != winner.optimizer and lag < numbers.RACE_LAG_TO_MAKE_UP:
                 shape = next(iter(lab.shapes.strong(lab.name(optimizer))[1:]), None)
-                timescale = _TIMESCALE if self._brief.varies_decay and lab.can_decay(optimizer) else None
+                timescale = numbers.RACE_TIMESCALE if self._brief.varies_decay and lab.can_decay(optimizer) else None
                 yield self._likeliest(optimizer, length)._replace(variant=Variant(shape, timescale))
 
     def _likeliest(self, optimizer: str | None, length: int) -> Setting:
@@ -82,7 +89,7 @@ class Race:
 
     def _standings(self) -> list[Entry]:
         records = [record for trials in self._model.trials.values() for record in trials.values()]
-        ranking = rank_records([*records, *self._lab.repeats.values()], "steps_to_target")
+        ranking = rank_records([*records, *self.lab.repeats.values()], "steps_to_target")
         return [entry for entry in ranking if entry.rank]
 
     def _fastest(self) -> float:
@@ -91,17 +98,17 @@ class Race:
     @property
     def _spare(self) -> float:
         """The budget but for the attempt most likely to succeed, a full run."""
-        return self._lab.budget.left - self._lab.cost(self._task.steps)
+        return self.lab.budget.left - self.lab.cost(self._task.steps)
 
     def _next_length(self, failed: int) -> int:
         """0 ends the race."""
-        task, lab, fastest = self._task, self._lab, self._fastest()
+        task, lab, fastest = self._task, self.lab, self._fastest()
         if fastest == math.inf:
             longer = task.length_near(min(max(self._expected_length(), 1.5 * failed, 1), 3 * failed or 1))
             longer = longer if longer > failed and self._spare >= 2 * lab.cost(longer) else task.steps
             return longer if failed < task.steps and lab.cost(longer) <= lab.budget.left else 0
         length = task.length_near(max(failed + 1, math.sqrt(failed * fastest) or fastest / 2))
-        is_open = failed < length < fastest and fastest > failed * _CLOSE_ENOUGH
+        is_open = failed < length < fastest and fastest > failed * numbers.RACE_CLOSE_ENOUGH
         return length if is_open and self._is_affordable(length) else 0
 
     def _expected_length(self) -> float:
@@ -116,13 +123,13 @@ class Race:
             return 2 * math.exp(points[-1][0]) if points else 0
         (shorter, worse), (longer, better) = points[-2:]
         still_to_go = (better - self._model.badness_of(self._brief.target)) / (worse - better) * (longer - shorter)
-        return _TO_SPARE * math.exp(longer + min(still_to_go, 2))
+        return numbers.RACE_TO_SPARE * math.exp(longer + min(still_to_go, 2))
 
     def _second_chance(self, failed: int) -> int:
         """That length again if it failed without the present winner or one of its challengers, or else 0."""
         if not (0 < failed < self._fastest() < math.inf and self._is_affordable(failed)):
             return 0
-        return failed if any(self._lab.is_new(each, failed) for each in self._contenders(failed)) else 0
+        return failed if any(self.lab.is_new(each, failed) for each in self._contenders(failed)) else 0
 
     def _winner(self) -> Setting:
         record = self._standings()[0].records[0]
@@ -130,16 +137,16 @@ class Race:
 
     def _is_affordable(self, length: int) -> bool:
         """Whether two recipes could be tried, and one confirmed."""
-        return (2 + FURTHER_SEEDS) * self._lab.cost(length) <= self._lab.budget.left
+        return (2 + numbers.FURTHER_SEEDS) * self.lab.cost(length) <= self.lab.budget.left
 
     def _confirm(self) -> Plan[None]:
         """Train the fastest on further seeds. If too many miss it loses its rank, and the next takes its turn."""
-        lab = self._lab
+        lab = self.lab
         while self._task.can(Ability.SEED) and (standings := self._standings()) and len(standings[0].records) == 1:
             winner, *fallbacks = standings
             trial = replace(lab.asked[winner.records[0].key], until=None)
             reserve = 0 if fallbacks else lab.cost(self._task.steps)
-            *repeats, decider = (replace(trial, seed=trial.seed + n) for n in range(1, FURTHER_SEEDS + 2))
+            *repeats, decider = (replace(trial, seed=trial.seed + n) for n in range(1, numbers.FURTHER_SEEDS + 2))
             if lab.budget.left - reserve < len(repeats) * lab.cost(winner.steps):
                 return
             if repeats[0] in lab.repeats:  # they failed, which says nothing about the policy
@@ -152,7 +159,11 @@ class Race:
     def _evaluations(self, length: int) -> int:
         """No more than cost as much as the training. A step takes about as long as scoring three batches."""
         examples, batch = self._task.validation_size, self._task.batch_size
-        return min(_EVALUATIONS, max(1, 3 * length * batch // examples)) if examples and batch else _EVALUATIONS
+        return (
+            min(numbers.RACE_EVALUATIONS, max(1, 3 * length * batch // examples))
+            if examples and batch
+            else numbers.RACE_EVALUATIONS
+        )
 
     def _as_race(self, trial: Trial) -> Trial:
         assert trial.steps

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import functools
 import os
 import sys
 import weakref
 from pathlib import Path
 from typing import Any, Callable
 
+from _lrbench_declared import is_own_loop, lengths, own_sources
+from _lrbench_foreign import hook_fastai, hook_keras
 from _lrbench_lineage import Lineage, Member
 from _lrbench_recipe import Substitution, kind_of
-from _lrbench_steering import COUNT, Steering
+from _lrbench_steering import Steering
 from _lrbench_steps import Step
 from _lrbench_tools import Trace, after, wrap
 
@@ -40,8 +43,8 @@ class Optimizers:
             "torch": self._hook_torch,
             "torch.distributed.fsdp.sharded_grad_scaler": self._hook_sharded_scaler,
             "deepspeed.runtime.engine": lambda module: wrap(module, "DeepSpeedEngine._take_model_step", self._engine),
-            "keras.src.optimizers.base_optimizer": self._hook_keras,
-            "fastai.optimizer": lambda module: wrap(module, "Optimizer.step", self._fastai_step),
+            "keras.src.optimizers.base_optimizer": functools.partial(hook_keras, self._foreign_step, self._trace),
+            "fastai.optimizer": functools.partial(hook_fastai, self._foreign_step),
         }
 
     def updates(self) -> int:
@@ -144,8 +147,9 @@ class Optimizers:
                 optimizer=kind[0],
                 is_replaceable=is_replaceable,
                 has_hidden_matrices=is_replaceable and bool(self._substitution.hidden_matrices(optimizer)),
-                sources=_own_sources(),
-                is_own_loop=_is_own_loop(),
+                sources=own_sources(),
+                is_own_loop=is_own_loop(),
+                lengths=lengths(),
             )
         if any("max_momentum" in group for group in optimizer.param_groups):
             self._trace.note(cycles_momentum=True)
@@ -209,83 +213,8 @@ class Optimizers:
             step.release()
         return result
 
-    def _fastai_step(self, original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any) -> Any:
-        groups = list(zip(optimizer.hypers, map(list, optimizer.param_lists)))
-        return self._foreign_step(optimizer, groups, lambda: original(optimizer, *args, **kwargs))
-
-    def _hook_keras(self, module: Any) -> None:
-        views: weakref.WeakKeyDictionary[Any, _KerasView] = weakref.WeakKeyDictionary()
-
-        def apply_gradients(original: Callable[..., Any], optimizer: Any, grads: Any, variables: Any) -> Any:
-            if module.backend.backend() != "torch":
-                self._trace.note(problem="Its Keras does not run on torch. Set KERAS_BACKEND=torch.")
-                return original(optimizer, grads, variables)
-            view = views.get(optimizer) or views.setdefault(optimizer, _KerasView(optimizer, variables))
-            view.calls += 1
-            if view.calls % (optimizer.gradient_accumulation_steps or 1):
-                return original(optimizer, grads, variables)
-            (group,) = view.param_groups
-            group["lr"] = view.own_rate(optimizer)
-            view.is_stepping = True
-            try:
-                return self._foreign_step(
-                    view, [(group, group["params"])], lambda: original(optimizer, grads, variables)
-                )
-            finally:
-                view.is_stepping = False
-
-        def current_rate(original: Callable[..., Any], optimizer: Any) -> Any:
-            view = views.get(optimizer)
-            if view and view.is_stepping:
-                return module.backend.convert_to_tensor(view.param_groups[0]["lr"], "float32")
-            return original(optimizer)
-
-        wrap(module, "BaseOptimizer._backend_apply_gradients", apply_gradients)
-        wrap(module, "BaseOptimizer._get_current_learning_rate", current_rate)
-
-
-class _KerasView:
-    """A Keras optimizer as one parameter group. Its checkpoints hold its own count of updates."""
-
-    def __init__(self, optimizer: Any, variables: Any) -> None:
-        self.keras_kind = f"keras-{type(optimizer).__name__.lower()}"
-        self.calls, self.is_stepping = int(optimizer._iterations.numpy()), False
-        updates = self.calls // (optimizer.gradient_accumulation_steps or 1)
-        self.param_groups = [{"params": [variable.value for variable in variables], COUNT: updates}]
-        self._rate: Any = None
-
-    def own_rate(self, optimizer: Any) -> Any:
-        """A copy, in one tensor for the whole run."""
-        rate = optimizer.learning_rate
-        rate = sys.modules["torch"].as_tensor(getattr(rate, "value", rate)).detach()
-        self._rate = rate.clone() if self._rate is None else self._rate.copy_(rate)
-        return self._rate
-
 
 def _is_inside(frame: Any, outer: Any) -> bool:
     while frame is not None and frame is not outer:
         frame = frame.f_back
     return frame is not None
-
-
-def _is_own(file: object) -> bool:
-    libraries = (str(Path(os.__file__).parent), str(Path(__file__).parent))
-    return isinstance(file, str) and "-packages" not in file and not file.startswith(libraries)
-
-
-def _own_sources() -> list[str]:
-    """The user's files among the loaded modules."""
-    files = (vars(module).get("__file__") for module in list(sys.modules.values()) if type(module) is type(sys))
-    return [str(Path(str(file)).absolute()) for file in files if _is_own(file)]
-
-
-def _is_own_loop() -> bool:
-    """Whether no library but torch stands between the user's code and this step."""
-    frame: Any = sys._getframe()
-    while frame and ("-packages" not in frame.f_code.co_filename or _is_torchs_or_ours(frame.f_code.co_filename)):
-        frame = frame.f_back
-    return frame is None
-
-
-def _is_torchs_or_ours(file: str) -> bool:
-    return "-packages/torch/" in file or file.startswith(str(Path(__file__).parent))

@@ -1,0 +1,58 @@
+"""What a search's miniatures measured, and what it predicts from them."""
+
+import math
+
+import numpy as np
+
+from lrbench_tune.planning.search import numbers
+from lrbench_tune.planning.search.stages import Stages
+from lrbench_tune.results.findings import Prediction
+from lrbench_tune.results.habits import is_about
+from lrbench_tune.results.record import Record
+
+
+def prediction_of(stages: Stages, baseline: str | None, yours: Record | None) -> Prediction | None:
+    """`yours` is the baseline's miniature. None if no miniature trained."""
+    model, task, favourite = stages.lab.model, stages.lab.task, stages.favourite()
+    tried = [
+        (setting, record)
+        for length, trials in model.trials.items()
+        for setting, record in trials.items()
+        if setting.optimizer == favourite.optimizer and task.metric in record.metrics and length < task.steps
+    ]
+    if not tried:
+        return None
+    _, best = max(
+        tried, key=lambda pair: (pair[1].steps, pair[0].variant == favourite.variant, -model.badness(pair[1]))
+    )
+    yours = (
+        yours if yours and is_about(max(yours.steps_trained, 0 if yours.trained else yours.steps), best.steps) else None
+    )
+    recipe = stages.lab.trial(stages.lab.allowed(favourite, task.steps), task.steps).recipe
+    gain = model.badness(yours) - model.badness(best) if yours and yours.metrics else 0
+    below, above = _octaves_about_as_good(stages, favourite.optimizer, numbers.ABOUT_AS_GOOD * gain)
+    return Prediction(
+        recipe=str(recipe),
+        low=float(f"{recipe.policy.peak / 2**below:.2g}"),
+        high=float(f"{recipe.policy.peak * 2**above:.2g}"),
+        length=best.steps,
+        measured=best.key,
+        baseline=baseline,
+        baseline_measured=yours.key if yours else None,
+    )
+
+
+def _octaves_about_as_good(stages: Stages, optimizer: str | None, tolerance: float) -> tuple[float, float]:
+    """Below and above the best, on the longest rung that has a curve to go by."""
+    model = stages.lab.model
+    curves = [(length, model.curve(optimizer, length)) for length in model.trials]
+    length, curve = max(curves, key=lambda pair: (min(3, len(pair[1])), pair[0]))
+    if not curve:
+        return 0, 0
+    octaves, badness = np.array([(octave, min(value, 1e3)) for octave, value in curve]).T
+    grid = np.arange(octaves[0], octaves[-1] + 0.01, 0.05)
+    tolerance = max(tolerance, numbers.CLEAR * model.noise(length))
+    # Between two trials a bowl rises with the square of the distance.
+    good = grid[np.interp(grid, octaves, np.sqrt(badness - badness.min())) <= math.sqrt(tolerance)]
+    best = octaves[badness.argmin()]
+    return float(best - good.min(initial=best)), float(good.max(initial=best) - best)

@@ -1,0 +1,66 @@
+"""How a budget is split between full runs and miniatures, and how long those are."""
+
+import math
+from typing import NamedTuple
+
+from lrbench_tune.planning.search import numbers
+from lrbench_tune.planning.search.lab import Brief
+from lrbench_tune.results.profile import TaskProfile
+
+
+class Rung(NamedTuple):
+    length: int
+    share: float  # of what is left for miniatures when its turn comes
+
+
+class Split(NamedTuple):
+    """`runs_wanted` is a budget for miniatures with which no optimizer and no rung would be left out."""
+
+    rungs: list[Rung]
+    finalists: int
+    runs_wanted: float
+
+
+def split(brief: Brief) -> Split:
+    task = brief.task
+    full_cost = task.steps + task.overhead
+    paid = sum(record.steps_trained + task.overhead for record in brief.earlier)
+    runs = (brief.steps + paid) / full_cost + 1e-9
+    climbs, compares = _trials_wanted(brief)
+    least = shortest_length(task)
+    wanted = (climbs * (least + task.overhead) + compares * (numbers.RUNG_FACTOR * least + task.overhead)) / full_cost
+    if least + task.overhead > numbers.DEAREST_MINIATURE * full_cost and not brief.predicts:
+        return Split([], math.floor(runs), wanted)
+    finalists = 0 if brief.predicts else _finalists(brief, runs)
+    allowance = (runs - finalists) * full_cost
+    # The longest rung at which all the trials that are wanted fit.
+    longest = (allowance - (climbs + compares) * task.overhead) / (compares + climbs / numbers.RUNG_FACTOR)
+    longest = min(max(longest, least), max(least, numbers.LONGEST_MINIATURE * task.steps))
+    lengths = [task.length_near(longest)]
+    for fewest in (least, max(least, numbers.STEPS_FOR_A_FURTHER_RUNG)):
+        shorter = task.length_near(max(fewest, lengths[0] / numbers.RUNG_FACTOR))
+        if 2 * (shorter + task.overhead) <= lengths[0] + task.overhead:
+            lengths.insert(0, shorter)
+    costs = [(length + task.overhead) * (compares if number else climbs) for number, length in enumerate(lengths)]
+    rungs = [Rung(length, costs[number] / sum(costs[number:])) for number, length in enumerate(lengths)]
+    return Split([rung for rung in rungs if rung.length < task.steps], finalists, wanted)
+
+
+def shortest_length(task: TaskProfile) -> int:
+    """A miniature has enough steps to be a schedule, and is worth its start-up."""
+    return task.length_near(max(min(numbers.LEAST_STEPS, numbers.LONGEST_MINIATURE * task.steps), task.overhead))
+
+
+def _finalists(brief: Brief, runs: float) -> int:
+    least = len(brief.optimizers) if brief.compares else 1
+    for_miniatures = max(numbers.LEAST_FOR_MINIATURES, numbers.SHARE_FOR_MINIATURES * runs)
+    return min(math.floor(runs), max(least, round(runs - for_miniatures)))
+
+
+def _trials_wanted(brief: Brief) -> tuple[int, int]:
+    """In the climb, and on each later rung."""
+    optimizers = len(brief.optimizers) if brief.compares else min(3, len(brief.optimizers))
+    choices = sum((optimizers > 1, brief.varies_decay, brief.predicts))  # a prediction has the baseline's miniature
+    return numbers.TRIALS_TO_CLIMB + numbers.TRIALS_TO_FOLLOW * (
+        optimizers - 1
+    ) + 1, numbers.TRIALS_TO_COMPARE + choices

@@ -1,0 +1,264 @@
+"""What to train next, in search of the best result at full length. Three stages serve every budget.
+
+1. *Climb.* In the shortest miniatures, each optimizer's peak moves until the best has a worse one on each side.
+2. *Lengthen.* The leaders are trained in miniatures three times as long, which shows how the best peak moves.
+3. *Finals.* The model's favourite is trained in full, and then a change in each thing that miniatures cannot settle.
+
+A prediction leaves out the third, and a budget with no room for miniatures the first two. A miniature is a whole
+schedule squeezed into fewer steps: in mid-run, the eventual winner is still at a high rate, and behind.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from lrbench_tune.planning.plan import Ahead, Plan, Trial
+from lrbench_tune.planning.search import numbers
+from lrbench_tune.planning.search.lab import Brief, Lab
+from lrbench_tune.planning.search.model import PLAIN, Setting, Variant
+from lrbench_tune.planning.search.split import split
+from lrbench_tune.results.profile import Ability
+from lrbench_tune.results.ranking import rank_records
+
+_MILD_DECAY = Variant(timescale=numbers.TIMESCALES[0])  # a stronger one would swamp a miniature
+
+
+class Stages:
+    def __init__(self, brief: Brief) -> None:
+        self.lab = Lab(brief)
+        self._brief, self._model, self._full = brief, self.lab.model, brief.task.steps
+        self.split = split(brief)
+
+    def plan(self, beside_finalists: Sequence[Trial] = ()) -> Plan[None]:
+        for number, (length, share) in enumerate(self.split.rungs):
+            count = math.floor(self._spare * share / self.lab.cost(length) + 1e-9)
+            yield from self._lengthen(length, count) if number else self._climb(length, count)
+        yield Ahead(beside_finalists)
+        yield from self._finals()
+
+    @property
+    def finalists(self) -> list[Trial]:
+        return [self.lab.trial(setting, self._full) for setting in self._model.trials[self._full]]
+
+    def favourite(self) -> Setting:
+        """What the miniatures say will do best in a full run."""
+        shape = next(filter(self._is_clearly_better, self._promising_shapes()), PLAIN)
+        quantile = numbers.LIKELY if self.split.finalists > 1 else numbers.CAUTIOUS
+        plain = self._likeliest(self._leaders()[0], self._full, quantile)._replace(variant=shape)
+        margin = numbers.HARM_OF_A_CURE if self._epochs_by_heart else -numbers.CLEAR * self._model.noise(self._longest)
+        effect = self._model.effect(_MILD_DECAY)
+        if effect is None or effect >= margin or not self.lab.can_decay(plain.optimizer):
+            return plain
+        return self._with_decay(plain, self._decays()[0] if self._epochs_by_heart else _MILD_DECAY)
+
+    def open_side(self) -> str | None:
+        """ "highest" or "lowest", if no worse rate was seen on that side of the winner's at any length."""
+        done = [each for each, record in self._model.trials[self._full].items() if record.trained]
+        best = self._best_finalist() if done else self.favourite()
+        tried = [
+            each.rate
+            for trials in self._model.trials.values()
+            for each in trials
+            if best and each.optimizer == best.optimizer
+        ]
+        if not best or len(set(tried)) < 2:
+            return None
+        return "highest" if best.rate >= max(tried) else "lowest" if best.rate <= min(tried) and done else None
+
+    def _climb(self, length: int, count: int) -> Plan[None]:
+        lab, before = self.lab, self.lab.budget.left
+        room = 1 + max(0, count - numbers.TRIALS_TO_CLIMB) // numbers.TRIALS_TO_FOLLOW
+        optimizers = self._brief.optimizers if self._brief.compares else lab.by_promise()[:room]
+        yield from lab.climb(optimizers, length, count)
+        left = count - round((before - lab.budget.left) / lab.cost(length))
+        needed = len(self._brief.stored) + (numbers.TRIALS_TO_CLIMB if self._brief.limits else 0)
+        affordable = int(self._spare / lab.cost(length) * numbers.SHARE_FOR_SHAPES)
+        yield from self._screen_shapes(length, min(max(left, needed), affordable))
+        if len(self.split.rungs) == 1:
+            yield from self._lengthen(length, math.floor(self._spare / lab.cost(length) + 1e-9))
+
+    def _screen_shapes(self, length: int, count: int) -> Plan[None]:
+        """The database's recommendations, and as far as a large budget or a given space calls for, Optuna's."""
+        if self._brief.task.takes_only_own:
+            return
+        lab, shapes, leader = self.lab, self.lab.shapes, self._likeliest(self._leaders()[0], length)
+        stored = [shapes.as_variant(lab.name(leader.optimizer), policy) for policy in self._brief.stored]
+        settings = (Setting(leader.optimizer, rate, Variant(shape)) for shape, rate in stored)
+        count -= yield from lab.train(settings, length, count)
+        while count >= (1 if self._brief.limits else numbers.LEAST_DRAWN_SHAPES):
+            proposed = [Variant(shape) for shape in shapes.propose(min(count, max(4, count // 4)))]
+            yield from lab.train((leader._replace(variant=each) for each in proposed), length)
+            shapes.tell([self._model.effect(each) for each in proposed])
+            count -= len(proposed)
+
+    def _lengthen(self, length: int, count: int) -> Plan[None]:
+        """The last trial waits for the others, so that it can go where they lead."""
+        count -= yield from self.lab.train(self._worth_a_miniature(length), length, max(count - 1, min(count, 2)))
+        yield from self.lab.train(self._worth_a_miniature(length), length, count)
+
+    def _worth_a_miniature(self, length: int) -> Iterator[Setting]:
+        """The most telling first."""
+        leader, *others = self._leaders()
+        others = [each for each in others if self._model.has_tried(each)]
+        likeliest, is_last = self._likeliest(leader, length), length == self.split.rungs[-1].length
+        if self._model.curve(leader, length):
+            yield from (
+                Setting(leader, rate) for rate in self.lab.outward_rates(leader, length, numbers.REFINING_FACTOR)
+            )
+        else:
+            yield from (self._scaled(likeliest, length, numbers.REFINING_FACTOR**power) for power in (0.5, -0.5))
+        yield from (self._likeliest(each, length) for each in others[:1] if not self._model.curve(each, length))
+        if is_last and self._decays() and self.lab.can_decay(leader) and self._model.effect(_MILD_DECAY) is None:
+            yield likeliest._replace(variant=_MILD_DECAY)
+        shapes = self._promising_shapes()
+        yield from (likeliest._replace(variant=each) for each in shapes if self._is_clearly_better(each))
+        yield from (
+            self._likeliest(each, length)
+            for each in others
+            if self._is_close(each) and not self._model.curve(each, length)
+        )
+        for each in others[:1]:
+            yield from (Setting(each, rate) for rate in self.lab.outward_rates(each, length, numbers.REFINING_FACTOR))
+        yield from (likeliest._replace(variant=each) for each in shapes if is_last and self._model.effect(each) is None)
+        for power, each in itertools.product((0, -1, 1, -2), (leader, *others)):
+            yield self._scaled(self._likeliest(each, length), length, numbers.REFINING_FACTOR**power)
+
+    def _finals(self) -> Plan[None]:
+        """Without miniatures to go by, they are trained two at a time, each pair where the last one leads."""
+        lab, is_informed = self.lab, self._longest < self._full and self.lab.is_bracketed(self._leaders()[0])
+        at_once = max(numbers.FINALISTS_AT_ONCE, self.split.finalists // 2) if is_informed else 2
+        while self.split.finalists and lab.budget.left >= lab.cost(self._full):
+            if repeats := self._close_calls():
+                yield from lab.repeat(repeats)
+            elif not (yield from lab.train(self._worth_a_full_run(is_informed), self._full, at_once)):
+                return
+            at_once = 2
+
+    def _worth_a_full_run(self, is_informed: bool) -> Iterator[Setting]:
+        full, (leader, *others) = self._full, self._leaders()
+        best, factor = self._best_finalist(), numbers.REFINING_FACTOR if is_informed else numbers.CLIMB_FACTOR
+        centre = best or self.favourite()
+        plain = self._with_decay(centre, PLAIN)
+        decaying = plain if self.lab.can_decay(plain.optimizer) else self._likeliest(self._decaying_leader(), full)
+        with_decay = [
+            self._with_decay(decaying, each) for each in self._decays() if each.timescale != centre.variant.timescale
+        ]
+        rivals = [self._likeliest(each, full) for each in others]
+        if self._epochs_by_heart and self._decays():
+            rivals = [
+                self._with_decay(each, self._decays()[0]) if self.lab.can_decay(each.optimizer) else each
+                for each in rivals
+            ]
+        yield centre
+        yield from rivals if self._brief.compares else ()
+        if best:
+            untried = (
+                each for each in others if not self._model.has_tried(each) and self.lab.share_rates(each, leader)
+            )
+            yield from (best._replace(optimizer=each) for each in itertools.islice(untried, 1))
+            yield from (best._replace(rate=rate) for rate in self.lab.outward_rates(best.optimizer, full, factor))
+        overfits = self._epochs_by_heart or self._model.overfits
+        is_harmless = (self._model.effect(_MILD_DECAY) or 0) < numbers.CLOSE * self._model.noise(self._longest)
+        decays = with_decay[:2] if (is_informed or best) and (overfits or is_harmless) else []
+        shapes = [
+            centre._replace(variant=centre.variant._replace(shape=each.shape)) for each in self._promising_shapes()
+        ]
+        side = -1 if overfits else 1
+        yield from decays[:1] if overfits else [plain, *decays[:1]]
+        yield from (rival for rival in rivals[:1] if (is_informed or best) and self._is_close(rival.optimizer))
+        yield from decays if overfits else ()
+        yield self._scaled(centre, full, factor**side)
+        yield from decays
+        yield self._scaled(centre, full, factor**-side)
+        yield from [*rivals[:1], *shapes[:1]]
+        yield self._scaled(centre, full, factor ** (1.75 * side))
+        yield from [*rivals, *shapes, *with_decay]
+        yield from (self._scaled(centre, full, factor**power) for power in (0.5, -0.5, -1.75, -2.5, -4))
+
+    def _close_calls(self) -> list[Trial]:
+        """Once most finalists are known: another seed for those that may be the best, the least tried first."""
+        task, tried = self._brief.task, self._model.trials[self._full]
+        least = max(numbers.FINALISTS_AT_ONCE, math.ceil(numbers.SHARE_BEFORE_REPEATS * self.split.finalists))
+        if len(tried) < least or self._brief.target is not None or not task.can(Ability.SEED):  # verify judges one run
+            return []
+        records = [*tried.values(), *self.lab.repeats.values()]
+        ranking = [entry for entry in rank_records(records, task.goal, task.validation_size) if entry.rank]
+        close = [entry for entry in ranking[: numbers.CONTENDERS] if entry.rank == 1 or ranking[0].error is None]
+        fewest = min((len(entry.records) for entry in close), default=0)
+        keys = {entry.records[0].key for entry in close if len(entry.records) == fewest and len(close) > 1}
+        repeats = (replace(trial, seed=trial.seed + fewest) for trial in self.finalists if trial.key in keys)
+        return [trial for trial in repeats if trial not in self.lab.repeats]
+
+    @property
+    def _spare(self) -> float:
+        """The steps that miniatures may still take."""
+        to_come = max(0, self.split.finalists - len(self._model.trials[self._full]))
+        return self.lab.budget.left - to_come * self.lab.cost(self._full)
+
+    @property
+    def _longest(self) -> int:
+        """Of the miniatures so far, or else the full length."""
+        lengths = (length for length, trials in self._model.trials.items() if trials and length < self._full)
+        return max(lengths, default=self._full)
+
+    @property
+    def _epochs_by_heart(self) -> float:
+        """The epochs of a full run, if those let the model learn its examples by heart, and else 0."""
+        task = self._brief.task
+        if not (task.steps_per_epoch and task.batch_size and task.parameters):
+            return 0
+        epochs, examples = task.steps / task.steps_per_epoch, task.steps_per_epoch * task.batch_size
+        is_large = task.parameters > numbers.PARAMETERS_TO_OVERFIT * examples
+        return epochs if is_large and epochs >= numbers.EPOCHS_TO_OVERFIT else 0
+
+    def _best_finalist(self) -> Setting | None:
+        done = {setting: record for setting, record in self._model.trials[self._full].items() if record.trained}
+        return min(done, key=lambda setting: self._model.badness(done[setting]), default=None)
+
+    def _leaders(self) -> list[str | None]:
+        return list(self._model.lags(list(self._brief.optimizers)))
+
+    def _decaying_leader(self) -> str | None:
+        return next(filter(self.lab.can_decay, self._leaders()), self._leaders()[0])
+
+    def _is_close(self, optimizer: str | None) -> bool:
+        lag = self._model.lags(list(self._brief.optimizers))[optimizer]
+        return lag < numbers.CLOSE * self._model.noise(self._longest)
+
+    def _is_clearly_better(self, variant: Variant) -> bool:
+        margin = 0 if self._brief.limits else numbers.CLEAR * self._model.noise(self._longest)
+        return (self._model.effect(variant) or 0) < -margin
+
+    def _promising_shapes(self) -> list[Variant]:
+        """Those that did best so far, then the strong ones that are still untried."""
+        tried = {setting.variant for trials in self._model.trials.values() for setting in trials}
+        effects = {each: self._model.effect(each) for each in tried if each.shape and each.timescale is None}
+        good = sorted((effect, str(each.shape), each) for each, effect in effects.items() if effect is not None)
+        strong = self.lab.shapes.strong(self.lab.name(self._leaders()[0]))[1:]
+        ahead = [each for effect, _, each in good[:3] if effect < 0 or (self._brief.limits and effect < math.inf)]
+        return list(dict.fromkeys([*ahead, *map(Variant, strong)]))
+
+    def _decays(self) -> list[Variant]:
+        if not (self._brief.varies_decay and self.lab.can_decay(self._decaying_leader())):
+            return []
+        timescales = numbers.TIMESCALES_IF_OVERFITTING if self._model.overfits else numbers.TIMESCALES
+        if epochs := self._epochs_by_heart:
+            likeliest = min(
+                max(numbers.TIMESCALES[0], epochs // numbers.EPOCHS_IN_A_TIMESCALE), numbers.HIGHEST_TIMESCALE
+            )
+            timescales = (likeliest, likeliest * 3 if likeliest < 4 else likeliest / 3, 2 * likeliest)
+        return [Variant(timescale=timescale) for timescale in timescales]
+
+    def _with_decay(self, setting: Setting, decay: Variant) -> Setting:
+        before, after = (1 + (each.timescale or 0) for each in (setting.variant, decay))
+        decayed = setting._replace(variant=setting.variant._replace(timescale=decay.timescale))
+        return self._scaled(decayed, self._full, (after / before) ** numbers.PEAK_WITH_DECAY)
+
+    def _likeliest(self, optimizer: str | None, length: int, quantile: float = numbers.LIKELY) -> Setting:
+        return Setting(optimizer, self._model.rate(optimizer, length, quantile))
+
+    def _scaled(self, setting: Setting, length: int, factor: float) -> Setting:
+        return setting._replace(
+            rate=min(setting.rate * factor, self._model.highest_safe_rate(setting.optimizer, length))
+        )
