@@ -32,7 +32,7 @@ def report_html(result: Result) -> str:
     measured = {str(r.policy): r for r in reversed(result.records) if r.mopt and r.role == "full"}
     advice = [each for each in result.findings.mopt if each.policy in measured]
     recommended = None if result.best and result.best.records[0].observed else result.recommended
-    choice = recommended and (recommended.optimizer or task.optimizer, recommended.policy.peak)
+    choice = (recommended.optimizer or task.optimizer, recommended.policy.peak) if recommended else None
     return render(
         "report.html",
         result=result,

@@ -41,10 +41,7 @@ _AT_AN_EDGE = "Of the rates searched, the {side} did best. A larger budget would
 _ONE_TRY = (
     "This budget tries a single rate beside yours. --predict finds a better one for less, and --budget 3 checks it."
 )
-_TOO_SHORT = (
-    "This run is too short for many miniatures at this budget, so the prediction is rough. "
-    "--predict --budget {budget:g} would serve better, and --budget 3 trains a winner in full."
-)
+_TOO_SHORT = "This run is too short for many miniatures, so the prediction is rough. {option} would serve better."
 _CANNOT_PREDICT = (
     "A prediction needs short runs, which this does not allow. Have a script evaluate as it goes, or put {steps} or "
     "{epochs} in its command; or search with full runs, by --budget 3."
@@ -227,8 +224,9 @@ class Search(Workflow, name="search"):
         yield from stages.plan()
         measured = [*(yield yours), known.get(length)][0]
         prediction = prediction_of(stages, self.baseline, measured and in_terms_of(task, measured))
-        wanted = math.ceil(stages.split.runs_wanted * 1.15 * 2) / 2
-        remarks = [_TOO_SHORT.format(budget=wanted)] if len(stages.split.rungs) < 2 and wanted > self.budget else []
+        wanted = math.ceil(2 * stages.split.runs_wanted) / 2
+        option = f"--predict --budget {wanted:g}" if wanted <= 2 else f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
+        remarks = [_TOO_SHORT.format(option=option)] if len(stages.split.rungs) < 2 and wanted > self.budget else []
         return replace(self._findings(stages, *remarks), prediction=prediction)
 
     def _in_miniature(self, trial: Trial, length: int) -> Trial:

@@ -49,7 +49,7 @@ def test_a_race_shows_no_best_that_further_seeds_could_withdraw(capsys):
 
 def test_the_best_so_far_names_its_optimizer_once_there_are_several(capsys):
     stored = {"a": record("FIX(k=1)", accuracy=0.5), "b": record("FIX(k=2)", optimizer="muon", accuracy=0.6)}
-    journal = Journal(RunFolder("a"), stored, Metric("accuracy"), ProgressBar(visible=True))
+    journal = Journal(RunFolder("a"), stored, lambda: Metric("accuracy"), ProgressBar(visible=True))
     journal.on_batch([trial := Trial(stored["a"].policy)])
     journal.on_steps(trial, 1)
     assert capsys.readouterr().err.strip().endswith("muon @ FIX(k=2)")

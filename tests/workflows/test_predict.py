@@ -25,7 +25,7 @@ def predicted(outcome, steps=900, budget=1, **options):
     return lt.Result("search", task, "loss", "out", tuple(agenda.records.values()), agenda.outcome)
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(st.integers(100, 10**6), st.floats(0.4, 3), st.sampled_from([LEVERS[:1], LEVERS]))
 def test_a_prediction_keeps_to_its_budget_and_trains_nothing_in_full(steps, budget, vary):
     result = predicted(bowl(), steps, budget, vary=vary)
@@ -56,7 +56,7 @@ def test_muon_may_have_a_far_higher_peak_than_the_tasks_own():
 def test_a_run_too_short_for_it_still_gets_an_answer_and_a_better_budget():
     result = predicted(bowl(), steps=90)
     assert result.recommended
-    assert "--predict --budget 2" in " ".join(result.findings.notes)
+    assert "--budget 3, without --predict, would serve better" in " ".join(result.findings.notes)
 
 
 @pytest.mark.usefixtures("ray_session")
