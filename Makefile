@@ -12,8 +12,7 @@ $(VENV)/installed: setup.cfg pyproject.toml
 	touch $@
 
 demo: install
-	$(BIN)/lrbench-tune search --metric "val loss" --steps 1500 -- \
-		$(BIN)/python examples/train.py --steps {steps} --seed {seed}
+	$(BIN)/lrbench-tune search -- $(BIN)/python examples/train.py
 
 reference: install
 	$(BIN)/python docs/make_reference.py

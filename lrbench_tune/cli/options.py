@@ -42,7 +42,7 @@ Out = Annotated[str | None, Option(metavar="DIR", help="A new run folder, as a p
 Db = Annotated[
     str | None, Option(metavar="URL", help="The policy database: a SQLite file or postgresql://... Default: yours.")
 ]
-Address = Annotated[str | None, Option(metavar="RAY", help="HOST:PORT of a Ray cluster.")]
+Address = Annotated[str | None, Option(metavar="RAY", help="HOST:PORT of a Ray cluster, or slurm inside a job.")]
 Verbose = Annotated[bool, Option("--verbose", help="Show Ray's and the workers' output, and tracebacks.")]
 Top = Annotated[int, Option(min=1, metavar="N", help="How many policies.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
@@ -124,6 +124,9 @@ class PlacementOptions:
     )
     autoscale: Annotated[
         bool | None, Option(help="Whether to wait for nodes that the cluster lacks now. Default: detected.")
+    ] = None
+    scratch: Annotated[
+        str | None, Option(metavar="DIR", help="For the files of scripts' running trials. Default: $TMPDIR.")
     ] = None
     db: Db = None
     verbose: Verbose = False

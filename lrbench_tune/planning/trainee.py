@@ -5,6 +5,7 @@ from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Trial
+from lrbench_tune.policies import Policy
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Point, Record
@@ -20,18 +21,20 @@ class Worker(NamedTuple):
     gpus: float
     checkpoint_seconds: float
     environment: Mapping[str, str]
+    scratch: str | None = None  # for scripts' private folders, in place of the temporary one
 
 
 class Progress(NamedTuple):
     """`steps_trained` leaves out the steps that came from another trial's checkpoint.
 
-    A `glimpse` is the record that the trial would have if it ended now.
+    A `glimpse` is the record that the trial would have if it ended now. `policy` is given once that has changed.
     """
 
     step: int
     steps_trained: int
     evaluation: Point
     glimpse: Record | None = None
+    policy: Policy | None = None
 
 
 Training = Generator[Progress, None, Record]

@@ -6,9 +6,10 @@ from dataclasses import asdict, dataclass
 from enum import StrEnum
 from typing import Any, Self
 
-from lrbench_tune.errors import InputError
+from lrbench_tune.errors import InputError, PolicyError
 from lrbench_tune.metrics import Metric, Mode, stored_metric
-from lrbench_tune.policies.recipe import OPTIMIZER_NAMES, kind_of
+from lrbench_tune.policies.own import OWN
+from lrbench_tune.policies.recipe import OPTIMIZER_NAMES, Recipe, kind_of, recipe_of
 from lrbench_tune.results.habits import Habits
 
 SCHEDULE_FREE = "schedule-free"  # in the name of every optimizer that averages its weights in place of a decay
@@ -21,6 +22,7 @@ class Ability(StrEnum):
     SEED = "seed"
     BRANCH = "branch"  # pause at any step, and go on from another trial's checkpoint
     STEER = "steer"  # have its weights read and its policy changed in mid-run
+    CHANGE_POLICY = "change policy"  # in mid-run, which is all of STEER that a script allows
     SWAP_OPTIMIZER = "swap optimizer"
     SPAN_DEVICES = "span devices"
     OWN_SCHEDULE = "own schedule"  # train without a policy
@@ -33,6 +35,7 @@ _NEEDS = {
     Ability.SEED: "needs other seeds, and {name} cannot be seeded from outside. Put {{seed}} in its command.",
     Ability.BRANCH: "must reach into a run, which {name} does not allow. Use an lt.Task.",
     Ability.STEER: "must reach into a run, which {name} does not allow. Use an lt.Task.",
+    Ability.CHANGE_POLICY: "must reach into a run, which {name} does not allow. Use an lt.Task or an lt.Script.",
     Ability.SWAP_OPTIMIZER: "is not possible, as {name} builds its own optimizer. Search with each in turn.",
     Ability.SPAN_DEVICES: "is not possible, as {name} trains on one device. gpus_per_trial must lie from 0 to 1.",
     Ability.OWN_SCHEDULE: "needs a schedule to start from, and {name} has none. Give a baseline.",
@@ -111,6 +114,16 @@ class TaskProfile:
             choices = ", ".join(self.takes) or "no other"
             raise InputError(f"{kind_of(text)} cannot be put into {self.name} from outside. It takes {choices}.")
         return text
+
+    def fitted(self, recipe: Recipe, steps: int) -> Recipe:
+        """With epochs turned into steps, once it is known to suit a run of that length."""
+        policy = recipe.policy
+        try:
+            if not (isinstance(policy, OWN) and self.can(Ability.OWN_SCHEDULE)):
+                policy.check(steps, self.steps_per_epoch)
+        except PolicyError as error:
+            raise PolicyError(f"{policy!s:.200} does not suit {self.name}. {error}") from None
+        return recipe_of(self.checked_optimizer(recipe.optimizer_text), policy.in_steps(self.steps_per_epoch))
 
     def length_near(self, steps: float) -> int:
         """The nearest length of run that it can train."""

@@ -10,14 +10,21 @@ from pathlib import Path
 
 import psutil
 
+from lrbench_tune.errors import StorageError
 from lrbench_tune.reported import TRIAL_VARIABLE
 
 
 class Guard:
     """A temporary `folder`, and a process that cleans up when this object, or the process that holds it, goes."""
 
-    def __init__(self) -> None:
-        self.folder = Path(tempfile.mkdtemp(prefix="lrbench-tune-")).resolve()
+    def __init__(self, place: str | Path | None = None) -> None:
+        try:
+            Path(place or tempfile.gettempdir()).mkdir(parents=True, exist_ok=True)
+            self.folder = Path(
+                tempfile.mkdtemp(prefix=".lrbench-tune-" if place else "lrbench-tune-", dir=place)
+            ).resolve()
+        except OSError as error:
+            raise StorageError(f"Cannot make a temporary folder: {error}. Name another place with --scratch.") from None
         command = [sys.executable, "-P", "-m", __name__, str(self.folder)]
         reading, writing = os.pipe()
         self._lifeline = os.fdopen(writing, "wb")

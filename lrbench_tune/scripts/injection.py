@@ -12,6 +12,7 @@ from pathlib import Path
 
 from lrbench_tune.reported import OUTPUT, TRIAL_VARIABLE
 from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.hook._lrbench_table import RATES
 from lrbench_tune.scripts.workspace import Workspace
 
 # Schedule-Free is not among them: it must know when the script evaluates and saves.
@@ -34,6 +35,7 @@ class HookSettings:
     seed_shift: int = 0  # of the seeds that the script sets itself
     surveys: bool = False  # whether to describe its optimizers, which is slow
     uploads: bool = True
+    is_live: bool = False  # whether the rates may be rewritten while it runs
     thinning: Mapping[str, int] | None = None
 
 
@@ -46,7 +48,7 @@ def hooked_environment(
 ) -> dict[str, str]:
     """Writes what the hook needs to `folder`. With a `workspace`, it also guards the user's files and finds scores."""
     recipe = course.recipe
-    (folder / "rates").write_bytes(course.table.tobytes())
+    (folder / RATES).write_bytes(course.table.tobytes())
     content = asdict(settings) | {
         "factor": course.factor,
         "groups": {name: asdict(plan) if plan.length else None for name, plan in course.plans.items()},
@@ -57,6 +59,7 @@ def hooked_environment(
         "optimizer": recipe and recipe.optimizer,
         "weight_decay": recipe and recipe.weight_decay,
         "muon": _MUON,
+        "host": os.uname().nodename,
     }
     (folder / "settings.json").write_text(json.dumps(content))
     path = environment.get("PATH", os.defpath)

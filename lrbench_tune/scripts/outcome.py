@@ -37,10 +37,15 @@ def record_of(watch: Watch, exit_status: int | None, seconds: float) -> Record:
     course = watch.course
     share = check.share_done(watch.trace.main, course) if watch.last_round is None else 1
     steps = round(share * course.steps) if watch.last_round is None else course.step_after(watch.last_round)
+    assert course.recipe
     record = watch.trial.record(
-        status, steps=course.steps, steps_trained=steps, notes=notes.on_policy(watch, status, share)
+        status,
+        policy=course.recipe.policy,
+        steps=course.steps,
+        steps_trained=steps,
+        notes=notes.on_policy(watch, status, share),
     )
-    curve = _curve(watch, course.step_after(10**9) / 10**9, None)
+    curve = _curve(watch, course.steps / course.layout.rounds if course.layout else 1, None)
     return _with_scores(record, watch, curve, is_off_length=share != 1)
 
 
@@ -118,7 +123,7 @@ def _curve(watch: Watch, steps_per_round: float, own: list[float] | None) -> lis
 
     def rate(update: int) -> float:
         if own is None:
-            return trial.policy.lr(update, watch.course.steps)
+            return (watch.course.recipe or trial.recipe).policy.lr(update, watch.course.steps)
         return own[min(update, len(own) - 1)] if own else 1
 
     kept = {*steps[:: -math.ceil((len(steps) or 1) / _MOST_POINTS)], *on_target[:1], best} & values.keys()

@@ -24,7 +24,14 @@ from lrbench_tune.scripts.scores.literal import Literal as LiteralLabel
 from lrbench_tune.scripts.snapshot import Snapshot
 from lrbench_tune.scripts.trials import ScriptRunner
 
-_ABILITIES = (Ability.OWN_SCHEDULE, Ability.SPAN_DEVICES, Ability.SWAP_OPTIMIZER, Ability.SHORTEN, Ability.SEED)
+_ABILITIES = (
+    Ability.OWN_SCHEDULE,
+    Ability.SPAN_DEVICES,
+    Ability.SWAP_OPTIMIZER,
+    Ability.SHORTEN,
+    Ability.SEED,
+    Ability.CHANGE_POLICY,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,7 +120,7 @@ class Script:
     def open(self, worker: Worker) -> Coach:
         snapshot = self._snapshot or Snapshot(Path(self.directory), self.command)  # a run of format 2 has none
         timeout = None if self.trial_timeout is None else seconds_in(self.trial_timeout, "A trial's timeout")
-        return ScriptRunner(snapshot, _checked(self.metric), timeout, self.allow_uploads, worker, Guard())
+        return ScriptRunner(snapshot, _checked(self.metric), timeout, self.allow_uploads, worker, Guard(worker.scratch))
 
 
 def _checked(given: str | Metric | None) -> Metric | None:

@@ -85,12 +85,20 @@ class Rank:
 class Trace:
     """Each event gains `after`: the rounds that came before it."""
 
-    def __init__(self, folder: Path) -> None:
-        self._file, self.size = folder / TRACE, 0
+    def __init__(self, folder: Path, name: str = TRACE) -> None:
+        self._file, self.size = folder / name, 0
         self.ranks: dict[int, Rank] = defaultdict(Rank)
         self.events: dict[str, list[Event]] = defaultdict(list)  # by their first key
         self._outputs: list[Event] = []
         self._rank_of: dict[int, Rank] = {}
+
+    @classmethod
+    def of_busiest_host(cls, folder: Path) -> "Trace":
+        """Of a finished run. The launcher's own host may have trained nothing."""
+        files = sorted(folder.glob(f"{TRACE}*"), key=lambda file: file.stat().st_size)
+        trace = cls(folder, files[-1].name if files else TRACE)
+        trace.read()
+        return trace
 
     @property
     def main(self) -> Rank:

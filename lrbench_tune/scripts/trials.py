@@ -1,6 +1,8 @@
 """A plan's trials on a Script: each is the user's command, as a child process."""
 
-import math
+import errno
+import os
+import shutil
 import socket
 import subprocess
 import time
@@ -10,7 +12,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from lrbench_tune.errors import InputError
+from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.metrics import Metric
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.trainee import SECONDS_BETWEEN_REPORTS, Progress, Training, Worker
@@ -18,7 +20,9 @@ from lrbench_tune.reported import OUTPUT
 from lrbench_tune.results.folder import files_folder, log_file
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.result import RANKED_ROLES
 from lrbench_tune.scripts import notes, refusals
+from lrbench_tune.scripts.changing import PolicyChanger
 from lrbench_tune.scripts.command import filled, mentions
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.guard import Guard, clean_up, end_processes
@@ -30,6 +34,8 @@ from lrbench_tune.scripts.workspace import Workspace
 
 _SECONDS_BETWEEN_LOOKS = 0.1
 _LEAST_SILENCE, _TIMES_USUAL_SILENCE = 60, 10  # seconds, and times the baseline's longest
+_MOST_AT_ONCE = 20  # evaluations from one look: each costs Tune more time than an update may take
+_LEAST_ROOM = 1 << 20  # bytes
 _GLIMPSES_APART = 1.25  # in rounds, as a factor
 
 
@@ -49,6 +55,9 @@ class ScriptRunner:
         folder.mkdir()
         try:
             return (yield from self._train(trial, task, folder))
+        except OSError as error:
+            _check_room(folder, str(error))
+            raise
         finally:
             clean_up(folder)
 
@@ -68,8 +77,10 @@ class ScriptRunner:
             seed_shift=0 if mentions(task.command, "seed") else trial.seed,
             surveys=bool(trial.own_schedule),
             uploads=self.uploads,
+            is_live=trial.plateau is not None,
             thinning=_thinning(task, steps),
         )
+        changer = PolicyChanger(folder, course, trial.plateau) if trial.plateau else None
         command = filled(task.command, steps=steps, epochs=epochs, seed=trial.seed)
         with (folder / OUTPUT).open("ab") as output:
             process = subprocess.Popen(
@@ -83,40 +94,49 @@ class ScriptRunner:
             )
         watch, began = Watch(folder, workspace.directory, self.asked, trial, task, course), time.monotonic()
         try:
-            status = yield from self._follow(process, watch, folder / OUTPUT)
+            status = yield from self._follow(process, watch, folder / OUTPUT, changer)
         finally:
             end_processes(folder)
             process.wait()
             self.worker.folder.put(folder / OUTPUT, log_file(trial.key))
         seconds = time.monotonic() - began
-        if status is not None:
-            watch.look(is_over=True)
         record = record_of(watch, status, seconds)
-        if record.trained and trial.role == "full":
+        if record.status == "failed":
+            _check_room(folder, record.error or "")
+        if record.trained and trial.role in RANKED_ROLES:
             for name, file in list(workspace.written()):
                 self.worker.folder.put(file, f"{files_folder(trial.key)}/{name}")
         return replace(record, notes=(*record.notes, *notes.on_files(watch.trace, workspace, self._changed(workspace))))
 
     def _follow(
-        self, process: "subprocess.Popen[bytes]", watch: Watch, log: Path
+        self, process: "subprocess.Popen[bytes]", watch: Watch, log: Path, changer: PolicyChanger | None
     ) -> Generator[Progress, None, int | None]:
-        """Returns the exit status, or None once the rest of the run is not needed."""
+        """Yields each evaluation as it comes. Returns the exit status, or None once the rest is not needed."""
         began = reported = time.monotonic()
         glimpsed = 0
-        while (status := _wait(process)) is None:
-            watch.look()
+        while True:
+            status = _wait(process)
+            watch.look(is_over=status is not None)
+            evaluations = watch.new_evaluations()
+            if changer and evaluations and status is None:
+                for _, value in evaluations:
+                    changer.observe(watch.metric, value)
+                watch.course = changer.course
+            policy = watch.course.recipe.policy if watch.course.recipe else None
+            for step, value in evaluations[-_MOST_AT_ONCE:]:
+                yield Progress(step, step, {"step": step, watch.metric.name: value}, policy=policy)
             now = time.monotonic()
-            watch.refusal = watch.refusal or self._lateness(watch, now - began)
-            if watch.has_seen_enough:
-                return None
+            if status is None:
+                watch.refusal = watch.refusal or self._lateness(watch, now - began)
+            if status is not None or watch.has_seen_enough:
+                return status
             if now - reported >= SECONDS_BETWEEN_REPORTS:
                 reported, glimpse = now, None
                 self.worker.folder.mirror(log, log_file(watch.trial.key))
                 if _is_first_run(watch) and watch.series and watch.board.settled > glimpsed * _GLIMPSES_APART:
                     glimpsed, glimpse = watch.board.settled, _glimpse(watch, now - began)
                 step = watch.course.step_after(watch.trace.main.rounds)
-                yield Progress(step, step, _latest(watch), glimpse)
-        return status
+                yield Progress(step, step, {}, glimpse)
 
     def _lateness(self, watch: Watch, seconds: float) -> InputError | None:
         habits = watch.task.habits
@@ -172,9 +192,14 @@ def _glimpse(watch: Watch, seconds: float) -> Record:
     return replace(own_record(watch, "stopped", seconds), role="partial", notes=(notes.on_score(watch),))
 
 
-def _latest(watch: Watch) -> dict[str, float]:
-    value = watch.series.sightings[-1].value if watch.series and watch.series.sightings else math.nan
-    return {watch.metric.name: value} if math.isfinite(value) else {}
+def _check_room(folder: Path, error: str) -> None:
+    """Every further trial would fail alike. A script that fills the disk may die without a word, or clean up first."""
+    is_named = any(os.strerror(number) in error for number in (errno.ENOSPC, errno.EDQUOT))
+    if is_named or shutil.disk_usage(folder).free < _LEAST_ROOM:
+        raise StorageError(
+            f"{folder.parents[1]} on {socket.gethostname()} is full, and trials keep their files there. Make room, or "
+            "name another place with --scratch DIR."
+        )
 
 
 def _wait(process: "subprocess.Popen[bytes]") -> int | None:

@@ -46,6 +46,7 @@ class Watch:
         self.last_round: int | None = None  # set once the run has shown all that the trial is for
         self.has_won = False
         self.longest_silence = 0.0
+        self._reported = 0  # the round of the last evaluation that was handed on
         self._first_choice: SeriesKey | None = None
         self._sizes, self._last_sign = (0, 0), time.monotonic()
 
@@ -96,6 +97,15 @@ class Watch:
             self._end_glance()
         elif self.series and self.last_round is None:
             self._find_last_round(self.series)
+
+    def new_evaluations(self) -> list[tuple[int, float]]:
+        """Each one's step and value, once nothing more can come for that step."""
+        until = min(self.board.settled - 1, self.last_round or math.inf)
+        if not self.series or self.refusal or until <= self._reported:
+            return []
+        new = self.series.curve(until, since=self._reported)
+        self._reported = max(new, default=self._reported)
+        return [(self.course.step_after(after), value) for after, value in new.items() if math.isfinite(value)]
 
     def _end_glance(self) -> None:
         """At its first evaluation that shows their spacing, or once that is plainly too far off to wait for."""

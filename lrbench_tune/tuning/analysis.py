@@ -24,8 +24,14 @@ def last_results(results: tune.ExperimentAnalysis | tune.ResultGrid) -> list[dic
     return reported
 
 
+def metric_names(result: Mapping[str, Any]) -> list[str]:
+    """A script's labels may hold spaces, so each of those has a tab before it."""
+    names: str = result.get("metric_names", "")
+    return names.split("\t")[1:] if names.startswith("\t") else names.split()
+
+
 def record_of(result: Mapping[str, Any], curve: Sequence[Point] = ()) -> Record:
-    metrics = {name: result[name] for name in result["metric_names"].split()}
+    metrics = {name: result[name] for name in metric_names(result)}
     status: Status = "diverged" if result["diverged"] else "completed"
     role: Role = "full"
     if not result["diverged"] and result["step"] < result["total_steps"]:

@@ -9,10 +9,9 @@ from ray import tune
 from ray.tune.experiment import Trial
 
 from lrbench_tune.errors import StorageError
-from lrbench_tune.planning.trainee import examine
+from lrbench_tune.planning.trainee import Trainee, examine
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.record import Record
-from lrbench_tune.training.task import Task
 from lrbench_tune.tuning.analysis import record_of
 
 _CURVE = ("step", "lr", "train_loss", "loss", "accuracy", "top5")
@@ -23,7 +22,7 @@ logger = logging.getLogger("lrbench_tune")
 class DatabaseCallback(tune.Callback):
     """Stores each trial of `lt.trainable(task)` when it ends. One that was stopped early is kept, but not ranked."""
 
-    def __init__(self, task: Task, db: Database | str | Path | None = None) -> None:
+    def __init__(self, task: Trainee, db: Database | str | Path | None = None) -> None:
         self._task = examine(task)
         self._database: Database | None = db if isinstance(db, Database) else Database(db)
         self._location = self._database.location
@@ -34,11 +33,16 @@ class DatabaseCallback(tune.Callback):
         self, iteration: int, trials: list[Trial], trial: Trial, result: dict[str, Any], **info: Any
     ) -> None:
         if not result["diverged"]:  # by step, since a restarted trial reports some steps again
-            self._curves.setdefault(trial.trial_id, {})[result["step"]] = {n: result[n] for n in _CURVE if n in result}
+            self._curves.setdefault(trial.trial_id, {})[result["step"]] = {
+                n: result[n] for n in (*_CURVE, result["task_metric"]) if n in result
+            }
 
     def on_trial_complete(self, iteration: int, trials: list[Trial], trial: Trial, **info: Any) -> None:
         curve = self._curves.pop(trial.trial_id, {})
         if "metric_names" in trial.last_result:  # one that was stopped before it began has no result
+            if self._task.command:  # a script's metric may have been chosen since
+                last = trial.last_result
+                self._task = replace(self._task, metric=last["task_metric"], mode=last["task_mode"])
             self._unstored.append(record_of(trial.last_result, list(curve.values())))
             self._store()
 

@@ -1,10 +1,12 @@
 """Finding a Ray to run on, or starting a private one."""
 
+import _thread
 import logging
 import os
 import re
 import secrets
 import socket
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
@@ -15,10 +17,12 @@ import psutil
 import ray
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.tuning import ray_internals
+from lrbench_tune.tuning import ray_internals, slurm
+from lrbench_tune.tuning.allocation import short_temporary_folder, usable_cpus
 from lrbench_tune.tuning.overrides import environment
 from lrbench_tune.tuning.reaper import reaping
 
+SLURM = "slurm"
 _PRIVATE_MARK = "LRBENCH_TUNE_PRIVATE_RAY"
 _THROWAWAY_TOKEN = secrets.token_hex(32)  # one for the process, as Ray reads it only once
 _FROM_OUTSIDE = "From outside a cluster, use `ray job submit`."
@@ -39,16 +43,43 @@ def local_ray(**ray_init_options: Any) -> Iterator[None]:
     """
     if ray.is_initialized():
         raise InputError("Ray is already running in this process. Use it as it is, or call ray.shutdown().")
-    with environment(_PRIVATE_RAY | _token_without_home()), ray_internals.loopback_start(), ray_internals.unnamed_job():
-        earlier = set(psutil.Process().children())
-        with ExitStack() as after_shutdown:
-            try:
-                ray.init(address="local", include_dashboard=False, **ray_init_options)
-                started = set(psutil.Process().children()) - earlier
-                after_shutdown.enter_context(reaping(child for child in started if child.name() == "raylet"))
-                yield
-            finally:
-                ray.shutdown()
+    ray_init_options.setdefault("num_cpus", usable_cpus())
+    with (
+        environment(_PRIVATE_RAY | _token_without_home()),
+        ray_internals.loopback_start(),
+        _own_head(**ray_init_options),
+    ):
+        yield
+
+
+@contextmanager
+def _slurm_ray(**options: Any) -> Iterator[None]:
+    """It listens on the job's network, and lets in only those who have this process's token."""
+    nodes = slurm.job_nodes()
+    address = slurm.address_towards(nodes)
+    is_loopback = address == "127.0.0.1"
+    token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _THROWAWAY_TOKEN)}
+    variables = _PRIVATE_RAY | token | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0" if is_loopback else "1"}
+    with (
+        environment(variables),
+        ray_internals.loopback_start() if is_loopback else ray_internals.without_api_server(),
+        _own_head(num_cpus=0, num_gpus=0, **ray_internals.at_address(address), **options),
+        slurm.workers_on(nodes, ray.get_runtime_context().gcs_address),
+    ):
+        yield
+
+
+@contextmanager
+def _own_head(**options: Any) -> Iterator[None]:
+    earlier = set(psutil.Process().children())
+    with environment(short_temporary_folder()), ray_internals.plain_job(), ExitStack() as after_shutdown:
+        try:
+            ray.init(address="local", include_dashboard=False, **options)
+            started = set(psutil.Process().children()) - earlier
+            after_shutdown.enter_context(reaping(child for child in started if child.name() == "raylet"))
+            yield
+        finally:
+            ray.shutdown()
 
 
 def _token_without_home() -> dict[str, str]:
@@ -80,12 +111,12 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
     with ExitStack() as stack:
         if not verbose:
             stack.enter_context(ray_internals.without_obituaries())
-        if address is None:
+        if address in (None, SLURM):
             with nullcontext() if verbose else _muted_stderr():
-                stack.enter_context(local_ray(**noise))
+                stack.enter_context(_slurm_ray(**noise) if address else local_ray(**noise))
         else:
             stack.callback(ray.shutdown)
-            _join(address, noise)
+            _join(str(address), noise)
         yield
 
 
@@ -106,7 +137,8 @@ def _join(address: str, options: dict[str, Any]) -> None:
         raise InputError(f"What answers at {address} is not the head of a Ray cluster. {_WHICH_PORT}")
     try:
         with (
-            ray_internals.unnamed_job(),
+            _interrupted_if_it_dies(address),
+            ray_internals.plain_job(),
             ray_internals.loopback_start() if _is_loopback_only(address) else nullcontext(),
         ):
             ray.init(address=address, **options)
@@ -115,6 +147,30 @@ def _join(address: str, options: dict[str, Any]) -> None:
             f"Cannot join the cluster at {address}. Run this on one of its nodes, with the same Ray and Python. "
             f"{_FROM_OUTSIDE} Ray says: {' '.join(str(error).split())[:400]}"
         ) from None
+
+
+@contextmanager
+def _interrupted_if_it_dies(address: str) -> Iterator[None]:
+    """`ray.init` would go on trying a dead head for many minutes."""
+    joined, died = threading.Event(), threading.Event()
+
+    def watch() -> None:
+        while not joined.wait(1):
+            if not _answers(address) and not joined.is_set():
+                died.set()
+                _thread.interrupt_main()
+                return
+
+    if threading.current_thread() is threading.main_thread():
+        threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    except KeyboardInterrupt:
+        if died.is_set():
+            raise InputError(f"The head at {address} went away while this was joining it. Start it again.") from None
+        raise
+    finally:
+        joined.set()
 
 
 def _is_loopback_only(address: str) -> bool:
@@ -144,6 +200,9 @@ def _resolve(address: str | None) -> str | None:
     address = address or os.environ.get("RAY_ADDRESS")
     if address == "local":
         return None
+    if address == SLURM:
+        slurm.job_nodes()
+        return address
     if not address or address == "auto":
         started = ray_internals.last_started_address()
         if started and _answers(started):

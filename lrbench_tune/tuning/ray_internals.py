@@ -29,13 +29,28 @@ def loopback_start() -> Iterator[None]:
 
     Ray reads its own switch for the first at import, and has none for the second.
     """
-    with _replaced("ray_constants", "ENABLE_RAY_CLUSTER", False), _replaced("node", "Node.start_api_server", _nothing):
+    with _replaced("ray_constants", "ENABLE_RAY_CLUSTER", False), without_api_server():
         yield
 
 
-def unnamed_job() -> AbstractContextManager[Any]:
-    """Ray records the driver's command line in its logs and dashboard, and --db may hold a password."""
-    return _replaced("utils", "get_entrypoint_name", lambda: "lrbench-tune")
+def without_api_server() -> AbstractContextManager[Any]:
+    return _replaced("node", "Node.start_api_server", _nothing)
+
+
+def at_address(address: str) -> dict[str, Any]:
+    """The option of `ray.init` that spares it asking for a route to a public DNS server."""
+    return {"_node_ip_address": address}
+
+
+@contextmanager
+def plain_job() -> Iterator[None]:
+    """Ray records the driver's command line in its logs and dashboard, and --db may hold a password. Under `uv run`
+    it would also upload the working folder, and build a new environment for its workers."""
+    with (
+        _replaced("utils", "get_entrypoint_name", lambda: "lrbench-tune"),
+        _replaced("ray_constants", "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
+    ):
+        yield
 
 
 def without_obituaries() -> AbstractContextManager[Any]:

@@ -19,6 +19,7 @@ from lrbench_tune.planning.trainee import Coach, Training, Worker
 from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.tuning.allocation import without_identity
 from lrbench_tune.tuning.nodes import storage_variables
 from lrbench_tune.tuning.shipping import Parcel
 
@@ -32,6 +33,7 @@ class Driver(NamedTuple):
     checkpoint_seconds: float
     host: str
     environment: Mapping[str, str]
+    scratch: str | None = None
 
     def environment_here(self) -> dict[str, str]:
         """On another machine its own variables prevail, but the driver's programs are looked for first."""
@@ -39,7 +41,7 @@ class Driver(NamedTuple):
         if socket.gethostname() != self.host:
             paths = (variables.get("PATH", "") for variables in (environment, os.environ))
             environment |= os.environ | {"PATH": os.pathsep.join(paths)}
-        return environment | {name: os.environ[name] for name in _SET_BY_RAY if name in os.environ}
+        return without_identity(environment) | {name: os.environ[name] for name in _SET_BY_RAY if name in os.environ}
 
 
 class RecordingTrainable(tune.Trainable):
@@ -52,6 +54,8 @@ class RecordingTrainable(tune.Trainable):
         self._parcel: Parcel | None = None
         self._is_spoilt = False
         os.environ.update(storage_variables(driver.environment))
+        for name in os.environ.keys() - without_identity(os.environ).keys():
+            del os.environ[name]
         hide_gpus_unless_given(self)
         self.reset_config(config)
 
@@ -103,7 +107,9 @@ class RecordingTrainable(tune.Trainable):
         # From the run folder, as Ray's object store would keep a second copy of the data in memory.
         parcel, sys.argv = Parcel.load(folder), sys.argv[:1]  # the user's code may parse its arguments
         cpus, gpus = max(1, int(resources.get("CPU", 1))), resources.get("GPU", 0)
-        worker = Worker(folder, cpus, gpus, self._driver.checkpoint_seconds, self._driver.environment_here())
+        worker = Worker(
+            folder, cpus, gpus, self._driver.checkpoint_seconds, self._driver.environment_here(), self._driver.scratch
+        )
         coach: Coach = parcel.open().open(worker)
         gc.freeze()  # so that looking for garbage between trials is quick
         self._coach, self._parcel = coach, parcel._replace(pickled=b"", buffers=())

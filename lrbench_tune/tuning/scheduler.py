@@ -8,6 +8,7 @@ from ray.tune.schedulers import FIFOScheduler
 from lrbench_tune.errors import InputError, unknown
 from lrbench_tune.metrics import stored_metric
 from lrbench_tune.policies import Plateau
+from lrbench_tune.tuning.analysis import metric_names
 
 
 class LRBenchScheduler(FIFOScheduler):
@@ -49,7 +50,7 @@ class LRBenchScheduler(FIFOScheduler):
         goal = stored_metric(result.get("task_metric", "accuracy"), result.get("task_mode"))
         metric = self._target_metric or goal.name
         if metric not in result:
-            raise InputError(unknown("metric", metric, result.get("metric_names", "").split() or result))
+            raise InputError(unknown("metric", metric, metric_names(result) or result))
         goal.beside(metric).check_target(self._target)
         return self.STOP if goal.beside(metric).meets(result[metric], self._target) else self.CONTINUE
 

@@ -9,11 +9,13 @@ from ray import tune
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.settings import RunSettings
+from lrbench_tune.scripts.script import Script
 from lrbench_tune.training.loaded import LoadedTask
 from lrbench_tune.training.process import prepare_process
 from lrbench_tune.training.task import Task
 from lrbench_tune.training.trainer import Trainer
 from lrbench_tune.tuning.recording import hide_gpus_unless_given
+from lrbench_tune.tuning.script_trainable import script_trainable
 from lrbench_tune.tuning.shipping import Parcel, pack
 
 _CHECKPOINT = "checkpoint.pt"
@@ -21,16 +23,19 @@ _ALWAYS_REPORTED = ("loss", "train_loss", "loss_gap", "best_step")
 _REPORTED_FOR_CLASSES = ("accuracy", "best_accuracy", "top5", "confidence", "confidence_std", "class_confidence_std")
 
 
-def trainable(task: Task) -> type[tune.Trainable]:
-    """The task as a trainable for `tune.run` or `tune.Tuner`.
+def trainable(task: Task | Script) -> type[tune.Trainable]:
+    """The task or script as a trainable for `tune.run` or `tune.Tuner`.
 
     A trial's config holds `policy` or `recipe`, and may hold `optimizer`, `weight_decay`, `seed`, `steps` and
-    `eval_every`. It reports every metric at each evaluation.
+    `eval_every`. It reports every metric at each evaluation. A script without `steps` or `metric` is
+    first run once, here, to learn them.
 
     Pass `reuse_actors=True` to Tune to load the data once per worker.
     """
+    if isinstance(task, Script):
+        return script_trainable(task)
     if not isinstance(task, Task):
-        raise InputError(f"Expected a Task; got {task!r:.80}. Build one with lt.Task, or use lt.load_task.")
+        raise InputError(f"Expected a Task or a Script; got {task!r:.80}. Build one with lt.Task, or use lt.load_task.")
     bound: type[tune.Trainable] = tune.with_parameters(PolicyTrainable, parcel=pack(task))
     return bound
 

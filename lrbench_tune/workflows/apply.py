@@ -23,6 +23,7 @@ from lrbench_tune.scripts.injection import SUBSTITUTES, HookSettings, hooked_env
 from lrbench_tune.scripts.notes import on_applying
 from lrbench_tune.scripts.trace import Trace
 
+_CLUSTER_LAUNCHERS = ("srun", "mpirun", "mpiexec")  # their other nodes share the script's folder, and not ours
 _PASSED_ON = [
     getattr(signal, f"SIG{name}") for name in ("INT", "TERM", "HUP", "USR1", "USR2") if hasattr(signal, f"SIG{name}")
 ]
@@ -122,7 +123,8 @@ def _run(course: Course, settings: HookSettings, command: Sequence[str], directo
     check_lengths(command, course.steps, epochs)
     if course.recipe and course.factor is None:
         course.recipe.policy.check(course.steps)
-    with closing(Guard()) as guard:
+    spans_nodes = "SLURM_JOB_ID" in os.environ or any(Path(word).name in _CLUSTER_LAUNCHERS for word in command)
+    with closing(Guard(directory if spans_nodes and os.access(directory, os.W_OK) else None)) as guard:
         environment = hooked_environment(os.environ, guard.folder, course, settings) | {"PWD": str(directory)}
         words = filled(command, steps=course.steps, epochs=epochs, seed=settings.seed or 0)
         try:
@@ -131,8 +133,7 @@ def _run(course: Course, settings: HookSettings, command: Sequence[str], directo
             raise InputError(f"Cannot run {command[0]!r}: {error.strerror}. Check the command.") from None
         with _signals_passed_to(process):
             status = process.wait()
-        trace = Trace(guard.folder)
-        trace.read()
+        trace = Trace.of_busiest_host(guard.folder)
     for warning in on_applying(trace, course, has_finished=status == 0):
         logger.warning("%s", warning)
     return 128 - status if status < 0 else status

@@ -37,20 +37,24 @@ def compose(
 
     Args:
         method: "plateau" changes policy whenever training stalls. "branch" tries several next stages from
-            the best checkpoint so far. "both" ranks the two against each other.
+            the best checkpoint so far. "both" ranks the two against each other. A script cannot branch.
         functions: The LR functions that stages may use. A single one gives a homogeneous policy.
         stages: How many stages of equal length "branch" builds.
         plateau: A rule of your own, in place of the one derived from the range test.
     """
 
     def request(profile: TaskProfile) -> Workflow:
-        profile.require(Ability.BRANCH, "compose")
+        only_plateau = method != "branch" and profile.can(Ability.CHANGE_POLICY)
+        profile.require(Ability.CHANGE_POLICY if only_plateau else Ability.BRANCH, "compose")
         rule = (
-            plateau.to_dict() | {"policies": [fitted(str(p), profile) for p in plateau.policies]} if plateau else None
+            plateau.to_dict()
+            | {"policies": [fitted(str(p), profile) if profile.steps else str(p) for p in plateau.policies]}
+            if plateau
+            else None
         )
         return Compose(
             task=profile,
-            method=method,
+            method="plateau" if only_plateau and method == "both" else method,
             functions=list(
                 dict.fromkeys(name.upper() for name in ([functions] if isinstance(functions, str) else functions))
             ),
@@ -78,7 +82,7 @@ class Compose(Workflow, name="compose"):
             if name not in functions_in(*FAMILIES):
                 raise InputError(unknown("LR function", name, functions_in(*FAMILIES)))
         check_count("stages", self.stages, least=2)
-        if self.stages > min(100, self.task.steps):
+        if self.method != "plateau" and self.stages > min(100, self.task.steps):
             raise InputError(f"stages may be at most {min(100, self.task.steps)}; got {self.stages}.")
 
     @property
@@ -90,7 +94,13 @@ class Compose(Workflow, name="compose"):
         steps = self.task.steps
         baseline = self.baseline_trials()
         yield Ahead(baseline)
-        found = yield from find_range(self.task, None, self.seed, max(1, steps // 9), Budget(3 * steps + 20))
+        found = yield from find_range(
+            self.task,
+            None,
+            self.seed,
+            self.task.length_near(max(1, steps // 9)),
+            Budget(3 * steps + 20, overhead=self.task.overhead),
+        )
         composer = Composer(self.task, self.functions, self.stages, self.seed)
         rule = Plateau(**self.plateau) if self.plateau else None
         on_plateau = [composer.plateau_trial(found, rule)] if found and self.method != "branch" else []

@@ -1,5 +1,7 @@
 """Starting a workflow, and seeing it through to a stored result."""
 
+import hashlib
+import itertools
 import logging
 import math
 import os
@@ -15,7 +17,7 @@ from contextlib import ExitStack
 from dataclasses import asdict, replace
 from datetime import datetime
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lrbench_tune import __version__
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
@@ -36,6 +38,7 @@ from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.results.scoring import in_hindsight, in_terms_of
+from lrbench_tune.tuning.allocation import is_requeued, slurm_job
 from lrbench_tune.tuning.cluster import connected, has_cluster
 from lrbench_tune.tuning.experiment import run_experiment
 from lrbench_tune.tuning.journal import Journal
@@ -88,6 +91,14 @@ def _has_gpu() -> bool:
 
 def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) -> Result:
     folder = RunFolder(options.get("out") or _new_folder(workflow))
+    if is_requeued() and folder.exists(files.REQUEST):
+        from lrbench_tune.workflows.resume import resume  # which is built on this module
+
+        logger.warning("The job was requeued, so the run in %s goes on.", folder.location)
+        placement: Any = {name: value for name, value in options.items() if name != "out"}
+        return resume(folder.location, **placement)
+    if is_requeued():
+        folder.remove(files.TASK)  # it was stopped between that and its request
     folder.check_unused()
     database = open_database(options.get("db"))
     if workflow.task.optimizer:
@@ -196,7 +207,8 @@ def follow(
             if resources.must_wait:
                 logger.warning("No node fits a trial yet. Waiting for the autoscaler; --no-autoscale does not wait.")
             seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
-            driver = Driver(folder.location, seconds, socket.gethostname(), dict(os.environ))
+            scratch = str(Path(place).expanduser().absolute()) if (place := options.get("scratch")) else None
+            driver = Driver(folder.location, seconds, socket.gethostname(), dict(os.environ), scratch)
             run_experiment(
                 PlanSearcher(agenda, task, journal), driver, resources, options.get("verbose", False), deadline
             )
@@ -311,4 +323,11 @@ def _is_unexplained(error: BaseException) -> bool:
 
 def _new_folder(workflow: Workflow) -> Path:
     name = re.sub(r"[^\w-]+", "-", workflow.task.name).strip("-")[:60]
+    if job := slurm_job():  # the same after a requeue
+        request = hashlib.sha256(repr(workflow).encode()).hexdigest()[:4]
+        names = (
+            Path("runs", f"{name}-{workflow.name}-job{job}-{request}{'-' + str(n) if n else ''}")
+            for n in itertools.count()
+        )
+        return next(each for each in names if is_requeued() or not each.exists())
     return Path("runs", f"{name}-{workflow.name}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}")

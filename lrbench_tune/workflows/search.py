@@ -225,7 +225,11 @@ class Search(Workflow, name="search"):
         measured = [*(yield yours), known.get(length)][0]
         prediction = prediction_of(stages, self.baseline, measured and in_terms_of(task, measured))
         wanted = math.ceil(2 * stages.split.runs_wanted) / 2
-        option = f"--predict --budget {wanted:g}" if wanted <= 2 else f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
+        option = (
+            f"--predict --budget {wanted:g}"
+            if wanted <= 2
+            else f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
+        )
         remarks = [_TOO_SHORT.format(option=option)] if len(stages.split.rungs) < 2 and wanted > self.budget else []
         return replace(self._findings(stages, *remarks), prediction=prediction)
 

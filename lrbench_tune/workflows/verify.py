@@ -16,7 +16,7 @@ from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings, Verdict
 from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.profile import Ability, TaskProfile
-from lrbench_tune.results.record import Record
+from lrbench_tune.results.record import Record, Role
 from lrbench_tune.results.result import Result
 from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.recommend import stored_policies
@@ -102,14 +102,21 @@ class Verify(Workflow, name="verify"):
         suggested = [self._trial(advice.suggestion)] if advice else []
         yield Ahead(suggested)
         budget = math.floor((self.budget - len(suggested)) * (steps + self.task.overhead)) - self.spent
-        search = Stages(Brief(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate))
+        brief = Brief(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate)
+        search = Stages(replace(brief, stops_at_target=self._stops_at_target))
         yield from search.lab.range_test(self.task.length_near(steps / 9), min(steps, budget - steps))
         yield from search.plan()
         best = self._best((yield [*search.finalists, *suggested]))
         return Findings(ranges=tuple(search.lab.ranges), verdict=self._verdict(3, given, best, len(rivals)), mopt=mopt)
 
     def _trial(self, policy: str, mopt_every: int | None = None) -> Trial:
-        return replace(self.full_run(policy), target=self.target, mopt_every=mopt_every)
+        role: Role = "race" if self._stops_at_target else "full"
+        return replace(self.full_run(policy), target=self.target, mopt_every=mopt_every, role=role)
+
+    @property
+    def _stops_at_target(self) -> bool:
+        """A Task's run goes on, for M-opt's advice and for its weights."""
+        return self.task.can(Ability.CHANGE_POLICY) and not self.compare
 
     def _best(self, records: Sequence[Record]) -> Record | None:
         return max(
@@ -128,7 +135,7 @@ class Verify(Workflow, name="verify"):
                 if record.on_target
                 else "missed the target"
             )
-            return f"{met} and {end}"
+            return met if record.status == "stopped" else f"{met} and {end}"
 
         reasons = [f"{given.policy} {outcome(given)}."]
         if phase == 1 and self.compare:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias, TypedDict
 
-from lrbench_tune.errors import InputError, PolicyError, check_count
+from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.plan import Plan, Trial
@@ -14,7 +14,6 @@ from lrbench_tune.planning.search.numbers import PLAN_VERSION
 from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.decaying import FIX
-from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.recipe import recipe_of
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
@@ -34,11 +33,12 @@ class Placement(TypedDict, total=False):
     """Where and how the trials run, and where their results go.
 
     Attributes:
-        address: HOST:PORT of a Ray cluster. By default a running Ray is used, or a private one started.
+        address: HOST:PORT of a Ray cluster, or "slurm" for the nodes of the job that this runs in. By default a running Ray is used, or a private one started.
         cpus_per_trial: By default 1, or with GPUs a GPU's share of the CPUs.
         gpus_per_trial: Fractions share a GPU, and a script may take several. By default 1 if the cluster has GPUs.
         autoscale: Whether the cluster adds nodes on demand, so that trials may wait. By default, detected.
         checkpoint_seconds: How much training a fault may cost each running trial. By default 60.
+        scratch: Where scripts' trials keep their files while they run, on each node. By default, the temporary folder.
         progress: Whether to show a progress bar on standard error. By default True.
         verbose: Whether to let Ray's and the workers' output through.
         db: The policy database, as a SQLite file or a PostgreSQL URL; False for none. By default the user's.
@@ -49,6 +49,7 @@ class Placement(TypedDict, total=False):
     gpus_per_trial: float | None
     autoscale: bool | None
     checkpoint_seconds: float | None
+    scratch: str | Path | None
     progress: bool
     verbose: bool
     db: DatabaseChoice
@@ -167,14 +168,7 @@ def known_steps(task: TaskProfile, subject: str) -> int:
 
 
 def fitted(text: str, task: TaskProfile) -> str:
-    """The recipe's text with epochs turned into steps, once it is known to suit the task's run."""
-    policy = (recipe := parse_recipe(text)).policy
-    try:
-        if not (isinstance(policy, OWN) and task.can(Ability.OWN_SCHEDULE)):
-            policy.check(task.steps, task.steps_per_epoch)
-    except PolicyError as error:
-        raise PolicyError(f"{policy!s:.200} does not suit {task.name}. {error}") from None
-    return str(recipe_of(task.checked_optimizer(recipe.optimizer_text), policy.in_steps(task.steps_per_epoch)))
+    return str(task.fitted(parse_recipe(text), task.steps))
 
 
 def optimizer_choices(names: Iterable[str] | str | None, task: TaskProfile) -> list[str | None]:

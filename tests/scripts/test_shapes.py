@@ -3,6 +3,7 @@
 import copy
 import importlib
 import json
+import os
 import sys
 from collections import OrderedDict, defaultdict
 from contextlib import contextmanager, suppress
@@ -39,7 +40,7 @@ def hooked(course):
         for owner, names in (wrapped | {torch.amp.GradScaler: ("update",), torch.optim.SGD: ()}).items():
             for name in names:
                 patch.setattr(owner, name, getattr(owner, name))
-        writer = importlib.import_module("_lrbench_tools").Trace(folder, None)
+        writer = importlib.import_module("_lrbench_tools").Trace(folder, None, os.uname().nodename)
         found = json.loads((folder / "settings.json").read_text())
         importlib.import_module("_lrbench_optimizers").Optimizers(writer, folder, found).actions()["torch"](torch)
         yield (trace := Trace(folder))

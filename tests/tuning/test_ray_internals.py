@@ -19,7 +19,12 @@ def test_loopback_start():
     assert "self.start_api_server(" in inspect.getsource(node.Node.start_head_processes)
 
 
-def test_unnamed_job():
+def test_at_address():
+    assert 'kwargs.pop("_node_ip_address"' in inspect.getsource(worker.init)
+
+
+def test_plain_job():
+    assert "if ray_constants.RAY_ENABLE_UV_RUN_RUNTIME_ENV" in inspect.getsource(worker)
     assert "entrypoint=ray._private.utils.get_entrypoint_name()" in inspect.getsource(worker.init)
 
 

@@ -33,6 +33,7 @@ class Brief:
     limits: Limits | None = None
     stored: Sequence[Policy] = ()
     target: float | None = None
+    stops_at_target: bool = False
     own_rate: float | None = None
     earlier: Sequence[Record] = ()  # trials that have been paid for, and that it can learn from
     predicts: bool = False  # whether nothing is to be trained in full
@@ -73,7 +74,14 @@ class Lab:
             decay = setting.variant.timescale / (policy.peak * length * (10 if name in WITH_MOMENTUM else 1))
             optimizer = Recipe(policy, name, float(f"{decay:.2g}")).optimizer_text
         if length == full:
-            return Trial(policy, length, self.brief.seed, optimizer, target=self.brief.target)
+            return Trial(
+                policy,
+                length,
+                self.brief.seed,
+                optimizer,
+                target=self.brief.target,
+                role="race" if self.brief.stops_at_target else "full",
+            )
         return Trial(policy, length, self.brief.seed, optimizer, eval_every=length, role="miniature")
 
     def train(self, settings: Iterable[Setting], length: int, most: float = math.inf) -> Plan[int]:

@@ -9,7 +9,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Iterator
 
-_LENGTH = re.compile(r"(?i)(?:(?:max|num|n|total|train|training)_)*(?:steps|iters|iterations|epochs)|max_(?:step|iter|epoch)|(?:max|num|total)_updates")
+_LENGTH = re.compile(
+    r"(?i)(?:(?:max|num|n|total|train|training)_)*(?:steps|iters|iterations|epochs)|max_(?:step|iter|epoch)|(?:max|num|total)_updates"
+)
 _SETTINGS = ("args", "opt", "opts", "cfg", "config", "conf", "hparams", "params", "FLAGS")
 _HOOK = str(Path(__file__).parent)
 

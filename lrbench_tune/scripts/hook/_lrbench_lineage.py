@@ -139,7 +139,8 @@ class Lineage:
     def _claim(self, kind: str, name: str | None) -> str:
         """Groups are numbered by kind in the order of their first steps, across a rank's processes."""
         with (self._folder / f"groups-{rank()}-{kind}").open("a") as counter:
-            fcntl.flock(counter, fcntl.LOCK_EX)
+            with suppress(OSError):  # some shared file systems have no locks
+                fcntl.flock(counter, fcntl.LOCK_EX)
             taken = counter.seek(0, 2)
             number = int(name.rpartition("#")[2]) if name else taken
             counter.write("." * (number + 1 - taken))

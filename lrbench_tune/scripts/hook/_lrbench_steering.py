@@ -5,12 +5,12 @@ The count and the group's name are keys of the group's dict, so they travel with
 
 from __future__ import annotations
 
-from array import array
 from pathlib import Path
 from typing import Any
 
 from _lrbench_guess import Guess
 from _lrbench_lineage import Lineage, Member
+from _lrbench_table import LiveTable, Table
 
 NAME, COUNT = "lrbench_tune_group", "lrbench_tune_updates"
 _APPLYING = "apply/"
@@ -21,10 +21,10 @@ class Steering:
 
     def __init__(self, lineage: Lineage, folder: Path, settings: dict[str, Any]) -> None:
         self._lineage = lineage
-        self._rates = array("d", (folder / "rates").read_bytes())  # none: the script's own, times the factor
+        self._rates = (LiveTable if settings["is_live"] else Table)(folder)  # empty: the script's own, times the factor
         self._factor, self._plans, self._run = settings["factor"], settings["groups"], f"{settings['run']}/"
         self._members: dict[str, Member] = {}
-        self._guess = Guess(len(self._rates))
+        self._guess = Guess(self._rates.size)
 
     def member(self, optimizer: Any, group: dict[str, Any], weights: list[Any], own_rate: float) -> Member:
         member = self._members.get(group.get(NAME, "")) or self._meet(optimizer, group, weights)
@@ -33,7 +33,7 @@ class Steering:
 
     def rate(self, member: Member, group: dict[str, Any]) -> float | None:
         """None leaves the script's own."""
-        if not self._rates:
+        if not self._rates.size:
             return None if self._factor == 1 else member.own_rate * self._factor
         if not member.length or (not member.own_rate and self._lineage.others_train(member)):  # or frozen for now
             return None
@@ -41,8 +41,8 @@ class Steering:
         if height is None:
             height = self._guess.height(member)
             group[COUNT] += self._guess.catch_up(member)
-        step = group[COUNT] * len(self._rates) // member.length
-        return self._rates[min(step, len(self._rates) - 1)] * height
+        size = self._rates.size
+        return self._rates.look_up(min(group[COUNT] * size // member.length, size - 1)) * height
 
     def count(self, member: Member, group: dict[str, Any], used_rate: float) -> str:
         """After an update. Returns what the trace says of it."""
@@ -66,7 +66,7 @@ class Steering:
     def _place(self, member: Member) -> int:
         """Gives it its length and its height, and returns where its count begins."""
         if member.name not in self._plans:
-            return self._guess.place(member) if self._rates else 0
+            return self._guess.place(member) if self._rates.size else 0
         plan = self._plans[member.name]
         if plan is None:
             return 0

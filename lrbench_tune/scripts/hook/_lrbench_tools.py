@@ -20,8 +20,10 @@ class Trace:
     Everything else is a JSON object, whose first key says what it is.
     """
 
-    def __init__(self, folder: Path, log: str | None) -> None:
-        self._folder, self._log = folder, log
+    def __init__(self, folder: Path, log: str | None, host: str) -> None:
+        """A network file system would mix up the lines of several hosts, so each other one has its own file."""
+        here = os.uname().nodename
+        self._path, self._log = folder / (TRACE if here == host else f"{TRACE}-{here}"), log
         self._pid = self._file = self._output = -1
 
     def note(self, **event: Any) -> None:
@@ -36,7 +38,7 @@ class Trace:
     def _open(self) -> None:
         if self._pid != os.getpid():  # also after a fork
             self._pid = os.getpid()
-            self._file = os.open(self._folder / TRACE, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+            self._file = os.open(self._path, os.O_WRONLY | os.O_CREAT | os.O_APPEND)
             self._output = os.open(self._log, os.O_RDONLY) if self._log else -1
 
 
@@ -44,7 +46,7 @@ def rank() -> int:
     distributed = sys.modules.get("torch.distributed")
     if distributed and getattr(distributed, "is_initialized", bool)():
         return int(distributed.get_rank())
-    named = os.environ.get("RANK", "")
+    named = os.environ.get("RANK") or os.environ.get("SLURM_PROCID", "")
     return int(named) if named.isdecimal() else 0
 
 

@@ -8,6 +8,11 @@ import sys
 from pathlib import Path
 from typing import Any, Callable
 
+_UNREACHABLE = (
+    "lrbench-tune: {host} cannot read the rates in {folder}. Set TMPDIR to a folder that all nodes share, or start "
+    "the command from one.\n"
+)
+
 
 class _AfterImport:
     """Calls a function once a module has been imported, since launchers and tools may never need torch."""
@@ -34,6 +39,7 @@ class _AfterImport:
 
 def _install(folder: Path) -> None:
     from _lrbench_files import CopyOnWrite
+    from _lrbench_launchers import Launchers
     from _lrbench_length import Length
     from _lrbench_loggers import Loggers
     from _lrbench_optimizers import Optimizers
@@ -42,8 +48,12 @@ def _install(folder: Path) -> None:
     from _lrbench_tools import Trace, wrap
     from _lrbench_uploads import Uploads
 
-    settings = json.loads((folder / "settings.json").read_text())
-    trace = Trace(folder, settings["log"])
+    try:
+        settings = json.loads((folder / "settings.json").read_text())
+    except OSError:  # Python would go on after an exception, and this rank would train at its own rate
+        os.write(2, _UNREACHABLE.format(host=os.uname().nodename, folder=folder).encode())
+        os._exit(3)
+    trace = Trace(folder, settings["log"], settings["host"])
     optimizers = Optimizers(trace, folder, settings)
     parts: list[Any] = [optimizers]
     if settings["seed"] is not None:
@@ -57,6 +67,7 @@ def _install(folder: Path) -> None:
             Length(trace, settings["thinning"]),
             Texts(trace, optimizers.updates, settings["log"]),
         ]
+        parts.append(Launchers())
         wrap(os, "get_terminal_size", _usual_terminal)
     actions: dict[str, list[Callable[[Any], None]]] = {}
     for part in parts:

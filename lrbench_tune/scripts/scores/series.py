@@ -1,7 +1,9 @@
 """The one interface of all sources of scores, and one quantity's course over a run."""
 
 import math
+import operator
 import statistics
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
@@ -90,22 +92,24 @@ class Series:
 
     def evaluations(self, until: float = math.inf) -> list[Sighting]:
         """The last sighting between each two updates, up to that round."""
-        sightings = [each for each in self.sightings if each.after <= until]
+        sightings = self._between(-1, until)
         return [
             each
             for each, following in zip(sightings, [*sightings[1:], None], strict=False)
             if each.is_row or not following or following.after != each.after
         ]
 
-    def curve(self, until: float = math.inf) -> dict[int, float]:
+    def curve(self, until: float = math.inf, since: int = -1) -> dict[int, float]:
         """By round. A noisy reward is the mean of its episodes there."""
-        if not self.is_noisy_reward:
-            return {each.after: each.value for each in self.evaluations(until)}
         values = defaultdict(list)
-        for each in self.sightings:
-            if each.after <= until:
-                values[each.after].append(each.value)
-        return {after: statistics.fmean(seen) for after, seen in values.items()}
+        for each in self._between(since, until):
+            values[each.after].append(each.value)
+        summary = statistics.fmean if self.is_noisy_reward else operator.itemgetter(-1)
+        return {after: summary(seen) for after, seen in values.items()}
+
+    def _between(self, since: int, until: float) -> list[Sighting]:
+        start, end = (bisect_right(self.sightings, limit, key=lambda each: each.after) for limit in (since, until))
+        return self.sightings[start:end]
 
     def scores(self, metric: Metric, until: float = math.inf) -> dict[str, Score]:
         """By each rule. What came before the first update is no result of the training."""

@@ -1,0 +1,71 @@
+"""What this process may use of its machine, and what a batch system has told it."""
+
+import math
+import os
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+
+from lrbench_tune.errors import InputError
+
+_LONGEST_TEMPORARY = 32  # characters: Ray adds 70 to it for a socket, whose path may have 103
+# A script may name its files after the job. All else would tell a framework that it is one of the job's tasks.
+_OF_THE_JOB = re.compile(r"SLURM_(JOB_?ID|JOB_NAME|ARRAY_\w+|TMPDIR|SUBMIT_DIR|CLUSTER_NAME|CONF)")
+_OF_A_TASK = re.compile(r"(SLURM|PMIX?|OMPI_COMM_WORLD)_\w+|(LOCAL_|GROUP_|NODE_)?RANK|(LOCAL_)?WORLD_SIZE")
+
+
+def usable_cpus() -> int:
+    """By its affinity, its control groups' quotas, and its SLURM job."""
+    counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    with suppress(OSError):
+        counts += quotas(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
+    if os.environ.get("SLURM_CPUS_ON_NODE", "").isdecimal():
+        counts.append(int(os.environ["SLURM_CPUS_ON_NODE"]))
+    return max(1, min(counts))
+
+
+def quotas(membership: str, root: Path) -> list[int]:
+    """In CPUs, of the process's groups and of those above them, under either version of cgroups."""
+    found = []
+    for _, controllers, path in (line.split(":", 2) for line in membership.splitlines()):
+        is_first_version = "cpu" in controllers.split(",")
+        own = Path(path.lstrip("/"))
+        for group in (own, *own.parents) if is_first_version or not controllers else ():
+            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if is_first_version else ("cpu.max",)
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                quota, period = map(
+                    int, " ".join((root / controllers / group / name).read_text() for name in names).split()
+                )
+                found += [math.ceil(quota / period)] if quota > 0 else []
+    return found
+
+
+def short_temporary_folder() -> dict[str, str]:
+    """The variable that moves Ray's own files, if the usual place leaves no room for the paths of its sockets."""
+    usual = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR", "")
+    if len(os.fsencode(usual)) <= _LONGEST_TEMPORARY:
+        return {}
+    for folder in ("/tmp", "/var/tmp", "/dev/shm"):
+        if os.access(folder, os.W_OK):
+            return {"RAY_TMPDIR": folder}
+    raise InputError(
+        f"{usual} is too long a path for Ray's sockets. Set RAY_TMPDIR to a folder of up to {_LONGEST_TEMPORARY} characters."
+    )
+
+
+def without_identity(environment: Mapping[str, str]) -> dict[str, str]:
+    """For a trial, which is no task of the job that it runs in."""
+    return {
+        name: value
+        for name, value in environment.items()
+        if _OF_THE_JOB.fullmatch(name) or not _OF_A_TASK.fullmatch(name)
+    }
+
+
+def slurm_job() -> str | None:
+    return os.environ.get("SLURM_JOB_ID")
+
+
+def is_requeued() -> bool:
+    return bool(slurm_job()) and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"

@@ -1,0 +1,133 @@
+"""A script as a Tune trainable. Its trials take the same path as a workflow's."""
+
+import logging
+import math
+import os
+import socket
+import tempfile
+from dataclasses import replace
+from typing import Any
+
+from ray import tune
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.planning.plan import Agenda, Trial
+from lrbench_tune.planning.survey import Survey, own_run
+from lrbench_tune.planning.trainee import Training, Worker
+from lrbench_tune.results.folder import RunFolder, log_file
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.record import Point, Record, summarise
+from lrbench_tune.scripts.script import Script
+from lrbench_tune.tuning.recording import Driver, hide_gpus_unless_given
+
+logger = logging.getLogger("lrbench_tune")
+
+
+def script_trainable(script: Script) -> type[tune.Trainable]:
+    script, driver = script.pinned(), Driver("", 0, socket.gethostname(), dict(os.environ))
+    task = script.examine()
+    task = task if task.steps and task.mode else _surveyed(script, task, driver)
+    bound: type[tune.Trainable] = tune.with_parameters(ScriptTrainable, script=script, task=task, driver=driver)
+    return bound
+
+
+def _surveyed(script: Script, task: TaskProfile, driver: Driver) -> TaskProfile:
+    logger.warning(
+        "Running the script once, to learn its length and its metric. To skip that, give steps= and metric=."
+    )
+    survey = Survey(task, own_run(0), may_shorten=True, opens_search=False)
+    agenda = Agenda(survey.plan(), {}, lambda batch: None)
+    with tempfile.TemporaryDirectory() as folder:
+        coach = script.open(Worker(RunFolder(folder), os.cpu_count() or 1, 0, 0, driver.environment_here()))
+        while trial := agenda.next_trial():
+            training = coach(trial, survey.task)
+            while not isinstance(record := _next(training), Record):
+                pass
+            if record.status == "failed":
+                raise InputError(record.error)
+            for note in record.notes:
+                logger.warning("%s", note)
+            agenda.add(record)
+    return survey.task
+
+
+def _next(training: Training) -> Point | Record:
+    try:
+        return next(training).evaluation
+    except StopIteration as end:
+        record: Record = end.value
+        return record
+
+
+class ScriptTrainable(tune.Trainable):
+    """One call of `step` waits for the script's next evaluation. Its log and its files go to the trial's folder."""
+
+    def setup(self, config: dict[str, Any], **bound: Any) -> None:
+        hide_gpus_unless_given(self)
+        self._script: Script = bound["script"]
+        self._task: TaskProfile = bound["task"]
+        self._driver: Driver = bound["driver"]
+        self._training: Training | None = None
+        self.reset_config(config)
+
+    def reset_config(self, new_config: dict[str, Any]) -> bool:
+        self.cleanup()
+        trial = Trial.from_config(new_config, self._task.optimizer or None)
+        task = self._task
+        steps = task.length_near(trial.steps or task.steps) if task.habits or task.takes_a_length else task.steps
+        recipe = task.fitted(trial.recipe, steps)
+        self._trial = replace(trial, policy=recipe.policy, optimizer=recipe.optimizer_text, steps=steps)
+        self._curve: list[Point] = []
+        return True
+
+    def step(self) -> dict[str, Any]:
+        if self._training is None:
+            resources = self.trial_resources.required_resources if self.trial_resources else {}
+            cpus, gpus = max(1, int(resources.get("CPU", 1))), resources.get("GPU", 0)
+            worker = Worker(RunFolder(self.logdir), cpus, gpus, 0, self._driver.environment_here())
+            self._training = self._script.open(worker)(self._trial, self._task)
+        while True:
+            try:
+                progress = next(self._training)
+            except StopIteration as end:
+                return self._final_result(end.value)
+            if progress.evaluation:
+                self._curve.append(progress.evaluation)
+                policy = progress.policy or self._trial.policy
+                metrics = summarise(self._curve, policy, self._task.goal, self._trial.target)
+                return self._result(self._trial.record("stopped", policy=policy, metrics=metrics), progress.step)
+
+    def cleanup(self) -> None:
+        if self._training:
+            self._training.close()
+        self._training = None
+
+    def _final_result(self, record: Record) -> dict[str, Any]:
+        if record.status == "failed":
+            raise InputError(f"{record.error}\nIts output: {self.logdir}/{log_file(record.key)}")
+        for note in record.notes:
+            logger.warning("%s", note)
+        return self._result(record, record.steps) | {"done": True}
+
+    def _result(self, record: Record, step: int) -> dict[str, Any]:
+        """Tune insists on its metric in every result, and the worst value keeps a diverged run from winning."""
+        goal = self._task.goal
+        worst = {goal.name: goal.merit(-math.inf)} | (
+            {} if self._trial.target is None else {"steps_to_target": math.inf}
+        )
+        return {
+            **worst,
+            **record.metrics,
+            "step": step,
+            "timesteps_total": step,
+            "lr": record.policy.lr(max(0, step - 1), record.steps),
+            "policy": str(record.policy),
+            "total_steps": record.steps,
+            "seed": record.seed,
+            "optimizer": record.optimizer or self._task.optimizer or "its own",
+            "diverged": record.status == "diverged",
+            "task_metric": goal.name,
+            "task_mode": goal.mode,
+            "validation_size": None,
+            "metric_names": "\t".join(["", *record.metrics]),
+        }

@@ -1,0 +1,125 @@
+"""A Ray on every node of the SLURM job that this process runs in.
+
+The head lives in the driver and runs no trial, so the driver may be on a login node. One `srun` starts this module on
+each node, which joins the head and lasts until its input ends.
+"""
+
+import os
+import re
+import select
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import IO
+
+import psutil
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.tuning.allocation import short_temporary_folder, slurm_job, usable_cpus, without_identity
+from lrbench_tune.tuning.reaper import reaping
+
+_SECONDS_TO_JOIN, _SECONDS_TO_LEAVE = 300, 20
+
+
+def job_nodes() -> list[str]:
+    if not (slurm_job() and os.environ.get("SLURM_JOB_NODELIST") and shutil.which("srun")):
+        raise InputError(
+            "--address slurm works inside a job. Start it from sbatch or salloc; docs/cluster.md has a batch file."
+        )
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
+        raise InputError(
+            "lrbench-tune was started once for each task. Leave out srun before it: it starts the other nodes itself."
+        )
+    return _scontrol("hostnames", os.environ["SLURM_JOB_NODELIST"]).split()
+
+
+def address_towards(nodes: list[str]) -> str:
+    """This machine's address, as the job's other nodes reach it."""
+    hosts = re.findall(r"NodeAddr=(\S+)", _scontrol("node", ",".join(nodes)))
+    own = [_own_address(host) for host in hosts]
+    return next((each for each in own if not each.startswith("127.")), "127.0.0.1")
+
+
+@contextmanager
+def workers_on(nodes: list[str], head: str) -> Iterator[None]:
+    """They have all joined when the block begins, and are gone after it."""
+    import ray
+
+    count = str(len(nodes))
+    step = [
+        "srun",
+        "--overlap",
+        "--whole",
+        "--cpu-bind=none",
+        "--export=ALL",
+        "-N",
+        count,
+        "-n",
+        count,
+        "--ntasks-per-node=1",
+    ]
+    command = [*step, sys.executable, "-P", "-m", __name__, head]
+    with tempfile.TemporaryFile() as log:
+        srun = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True)
+        try:
+            deadline = time.monotonic() + _SECONDS_TO_JOIN
+            while sum(node["Alive"] for node in ray.nodes()) <= len(nodes):
+                if srun.poll() is not None or time.monotonic() > deadline:
+                    raise InputError(
+                        f"The job's nodes did not join Ray at {head}. Each needs this Python, and a way to that address. {_tail(log)}"
+                    )
+                time.sleep(0.3)
+            yield
+        finally:
+            with suppress(subprocess.TimeoutExpired):
+                srun.communicate(timeout=_SECONDS_TO_LEAVE)
+            srun.terminate()
+            srun.wait()
+
+
+def _serve(head: str) -> None:
+    """Ports are left to the system, since other jobs may share the node."""
+    own = _own_address(head.rpartition(":")[0])
+    ports = ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
+    options = [f"--address={head}", f"--node-ip-address={own}", f"--num-cpus={usable_cpus()}", "--block", *ports]
+    environment = without_identity(os.environ) | short_temporary_folder()
+    command = [sys.executable, "-P", "-m", "ray.scripts.scripts", "start", *options]
+    node = psutil.Popen(command, env=environment, stdin=subprocess.DEVNULL)
+    with reaping([node]):
+        while node.poll() is None and not _has_input_ended():
+            pass
+        node.terminate()
+        with suppress(psutil.TimeoutExpired):
+            node.wait(5)
+
+
+def _has_input_ended() -> bool:
+    return bool(select.select([sys.stdin], [], [], 1)[0]) and not sys.stdin.buffer.read(1)
+
+
+def _own_address(host: str) -> str:
+    """Connecting a datagram socket only asks the system for a route, and sends nothing."""
+    with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
+        probe.connect((host, 9))
+        return str(probe.getsockname()[0])
+
+
+def _scontrol(*words: str) -> str:
+    done = subprocess.run(["scontrol", "show", *words], capture_output=True, text=True)
+    if done.returncode:
+        raise InputError(f"scontrol cannot list the job's nodes: {done.stderr.strip()}")
+    return done.stdout
+
+
+def _tail(log: IO[bytes]) -> str:
+    log.seek(0)
+    return "\n  ".join(["srun says:", *log.read().decode(errors="replace").splitlines()[-10:]])
+
+
+if __name__ == "__main__":
+    _serve(sys.argv[1])
