@@ -131,7 +131,7 @@ def _sst2(data: Path) -> lt.Task:
     return lt.Task("sst2", _TextCNN, *map(examples, parts), optimizer=_adamw(0.01), steps=810, batch_size=48)
 
 
-class _Speller(nn.Module):
+class Speller(nn.Module):
     def __init__(self, width: int = 64) -> None:
         super().__init__()
         self.letters, self.lstm = nn.Embedding(27, 24), nn.LSTM(24, width, batch_first=True)
@@ -148,9 +148,7 @@ def _names(data: Path) -> lt.Task:
     targets = torch.tensor([([*name, 0] + [-100] * _NAME)[:_NAME] for name in names])
     test, validation, *rest = torch.randperm(len(names), generator=torch.Generator().manual_seed(0)).split(3000)
     parts = ((inputs[rows], targets[rows]) for rows in (torch.cat(rest), validation, test))
-    return lt.Task(
-        "names", _Speller, *parts, optimizer="momentum", steps=630, batch_size=32, metric="loss", clip_norm=1
-    )
+    return lt.Task("names", Speller, *parts, optimizer="momentum", steps=630, batch_size=32, metric="loss", clip_norm=1)
 
 
 def _fine_tune(data: Path) -> lt.Task:

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from lrbench_tune.tuning.trainable import trainable
     from lrbench_tune.workflows.apply import apply
     from lrbench_tune.workflows.catalog import load_task
+    from lrbench_tune.workflows.compare import compare
     from lrbench_tune.workflows.compose import compose
     from lrbench_tune.workflows.confirm import confirm
     from lrbench_tune.workflows.doctor import doctor
@@ -62,6 +63,7 @@ _HOMES = {
     "LRBenchScheduler": "tuning.scheduler",
     "trainable": "tuning.trainable",
     "load_task": "workflows.catalog",
+    "compare": "workflows.compare",
     "compose": "workflows.compose",
     "confirm": "workflows.confirm",
     "doctor": "workflows.doctor",
@@ -95,6 +97,7 @@ __all__ = [
     "Task",
     "TrainingFunction",
     "apply",
+    "compare",
     "compose",
     "confirm",
     "doctor",

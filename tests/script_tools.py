@@ -23,7 +23,8 @@ UPDATE = object()
 # An optimizer would import torch's compiler, which takes longer than all the rest of such a script.
 DESCENT = """
 import os, sys, time, types, torch
-torch._dynamo = sys.modules["torch._dynamo"] = types.SimpleNamespace(disable=lambda f, *_, **__: f, graph_break=int)
+if "RANK" not in os.environ:
+    torch._dynamo = sys.modules["torch._dynamo"] = types.SimpleNamespace(disable=lambda f, *_, **__: f, graph_break=int)
 x = torch.ones(2, requires_grad=True)
 optimizer = torch.optim.SGD([x], lr=0.01)
 
@@ -61,10 +62,12 @@ def followed(script, workflow=Run, **request):
     execution, coach = _Execution(workflow(task=script.examine(), **request), folder, False), coach_for(script, folder)
     agenda = Agenda(execution._plan(ProgressBar(False)), {}, lambda batch: None)
     while not agenda.finished:
-        record = finished(coach(agenda.next_trial(), execution._task()))
-        if record.status == "failed" and not execution._task().habits:
+        trial = agenda.next_trial()
+        task = execution._task(trial.setting)
+        record = finished(coach(trial, task))
+        if record.status == "failed" and not task.habits:
             raise lt.InputError(record.error)
-        agenda.add(replace(record, optimizer=record.optimizer or execution._task().optimizer))
+        agenda.add(replace(record, optimizer=record.optimizer or task.optimizer))
     return execution._result(tuple(agenda.stored.values()), agenda.outcome)
 
 

@@ -15,7 +15,14 @@ from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.report.terminal import Terminal
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (training.search, training.run, training.verify, training.compose, training.range_test):
+for command in (
+    training.search,
+    training.compare,
+    training.run,
+    training.verify,
+    training.compose,
+    training.range_test,
+):
     app.command(cls=TaskOrCommand)(command)
 app.command(cls=EndsInCommand)(apply.apply)
 for command in (

@@ -21,6 +21,12 @@ from lrbench_tune.cli.options import (
 from lrbench_tune.results.result import Result
 from lrbench_tune.workflows.catalog import SPACES, installed, load_schedule, load_space
 
+Predict = Annotated[bool, Option("--predict", help="Train nothing in full: recommend a recipe from miniatures.")]
+Time = Annotated[str | None, Option("--time", metavar="TIME", help="A budget in wall time, such as 8h.")]
+Vary = Annotated[
+    list[str] | None, Option(metavar="WHAT", help="all, or any of weight_decay and optimizer beside the schedule.")
+]
+
 
 def _names(tables: bool) -> str:
     return ", ".join(name for name in installed(SPACES) if name.startswith("paper-") == tables)
@@ -34,18 +40,14 @@ def search(
         float | None,
         Option(metavar="RUNS", help="In full runs. It covers every step trained. Default: 6, or 1 to predict."),
     ] = None,
-    predict: Annotated[
-        bool, Option("--predict", help="Train nothing in full: recommend a recipe from miniatures.")
-    ] = False,
-    time: Annotated[str | None, Option("--time", metavar="TIME", help="A budget in wall time, such as 8h.")] = None,
+    predict: Predict = False,
+    time: Time = None,
     baseline: Baseline = None,
     target: Annotated[
         str | None,
         Option(metavar="X|baseline", help="Find what reaches this value, or the baseline's, in the fewest steps."),
     ] = None,
-    vary: Annotated[
-        list[str] | None, Option(metavar="WHAT", help="all, or any of weight_decay and optimizer beside the schedule.")
-    ] = None,
+    vary: Vary = None,
     space: Annotated[str | None, Option(metavar="NAME", help=f"Keep to a family: {_names(tables=False)}.")] = None,
     optimizers: Optimizers = None,
     seed: Seed = 0,
@@ -73,6 +75,41 @@ def search(
             out=out,
             **vars(placement),
         )
+
+    conclude(workflow, as_json)
+
+
+@grouped
+def compare(
+    source: TaskOptions,
+    *,
+    sets: Annotated[
+        list[str] | None,
+        Option("--set", metavar="NAME=A,B", help="Values for {NAME} in the command. Repeat for their product."),
+    ] = None,
+    budget: Annotated[
+        float | None, Option(metavar="RUNS", help="In full runs, for all settings. Default: 3 for each.")
+    ] = None,
+    predict: Predict = False,
+    time: Time = None,
+    vary: Vary = None,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+    placement: PlacementOptions,
+) -> None:
+    """Compare a script's settings, with the rate tuned for each. The first is the baseline."""
+    if not source.command or not sets:
+        raise lt.InputError(
+            "Give the values and a command: compare --set batch=32,128 -- python train.py --batch {batch}"
+        )
+
+    def workflow() -> Result:
+        from lrbench_tune.workflows.compare import compare_settings, scripts_for
+
+        request = {"budget": budget, "predict": predict, "time": time, "baseline": None, "seed": seed}
+        options: Any = {"out": out, **vars(placement)}
+        return compare_settings(*scripts_for(source.load(), sets), request | {"vary": ",".join(vary or ())}, options)
 
     conclude(workflow, as_json)
 

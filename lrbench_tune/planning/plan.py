@@ -31,6 +31,7 @@ class Trial(RunSettings):
     snapshot_at: int | None = None
     parent: str | None = None
     own_schedule: bool | None = None  # then `policy` is unused, and without `steps` it is a full run
+    setting: str | None = None  # in a comparison, whose trial it is
 
     @cached_property
     def key(self) -> str:
@@ -41,7 +42,7 @@ class Trial(RunSettings):
     def record(self, status: Status, **outcome: Any) -> Record:
         """The optimizer is left empty if it is the task's own."""
         asked = Record(self.key, self.policy, self.steps or 0, self.seed, self.optimizer or "", self.role, status)
-        return replace(asked, **outcome)
+        return replace(asked, setting=self.setting or "", **outcome)
 
 
 class Ahead(tuple[Trial, ...]):

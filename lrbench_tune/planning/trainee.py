@@ -1,7 +1,7 @@
 """The one protocol of all that can be trained: Task, TrainingFunction and Script."""
 
 from collections.abc import Callable, Generator, Mapping
-from typing import ClassVar, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Trial
@@ -45,7 +45,9 @@ Coach = Callable[[Trial, TaskProfile], Training]
 
 @runtime_checkable
 class Trainee(Protocol):
-    trains_with_our_torch: ClassVar[bool]  # on the device that we choose; its examination then trains there too
+    @property
+    def trains_with_our_torch(self) -> bool:
+        """On the device that we choose. Its examination then trains there too."""
 
     def examine(self, gpus: float | None = None) -> TaskProfile:
         """Say what it is and what it can do, or raise InputError if it cannot work with a trial's `gpus`."""

@@ -13,7 +13,7 @@ from plotly.offline import get_plotlyjs
 
 from lrbench_tune import __version__
 from lrbench_tune.policies import Policy
-from lrbench_tune.report import plots, wording
+from lrbench_tune.report import plots, values, wording
 from lrbench_tune.results.ranking import Entry
 
 _LEADING_METRICS = ("steps_to_target", "accuracy", "test_accuracy", "loss", "test_loss")
@@ -57,6 +57,7 @@ def _environment() -> jinja2.Environment:
     environment.filters |= {"figure_data": _figure_data, "thousands": "{:,}".format}
     environment.globals |= {
         "wording": wording,
+        "values": values,
         "colours": plots.COLOURS,
         "version": __version__,
         "metric_names": metric_names,

@@ -15,6 +15,7 @@ from lrbench_tune.policies.composite import stage_spans
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.recipe import kind_of
 from lrbench_tune.report.wording import brief, policy_name
+from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import LRRange, MOptAdvice
 from lrbench_tune.results.ranking import Entry
 from lrbench_tune.results.record import Record
@@ -134,6 +135,41 @@ def screening_figure(records: Iterable[Record], metric: Metric, choice: tuple[st
         }
         figure.add_shape(type="line", yref="paper", x0=choice[1], x1=choice[1], y0=0, y1=1, line=line, label=label)
     return figure
+
+
+def settings_figures(result: Comparison) -> tuple[go.Figure, go.Figure]:
+    """Each setting's score against its rate, in miniature and in full, and against its time."""
+    metric = result.by
+    scored = [record for record in result.records if metric in record.metrics and not record.observed]
+    by_rate = _figure("peak rate", metric, xaxis=_log_axis(r.policy.peak for r in scored), showlegend=True, height=380)
+    by_time = _figure("seconds a run", metric, showlegend=False, xaxis_rangemode="tozero")
+    values = [record.metrics[metric] for record in scored]
+    if result.task.goal.mode == "min" and values and 0 < 5 * min(values) < max(values):
+        by_rate.update_layout(yaxis={"type": "log", "tickformat": "~g"})
+    for name, colour in zip(result.settings, itertools.cycle(COLOURS)):
+        own = sorted((record for record in scored if record.setting == name), key=lambda record: record.policy.peak)
+        for number, steps in enumerate(sorted({record.steps for record in own}, reverse=True)):
+            rung = [record for record in own if record.steps == steps]
+            is_full = rung[0].role == "full"
+            by_rate.add_scatter(
+                x=[record.policy.peak for record in rung],
+                y=[_rounded(record.metrics[metric]) for record in rung],
+                hovertext=[_label(f"{record.optimizer}, {steps:,} steps") for record in rung],
+                mode="markers" if is_full or len({record.optimizer for record in rung}) > 1 else "lines+markers",
+                line={"color": colour, "dash": _DASHES[number % len(_DASHES)], "width": 1.5},
+                marker={"size": 12 if is_full else 6, "symbol": "star" if is_full else "circle", "color": colour},
+                name=_label(name),
+                legendgroup=name,
+                showlegend=not number,
+            )
+        for entry in (each for each in result.ranking if each.setting == name and metric in each.metrics):
+            point = {"x": [result.seconds_of(entry)], "y": [_rounded(entry.metrics[metric])], "text": [_label(name)]}
+            spread = {"array": [entry.spread.get(metric, 0)], "color": colour}
+            marker = {"size": 11, "color": colour}
+            by_time.add_scatter(
+                **point, error_y=spread, mode="markers+text", textposition="middle left", marker=marker, name=""
+            )
+    return by_rate, by_time
 
 
 def _variant(record: Record) -> tuple[str, str]:

@@ -6,7 +6,9 @@ from typing import NamedTuple
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import RUNCLOCK, stage_spans
 from lrbench_tune.report import plots
+from lrbench_tune.report.comparing import comparison_table
 from lrbench_tune.report.pages import render
+from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.ranking import Entry
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
@@ -24,7 +26,7 @@ class StageRow(NamedTuple):
 
 
 def report_html(result: Result) -> str:
-    task = result.task
+    task, comparison = result.task, result if isinstance(result, Comparison) else None
     drawn = _leaders(result, result.ranking, _CURVES)
     on_target = [entry for entry in result.rank("steps_to_target") if entry.rank] if result.target is not None else []
     staged = [(entry, rows) for entry in drawn if not entry.records[0].observed and len(rows := _stages(entry)) > 1]
@@ -41,7 +43,10 @@ def report_html(result: Result) -> str:
         drawn=drawn,
         curves=drawn and plots.curves_figure([entry.records for entry in drawn], task.goal.curve_name, result.target),
         ranges=[(found, plots.range_figure(found)) for found in result.findings.ranges],
-        screening=any(r.role == "miniature" for r in screened) and plots.screening_figure(screened, task.goal, choice),
+        comparison=comparison and (comparison_table(comparison), plots.settings_figures(comparison)),
+        screening=not comparison
+        and any(r.role == "miniature" for r in screened)
+        and plots.screening_figure(screened, task.goal, choice),
         staged=staged[:_STAGED_POLICIES],
         mopt=[(each, plots.mopt_figure(measured[each.policy], each)) for each in advice[:_MOPT_PLOTS]],
         to_target=on_target and plots.target_figure(_leaders(result, on_target, _BARS)),

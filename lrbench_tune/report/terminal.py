@@ -13,25 +13,24 @@ from rich.text import Text
 
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
+from lrbench_tune.report.comparing import comparison_table
+from lrbench_tune.report.values import entry_text, nearby, rank_text, value_text
 from lrbench_tune.report.wording import (
     board_text,
     by_optimizer,
     cost_text,
-    entry_text,
     finding_lines,
     gain_lines,
     headline,
     is_advisable,
-    nearby,
     policy_name,
     prediction_lines,
     range_text,
-    rank_text,
     recipe_name,
     snippet,
     untried_text,
-    value_text,
 )
+from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import LRRange
 from lrbench_tune.results.ranking import Board, Entry
 from lrbench_tune.results.result import Result
@@ -120,8 +119,11 @@ class Terminal:
         source = "by its own metric" if task.command else "on validation data"
         self.say(headline(result), "bold" if result.succeeded else "bold red")
         self.say()
-        self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run, scored {source}")
-        if is_range_test:
+        if not isinstance(result, Comparison):
+            self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run, scored {source}")
+        if isinstance(result, Comparison):
+            self.table(*comparison_table(result), wide="setting")
+        elif is_range_test:
             for found in result.findings.ranges:
                 self.range_curve(task.goal, found)
         elif result.is_predicted:
@@ -131,7 +133,7 @@ class Terminal:
             hidden = [each for each in result.ranking[len(shown) :] if each is result.best or each is result.baseline]
             self.ranking([*shown, *hidden], result.by, task.goal, result.baseline)
         self.say()
-        if result.by != "steps_to_target":
+        if result.by != "steps_to_target" and not isinstance(result, Comparison):
             self.by_optimizer(task.goal, result.ranking, result.by)
         self._failures(result)
         for line in finding_lines(result.findings, with_ranges=not is_range_test):
@@ -173,7 +175,8 @@ class Terminal:
     def _winner(self, result: Result, best: Entry) -> None:
         score = value_text(result.task.goal, result.by, best.metrics.get(result.by))
         title, style = ("The search's winner", "") if result.fresh_seeds else ("Best", "bold green")
-        self.say(f"{title}: {recipe_name(best)}, {result.by} {score}", style)
+        if not isinstance(result, Comparison):
+            self.say(f"{title}: {recipe_name(best)}, {result.by} {score}", style)
         for line in gain_lines(result):
             self.say(line)
 

@@ -1,14 +1,16 @@
 """Results in words and figures, shared by everything that shows them."""
 
-import math
 import re
 import shlex
 from collections.abc import Sequence
-from pathlib import Path
+from dataclasses import replace
 
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import Composite
+from lrbench_tune.report.comparing import comparison_headline, comparison_lines
+from lrbench_tune.report.values import entry_text, gain_text, nearby, value_text
+from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, LRRange, MOptAdvice, Verdict
 from lrbench_tune.results.gain import Gain
 from lrbench_tune.results.profile import SCHEDULE_FREE, Ability
@@ -31,13 +33,10 @@ def brief(policy: Policy | str, width: int = 90) -> str:
     return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
-def nearby(location: str) -> str:
-    """A path beneath the working folder is shown from there."""
-    return location.removeprefix(f"{Path.cwd().as_posix()}/")
-
-
 def policy_name(record: Record) -> str:
-    """A script's own rates may take hundreds of stages to write down."""
+    """A script's own rates may take hundreds of stages to write down. In a comparison, the setting comes first."""
+    if record.setting:
+        return f"{record.setting}: {policy_name(replace(record, setting=''))}"
     if not record.observed:
         return brief(record.policy)
     if not isinstance(record.policy, Composite):
@@ -62,45 +61,6 @@ def recipe_name(entry: Entry) -> str:
     return policy_name(entry.records[0]) if entry.records[0].observed else str(entry.recipe)
 
 
-def value_text(goal: Metric, metric: str, value: float | None) -> str:
-    """`goal` is the task's metric, and `metric` the name of any of its results."""
-    if value is None:
-        return "–"
-    if goal.is_fraction(metric):
-        return f"{value:.2%}"
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
-def entry_text(goal: Metric, entry: Entry, metric: str) -> str:
-    """The mean, with the standard deviation over seeds if there are several."""
-    text = value_text(goal, metric, entry.metrics.get(metric))
-    if metric in entry.spread:
-        spread = entry.spread[metric]
-        text += f" ± {spread * 100:.2f}" if goal.is_fraction(metric) else f" ± {float(f'{spread:.2g}'):g}"
-    hits = sum(record.on_target for record in entry.records)
-    if metric == "steps_to_target" and 0 < hits < len(entry.records):
-        text += f" ({hits} of {len(entry.records)} seeds)"
-    return text
-
-
-def rank_text(entry: Entry) -> str:
-    return "–" if entry.rank is None else f"{entry.rank}{'=' if entry.tied else ''}"
-
-
-def _amount(goal: Metric, gain: Gain, value: float) -> str:
-    """With the digits that the interval's width can bear."""
-    scale = 100 if goal.is_fraction(gain.metric) else 1
-    width = max((gain.high or 0) - (gain.low or 0) or abs(gain.value) / 10, abs(gain.value) / 1e4) or 1
-    return f"{value * scale:z,.{max(0, 1 - math.floor(math.log10(width * scale)))}f}"
-
-
-def gain_text(goal: Metric, gain: Gain) -> str:
-    text = f"{_amount(goal, gain, gain.value)}{' points' * goal.is_fraction(gain.metric)}"
-    if gain.low is None or gain.high is None:
-        return text
-    return f"{text} (95% interval {_amount(goal, gain, gain.low)} to {_amount(goal, gain, gain.high)})"
-
-
 def known_gains(result: Result) -> list[Gain]:
     """On validation data, and on test data."""
     return [gain for metric in (result.by, f"test_{result.by}") if (gain := result.gain(metric))]
@@ -109,6 +69,8 @@ def known_gains(result: Result) -> list[Gain]:
 def headline(result: Result) -> str:
     """The plain verdict that opens the output and the report."""
     best, baseline, goal = result.best, result.baseline, result.task.goal
+    if isinstance(result, Comparison):
+        return comparison_headline(result)
     if result.is_predicted:
         return f"Predicted: {result.recommended}. {_measured_text(result)}"
     if result.conclusion == "challengers failed":
@@ -200,6 +162,8 @@ def _trouble(result: Result, entry: Entry) -> str | None:
 def is_advisable(result: Result) -> bool:
     """Whether to show how to train with the winner."""
     best, is_verify = result.best, result.findings.verdict
+    if isinstance(result, Comparison):
+        return bool(best) and result.conclusion != "challengers failed"
     if result.conclusion in ("challengers failed", "predicted"):
         return result.is_predicted
     if not best or (result.fresh_seeds and is_verify):
@@ -218,6 +182,8 @@ def _saving_text(result: Result) -> str | None:
 
 def gain_lines(result: Result) -> list[str]:
     """What the headline leaves out: the gain on test data, and what the interval rests on."""
+    if isinstance(result, Comparison):
+        return comparison_lines(result)
     best, baseline, gains = result.best, result.baseline, known_gains(result)
     if not (best and baseline and gains) or baseline.records == best.records:
         return []
@@ -261,6 +227,8 @@ def finding_lines(findings: Findings, with_ranges: bool) -> list[str]:
 
 def snippet(result: Result) -> str:
     """What to run, or to paste into a training script. Policy text cannot contain a quote."""
+    if isinstance(result, Comparison) and result.best:
+        return snippet(result.of(result.best.setting))
     recipe, steps = result.recommended, result.best.steps if result.best else result.task.steps
     assert recipe
     if result.task.command:

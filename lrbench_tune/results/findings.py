@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+from lrbench_tune.results.profile import TaskProfile
+
 
 class RangePoint(NamedTuple):
     rate: float
@@ -74,6 +76,24 @@ class Prediction:
 
 
 @dataclass(frozen=True)
+class TunedSetting:
+    """One setting of a comparison, and the recipe that was found for it."""
+
+    name: str
+    values: Mapping[str, str]
+    task: TaskProfile
+    recipe: str | None = None
+    keeps_own_rates: bool = False
+    prediction: Prediction | None = None
+    rate_error: float = 0.0
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        prediction = data["prediction"] and Prediction(**data["prediction"])
+        return cls(**{**data, "task": TaskProfile.from_dict(data["task"]), "prediction": prediction})
+
+
+@dataclass(frozen=True)
 class Findings:
     """`notes` are sentences for the user, and `untried` what `vary="all"` would add. `target` is the baseline's
     result, if the search was to match it."""
@@ -85,6 +105,8 @@ class Findings:
     untried: tuple[str, ...] = ()
     target: float | None = None
     prediction: Prediction | None = None
+    rate_error: float = 0.0  # what the chosen peak may cost against the best, as a share of the loss or the error rate
+    settings: tuple[TunedSetting, ...] = ()
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
@@ -96,4 +118,6 @@ class Findings:
             untried=tuple(data.get("untried", ())),
             target=data.get("target"),
             prediction=Prediction(**data["prediction"]) if data.get("prediction") else None,
+            rate_error=data.get("rate_error", 0),
+            settings=tuple(map(TunedSetting.from_dict, data.get("settings", ()))),
         )

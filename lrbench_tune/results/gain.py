@@ -73,6 +73,27 @@ def gain_of(
     return Gain(metric.name, value, error, value - luck - reach, value + reach - min(luck, reach), data is not None)
 
 
+def gain_among(
+    first: Entry, second: Entry, entries: Sequence[Entry], metric: Metric, examples: int | None, other_error: float
+) -> Gain:
+    """Between two of several settings. Their seeds' spreads are pooled, and Bonferroni's rule allows for the others."""
+    value, _ = difference(first, second, metric)
+    if first.records == second.records:
+        return Gain(metric.name, 0.0, 0.0, 0.0, 0.0, covers_data=True)
+    repeated = [entry for entry in (first, second) if metric.name in entry.spread]
+    if sum(len(entry.records) - 1 for entry in repeated) < _ENOUGH_SEEDS + 1:
+        repeated = [entry for entry in entries if metric.name in entry.spread]
+    if not (freedom := sum(len(entry.records) - 1 for entry in repeated)):
+        return Gain(metric.name, value, None)
+    pooled = sum((len(entry.records) - 1) * entry.spread[metric.name] ** 2 for entry in repeated) / freedom
+    pooled = max(pooled, min(_resolution(entry, metric.name) for entry in (first, second)) ** 2 / 12)
+    seeds = _Noise(pooled * (1 / len(first.records) + 1 / len(second.records)), freedom)
+    data = _data_noise(first, second, metric, examples)
+    noises = [seeds, _Noise(other_error**2), *([data] if data else [])]
+    error, reach = _error_and_reach(noises, comparisons=max(1, len(entries) - 1))
+    return Gain(metric.name, value, error, value - reach, value + reach, data is not None)
+
+
 def _data_noise(first: Entry, second: Entry, metric: Metric, examples: int | None) -> _Noise | None:
     """Both were scored on the same examples, so only their differences count."""
     slices = [[record.slices.get(metric.curve_name, ()) for record in entry.records] for entry in (first, second)]
@@ -122,12 +143,14 @@ def _late_drift(record: Record, metric: Metric) -> float:
     return max(values, default=0) - min(values, default=0)
 
 
-def _error_and_reach(noises: Sequence[_Noise]) -> tuple[float, float]:
+def _error_and_reach(noises: Sequence[_Noise], comparisons: int = 1) -> tuple[float, float]:
     """The standard error of their sum, and half the width of its interval, by Welch and Satterthwaite."""
     from scipy.special import stdtrit  # slow to import
 
     variance, doubt = sum(each.variance for each in noises), sum(each.variance**2 / each.freedom for each in noises)
-    return math.sqrt(variance), math.sqrt(variance) * float(stdtrit(variance**2 / doubt if doubt else 1e9, 0.975))
+    return math.sqrt(variance), math.sqrt(variance) * float(
+        stdtrit(variance**2 / doubt if doubt else 1e9, 1 - 0.025 / comparisons)
+    )
 
 
 def _luck(leads_and_errors: Sequence[tuple[float, float]]) -> float:

@@ -38,6 +38,11 @@ class Entry:
     tied: bool = False
     error: float | None = None
     keeps_optimizer: bool = field(default=False, repr=False)  # whether `optimizer` is known to be the task's own
+    settings: Mapping[str, str] = field(default_factory=dict, repr=False)  # in a comparison
+
+    @property
+    def setting(self) -> str:
+        return self.records[0].setting
 
     @property
     def recipe(self) -> Recipe:
@@ -50,7 +55,12 @@ class Entry:
 
     def to_dict(self) -> dict[str, Any]:
         names = ("rank", "tied", "optimizer", "steps", "status", "seeds", "metrics", "spread", "error")
-        return {"policy": str(self.policy), "recipe": str(self.recipe)} | {name: getattr(self, name) for name in names}
+        texts = {"policy": str(self.policy), "recipe": str(self.recipe)}
+        return (
+            texts
+            | {name: getattr(self, name) for name in names}
+            | ({"settings": dict(self.settings)} if self.settings else {})
+        )
 
 
 @dataclass(frozen=True)
@@ -74,9 +84,9 @@ def rank_records(
 
     The task's `goal` gives a direction to the names that derive from its own.
     """
-    by_seed: dict[tuple[Policy, str, int], dict[int, Record]] = defaultdict(dict)
+    by_seed: dict[tuple[Policy, str, int, str], dict[int, Record]] = defaultdict(dict)
     for record in records:
-        seeds = by_seed[record.policy, record.optimizer, record.steps]
+        seeds = by_seed[record.policy, record.optimizer, record.steps, record.setting]
         # Training a seed again is no new evidence, and a crash says nothing about the policy.
         if record.seed not in seeds or record.status != "failed":
             seeds[record.seed] = record

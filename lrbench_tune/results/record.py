@@ -65,6 +65,7 @@ class Record:
     slices: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False)
     scores: Mapping[str, Score] = field(default_factory=dict, repr=False)
     habits: Habits | None = field(default=None, repr=False)
+    setting: str = field(default="", repr=False)  # in a comparison
 
     @property
     def trained(self) -> bool:

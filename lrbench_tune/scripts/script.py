@@ -111,10 +111,11 @@ class Script:
             score=self.score or "",
         )
 
-    def pinned(self) -> Self:
-        """With its folder as it is now, for all trials to come."""
+    def pinned(self, like: "Script | None" = None) -> Self:
+        """With its folder as it is now, for all trials to come. It shares the copy of one in the same folder."""
+        shared = like._snapshot if like and like.directory == self.directory else None
         script = replace(self)
-        object.__setattr__(script, "_snapshot", Snapshot(Path(self.directory), self.command))
+        object.__setattr__(script, "_snapshot", shared or Snapshot(Path(self.directory), self.command))
         return script
 
     def open(self, worker: Worker) -> Coach:

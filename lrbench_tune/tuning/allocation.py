@@ -41,10 +41,10 @@ def quotas(membership: str, root: Path) -> list[int]:
     return found
 
 
-def short_temporary_folder() -> dict[str, str]:
+def short_temporary_folder(spare: int = 0) -> dict[str, str]:
     """The variable that moves Ray's own files, if the usual place leaves no room for the paths of its sockets."""
     usual = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR", "")
-    if len(os.fsencode(usual)) <= _LONGEST_TEMPORARY:
+    if len(os.fsencode(usual)) + spare <= _LONGEST_TEMPORARY:
         return {}
     for folder in ("/tmp", "/var/tmp", "/dev/shm"):
         if os.access(folder, os.W_OK):

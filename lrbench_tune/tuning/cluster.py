@@ -5,6 +5,7 @@ import logging
 import os
 import re
 import secrets
+import signal
 import socket
 import threading
 from collections.abc import Iterator
@@ -57,13 +58,13 @@ def _slurm_ray(**options: Any) -> Iterator[None]:
     """It listens on the job's network, and lets in only those who have this process's token."""
     nodes = slurm.job_nodes()
     address = slurm.address_towards(nodes)
-    is_loopback = address == "127.0.0.1"
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _THROWAWAY_TOKEN)}
-    variables = _PRIVATE_RAY | token | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0" if is_loopback else "1"}
+    variables = _PRIVATE_RAY | token | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"}
     with (
         environment(variables),
-        ray_internals.loopback_start() if is_loopback else ray_internals.without_api_server(),
+        ray_internals.without_api_server(),
         _own_head(num_cpus=0, num_gpus=0, **ray_internals.at_address(address), **options),
+        slurm.ending_with_the_head(),
         slurm.workers_on(nodes, ray.get_runtime_context().gcs_address),
     ):
         yield
@@ -152,25 +153,32 @@ def _join(address: str, options: dict[str, Any]) -> None:
 @contextmanager
 def _interrupted_if_it_dies(address: str) -> Iterator[None]:
     """`ray.init` would go on trying a dead head for many minutes."""
-    joined, died = threading.Event(), threading.Event()
+    if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "SIGURG"):
+        yield
+        return
+    joined = threading.Event()
 
     def watch() -> None:
         while not joined.wait(1):
-            if not _answers(address) and not joined.is_set():
-                died.set()
-                _thread.interrupt_main()
-                return
+            if not _answers(address):
+                _thread.interrupt_main(signal.SIGURG)
 
-    if threading.current_thread() is threading.main_thread():
-        threading.Thread(target=watch, daemon=True).start()
+    def give_up(number: int, frame: object) -> None:
+        raise _HeadDied
+
+    usual = signal.signal(signal.SIGURG, give_up)  # which is otherwise ignored
+    threading.Thread(target=watch, daemon=True).start()
     try:
         yield
-    except KeyboardInterrupt:
-        if died.is_set():
-            raise InputError(f"The head at {address} went away while this was joining it. Start it again.") from None
-        raise
+    except _HeadDied:
+        raise InputError(f"The head at {address} went away while this was joining it. Start it again.") from None
     finally:
+        signal.signal(signal.SIGURG, usual)
         joined.set()
+
+
+class _HeadDied(BaseException):
+    """Ray's retries would swallow an Exception."""
 
 
 def _is_loopback_only(address: str) -> bool:

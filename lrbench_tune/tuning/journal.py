@@ -10,7 +10,8 @@ from lrbench_tune.metrics import Metric
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.policies import Policy
 from lrbench_tune.report.progress import ProgressBar
-from lrbench_tune.report.wording import policy_name, value_text
+from lrbench_tune.report.values import value_text
+from lrbench_tune.report.wording import policy_name
 from lrbench_tune.results.folder import SNAPSHOTS, RunFolder, checkpoint_file, log_file, products, snapshot_file
 from lrbench_tune.results.ranking import rank_records
 from lrbench_tune.results.record import Record

@@ -87,6 +87,13 @@ def keep_idle_actors(controller: Any, trial: Any, count: int) -> None:
         controller._tune_controller._actor_cache.increase_max(trial.placement_group_factory, by=count)
 
 
+def trial_folder(trainable: Any) -> str:
+    """Under the experiment's `storage_path`, if that is a disk. Its public `logdir` is a temporary folder."""
+    with _explained("Trainable._storage"):
+        storage = trainable._storage
+        return str(storage.trial_fs_path if storage.storage_filesystem.type_name == "local" else trainable.logdir)
+
+
 def _replaced(module: str, dotted: str, value: object) -> AbstractContextManager[Any]:
     *parents, name = dotted.split(".")
     with _explained(f"{module}.{dotted}"):

@@ -18,6 +18,7 @@ from lrbench_tune.results.folder import RunFolder, log_file
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Point, Record, summarise
 from lrbench_tune.scripts.script import Script
+from lrbench_tune.tuning.ray_internals import trial_folder
 from lrbench_tune.tuning.recording import Driver, hide_gpus_unless_given
 
 logger = logging.getLogger("lrbench_tune")
@@ -84,7 +85,7 @@ class ScriptTrainable(tune.Trainable):
         if self._training is None:
             resources = self.trial_resources.required_resources if self.trial_resources else {}
             cpus, gpus = max(1, int(resources.get("CPU", 1))), resources.get("GPU", 0)
-            worker = Worker(RunFolder(self.logdir), cpus, gpus, 0, self._driver.environment_here())
+            worker = Worker(RunFolder(trial_folder(self)), cpus, gpus, 0, self._driver.environment_here())
             self._training = self._script.open(worker)(self._trial, self._task)
         while True:
             try:
@@ -104,7 +105,7 @@ class ScriptTrainable(tune.Trainable):
 
     def _final_result(self, record: Record) -> dict[str, Any]:
         if record.status == "failed":
-            raise InputError(f"{record.error}\nIts output: {self.logdir}/{log_file(record.key)}")
+            raise InputError(f"{record.error}\nIts output: {trial_folder(self)}/{log_file(record.key)}")
         for note in record.notes:
             logger.warning("%s", note)
         return self._result(record, record.steps) | {"done": True}

@@ -39,8 +39,8 @@ class PlanSearcher(Searcher):
     retries would count every pre-emption against it, and give up if the worker died while idle.
     """
 
-    def __init__(self, agenda: Agenda[Any], profile: Callable[[], TaskProfile], listener: Listener) -> None:
-        """`profile` gives what is known of the trainee by now."""
+    def __init__(self, agenda: Agenda[Any], profile: Callable[[str | None], TaskProfile], listener: Listener) -> None:
+        """`profile` gives what is known of the trainee, or of that setting's, by now."""
         super().__init__()
         self._agenda, self._profile, self._listener = agenda, profile, listener
         self._running: dict[str, _Attempts] = {}
@@ -60,7 +60,7 @@ class PlanSearcher(Searcher):
         else:
             return None
         self._running[trial_id] = attempts
-        return attempts.trial.to_config() | {"profile": json.dumps(self._profile().to_dict())}
+        return attempts.trial.to_config() | {"profile": json.dumps(self._profile(attempts.trial.setting).to_dict())}
 
     def on_trial_result(self, trial_id: str, result: dict[str, Any]) -> None:
         attempts = self._running[trial_id]
@@ -89,7 +89,7 @@ class PlanSearcher(Searcher):
                 self._crashed.append(attempts)
                 continue
             else:
-                optimizer = attempts.trial.optimizer or self._profile().optimizer
+                optimizer = attempts.trial.optimizer or self._profile(attempts.trial.setting).optimizer
                 record = attempts.trial.record("failed", optimizer=optimizer, error=_KEPT_DYING)
             self._listener.on_record(record, is_essential=bool(attempts.trial.own_schedule))
             self._agenda.add(record)

@@ -19,6 +19,7 @@ from lrbench_tune.importing import collector_paused
 from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.scripts.script import Script
+from lrbench_tune.tuning.several import Several
 
 if TYPE_CHECKING:  # a script's workers have no use for torch
     import torch
@@ -60,7 +61,7 @@ class Parcel(NamedTuple):
 
 
 def pack(task: Trainee) -> Parcel:
-    task = task.pinned() if isinstance(task, Script) else task
+    task = task.pinned() if isinstance(task, Script | Several) else task
     paths = _user_paths()
     registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in _modules_in(paths) if module.__name__ not in registered]

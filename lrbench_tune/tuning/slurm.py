@@ -8,10 +8,12 @@ import os
 import re
 import select
 import shutil
+import signal
 import socket
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -23,6 +25,7 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.tuning.allocation import short_temporary_folder, slurm_job, usable_cpus, without_identity
 from lrbench_tune.tuning.reaper import reaping
 
+_ALL_ON_ONE_MACHINE = "127.0.0.2"  # Ray would put an outward address in the place of 127.0.0.1
 _SECONDS_TO_JOIN, _SECONDS_TO_LEAVE = 300, 20
 
 
@@ -42,7 +45,7 @@ def address_towards(nodes: list[str]) -> str:
     """This machine's address, as the job's other nodes reach it."""
     hosts = re.findall(r"NodeAddr=(\S+)", _scontrol("node", ",".join(nodes)))
     own = [_own_address(host) for host in hosts]
-    return next((each for each in own if not each.startswith("127.")), "127.0.0.1")
+    return next((each for each in own if not each.startswith("127.")), _ALL_ON_ONE_MACHINE)
 
 
 @contextmanager
@@ -82,20 +85,54 @@ def workers_on(nodes: list[str], head: str) -> Iterator[None]:
             srun.wait()
 
 
+@contextmanager
+def ending_with_the_head() -> Iterator[None]:
+    """SLURM signals all of a job's processes at once, and a driver would wait a minute for its head to come back.
+
+    All that has been finished is in the run folder by then.
+    """
+    (head,) = (child for child in psutil.Process().children() if child.name() == "gcs_server")
+    is_over = threading.Event()
+
+    def watch() -> None:
+        while not is_over.wait(0.5):
+            if not head.is_running() or head.status() == psutil.STATUS_ZOMBIE:
+                os._exit(128 + signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    finally:
+        is_over.set()
+
+
 def _serve(head: str) -> None:
-    """Ports are left to the system, since other jobs may share the node."""
-    own = _own_address(head.rpartition(":")[0])
-    ports = ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
-    options = [f"--address={head}", f"--node-ip-address={own}", f"--num-cpus={usable_cpus()}", "--block", *ports]
-    environment = without_identity(os.environ) | short_temporary_folder()
-    command = [sys.executable, "-P", "-m", "ray.scripts.scripts", "start", *options]
-    node = psutil.Popen(command, env=environment, stdin=subprocess.DEVNULL)
-    with reaping([node]):
-        while node.poll() is None and not _has_input_ended():
-            pass
-        node.terminate()
-        with suppress(psutil.TimeoutExpired):
-            node.wait(5)
+    """Ports are left to the system, and its files are its own, since other jobs may share the node."""
+    host = head.rpartition(":")[0]
+    own = host if host == _ALL_ON_ONE_MACHINE else _own_address(host)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    with tempfile.TemporaryDirectory(
+        dir=short_temporary_folder(spare=8).get("RAY_TMPDIR"), ignore_cleanup_errors=True
+    ) as folder:
+        options = [
+            f"--address={head}",
+            f"--node-ip-address={own}",
+            f"--num-cpus={usable_cpus()}",
+            f"--temp-dir={folder}",
+        ]
+        ports = ["--min-worker-port=0", "--max-worker-port=0", "--dashboard-agent-listen-port=0"]
+        command = [sys.executable, "-P", "-m", "ray.scripts.scripts", "start", "--block", *options, *ports]
+        node = psutil.Popen(command, env=without_identity(os.environ), stdin=subprocess.DEVNULL)
+        with reaping([node]):
+            try:
+                while node.poll() is None and not _has_input_ended():
+                    pass
+            finally:
+                with suppress(psutil.Error):
+                    node.terminate()
+                    node.wait(5)
+                with suppress(psutil.Error):
+                    node.kill()
 
 
 def _has_input_ended() -> bool:
@@ -118,7 +155,7 @@ def _scontrol(*words: str) -> str:
 
 def _tail(log: IO[bytes]) -> str:
     log.seek(0)
-    return "\n  ".join(["srun says:", *log.read().decode(errors="replace").splitlines()[-10:]])
+    return "\n  ".join(["srun says:", *log.read().decode(errors="replace").splitlines()[-20:]])
 
 
 if __name__ == "__main__":

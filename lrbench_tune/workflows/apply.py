@@ -15,6 +15,7 @@ from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.report.wording import headline, is_advisable
+from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.scripts.command import check_lengths, checked_command, filled, mentions
 from lrbench_tune.scripts.course import Course
@@ -53,6 +54,9 @@ def apply(
             check_count(name, value, least)
     if isinstance(source, Result) or _is_run(source):
         result = source if isinstance(source, Result) else load_result(str(source))
+        if isinstance(result, Comparison) and result.best:
+            logger.warning("Training the best setting, %s.", result.best.setting)
+            result = result.of(result.best.setting)
         return _apply_winner(result, command, steps, epochs, seed)
     recipe = parse_recipe(source)  # type: ignore[arg-type]
     if not command or not (steps or isinstance(recipe.policy, OWN)):

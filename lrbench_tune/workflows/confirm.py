@@ -11,12 +11,13 @@ from lrbench_tune.policies import parse_recipe
 from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
-from lrbench_tune.results.profile import Ability
+from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
+from lrbench_tune.workflows.compare import full_run
 from lrbench_tune.workflows.execution import check_options, follow, save, tidy
 from lrbench_tune.workflows.resume import as_before
 from lrbench_tune.workflows.storing import store
@@ -30,7 +31,7 @@ def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> 
     task, so confirm only folders that you trust.
 
     Args:
-        repeats: How many seeds. Each costs a run of the winner and a run of the baseline.
+        repeats: How many seeds. Each costs a run of the winner and a run of the baseline, or of each setting that was compared.
     """
     check_options(options, Placement)
     check_count("repeats", repeats)
@@ -64,17 +65,20 @@ def _on_fresh_seeds(result: Result, repeats: int, folder: RunFolder, placement: 
     seeds = range(first, first + repeats)
     trials = list(dict.fromkeys(replace(trial, seed=seed) for seed in seeds for trial in _contenders(result)))
 
+    def task_of(setting: str | None) -> TaskProfile:
+        return next((each.task for each in result.findings.settings if each.name == setting), result.task)
+
     def plan(bar: ProgressBar) -> Plan[list[Record]]:
         bar.total_steps = sum(trial.steps or result.task.steps for trial in trials)
         return (yield trials)
 
     finished = {trial.key for trial in trials}  # by an earlier call that was interrupted
     stored = {key: record for key, record in folder.records().items() if key in finished}
-    records = follow(plan, lambda: result.task, lambda: result.by, folder, stored, placement).outcome
+    records = follow(plan, task_of, lambda: result.by, folder, stored, placement).outcome
     for record in records:
         if record.status == "failed":
             raise InputError(f"A run on seed {record.seed} failed, so the result is unchanged: {record.error}")
-    records = [in_terms_of(result.task, record) for record in records]
+    records = [in_terms_of(task_of(record.setting), record) for record in records]
     own = next((record.policy for record in records if record.observed), None)
     result = replace(result, baseline_policy=result.baseline_policy or own)
     return replace(
@@ -84,6 +88,8 @@ def _on_fresh_seeds(result: Result, repeats: int, folder: RunFolder, placement: 
 
 def _contenders(result: Result) -> list[Trial]:
     prediction, task = result.findings.prediction, result.task
+    if settings := result.findings.settings:
+        return [full_run(each, 0) for each in settings if each.recipe or each.keeps_own_rates]
     if not prediction:
         return [_again(entry.records[0], result) for entry in (result.best, result.baseline) if entry]
     recipes = [parse_recipe(text) for text in (prediction.recipe, prediction.baseline) if text]

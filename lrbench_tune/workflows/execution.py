@@ -188,7 +188,7 @@ def _reopen(folder: RunFolder) -> None:
 
 def follow(
     plan: Callable[[ProgressBar], Plan[T]],
-    task: Callable[[], TaskProfile],
+    task: Callable[[str | None], TaskProfile],
     by: Callable[[], str],
     folder: RunFolder,
     stored: dict[str, Record],
@@ -198,8 +198,8 @@ def follow(
     """Train the plan's trials as one Tune experiment, but for those that are stored and did not fail."""
     stored = {key: record for key, record in stored.items() if record.status != "failed"}
     with ProgressBar(options.get("progress", True)) as bar:
-        race_seeds = 1 + FURTHER_SEEDS if task().can(Ability.SEED) else 1
-        journal = Journal(folder, stored, lambda: task().goal.beside(by()), bar, race_seeds)
+        race_seeds = 1 + FURTHER_SEEDS if task(None).can(Ability.SEED) else 1
+        journal = Journal(folder, stored, lambda: task(None).goal.beside(by()), bar, race_seeds)
         resources = _resources(options)
         bar.workers = resources.concurrency
         agenda = Agenda(plan(bar), stored, journal.on_batch)
@@ -237,8 +237,8 @@ class _Execution:
         findings = agenda.outcome
         return self._result(records, replace(findings, notes=(*findings.notes, _OUT_OF_TIME)) if dropped else findings)
 
-    def _task(self) -> TaskProfile:
-        return self._survey.task if self._survey else self._workflow.task
+    def _task(self, setting: str | None = None) -> TaskProfile:
+        return self._survey.task if self._survey else self._workflow.task_of(setting)
 
     def _by(self) -> str:
         return self._survey.task.metric if self._survey else self._workflow.by
@@ -248,7 +248,7 @@ class _Execution:
             seconds_a_run = yield from self._time_a_run(bar)
             self._workflow = self._workflow.within(self._deadline - time.monotonic(), seconds_a_run, bar.workers)
             save_request(self._workflow, self._folder)
-        if not self._workflow.task.optimizer:
+        if self._workflow.needs_survey:
             yield from self._take(self._workflow.survey(), bar)
         plan, bar.total_steps = self._workflow.plan(), self._workflow.most_steps
         return (yield from sharing_prefixes(plan) if self._workflow.task.can(Ability.BRANCH) else plan)
@@ -292,12 +292,12 @@ class _Execution:
 
     def _result(self, records: tuple[Record, ...], findings: Findings) -> Result:
         workflow = self._workflow
-        task, hindsight = in_hindsight(workflow.task, records)
-        records = tuple(in_terms_of(task, record) for record in records)
+        task, hindsight = in_hindsight(workflow.task, [record for record in records if not record.setting])
+        records = tuple(record if record.setting else in_terms_of(task, record) for record in records)
         baseline = parse_recipe(workflow.baseline) if workflow.baseline else None
         own = [record for record in records if record.observed and record.role == "full"]
         notes = [*dict.fromkeys(note for record in (*own, *records) for note in record.notes)][:_MOST_NOTES]
-        return Result(
+        return workflow.result(
             workflow=workflow.name,
             task=task,
             by=workflow.by,
@@ -307,7 +307,7 @@ class _Execution:
             target=workflow.target if findings.target is None else findings.target,
             baseline_policy=baseline.policy if baseline else next((record.policy for record in own), None),
             baseline_optimizer=baseline.optimizer_text if baseline else None,
-        ).with_evidence()
+        )
 
 
 def _resources(options: Placement, uses_our_torch: bool = False) -> Resources:

@@ -13,7 +13,7 @@ from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
-from lrbench_tune.workflows import compose, range_test, run, search, verify  # noqa: F401  (they register themselves)
+from lrbench_tune.workflows import compare, compose, range_test, run, search, verify  # noqa: F401  (they register themselves)
 from lrbench_tune.workflows.execution import check_options, finish, save_request, tidy
 from lrbench_tune.workflows.storing import DatabaseChoice, store
 from lrbench_tune.workflows.workflow import WORKFLOWS, Placement

@@ -13,7 +13,7 @@ from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
 from lrbench_tune.planning.search.lab import Brief
 from lrbench_tune.planning.search.levers import LEVERS, candidates, chosen_levers, left_out, untried
-from lrbench_tune.planning.search.prediction import prediction_of
+from lrbench_tune.planning.search.prediction import prediction_of, rate_error
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.shapes import Limits
 from lrbench_tune.planning.search.stages import Stages
@@ -119,6 +119,7 @@ class Search(Workflow, name="search"):
     vary: Sequence[str] = LEVERS[:1]
     matches_baseline: bool = False
     predicts: bool = False
+    near: str | None = None  # the recipe of a neighbouring setting, to start from
     is_timed: bool = False  # whether the budget has been fitted to the `seconds`
 
     def __post_init__(self) -> None:
@@ -202,9 +203,9 @@ class Search(Workflow, name="search"):
         records = yield baseline
         has_finished = any(record.status != "failed" for record in stages.lab.model.trials[self.task.steps].values())
         if self.seconds and not (has_finished and all(record.status != "failed" for record in records[:1])):
-            return replace(self._findings(stages), prediction=prediction_of(stages, self.baseline, None))
+            return replace(self._findings(stages, records), prediction=prediction_of(stages, self.baseline, None))
         has_only_one = stages.split.finalists == 1 and not stages.split.rungs and self.task.can(Ability.SHORTEN)
-        return self._findings(stages, *([_ONE_TRY] if has_only_one else []))
+        return self._findings(stages, records, [_ONE_TRY] if has_only_one else [])
 
     def _predicted(self) -> Plan[Findings]:
         """The baseline gets a miniature too, as long as the longest of the others."""
@@ -231,7 +232,7 @@ class Search(Workflow, name="search"):
             else f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
         )
         remarks = [_TOO_SHORT.format(option=option)] if len(stages.split.rungs) < 2 and wanted > self.budget else []
-        return replace(self._findings(stages, *remarks), prediction=prediction)
+        return replace(self._findings(stages, [], remarks), prediction=prediction)
 
     def _in_miniature(self, trial: Trial, length: int) -> Trial:
         recipe = trial.recipe.rescaled(self.task.steps, length)
@@ -277,11 +278,17 @@ class Search(Workflow, name="search"):
             limits=Limits(**self.limits) if self.limits else None,
             stored=[parse_policy(text) for stored in self.stored[:1] for text in stored],
             target=target,
+            near=parse_recipe(self.near) if self.near else None,
             own_rate=own_rate or task.own_rate,
         )
 
-    def _findings(self, search: Stages | Race, *remarks: str) -> Findings:
+    def _findings(self, search: Stages | Race, yours: Sequence[Record] = (), remarks: Sequence[str] = ()) -> Findings:
         notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
-        side = search.open_side() if isinstance(search, Stages) and not self.limits else None
-        notes += [*left_out(self.task, self.vary), *remarks, *([_AT_AN_EDGE.format(side=side)] if side else [])]
-        return Findings(ranges=tuple(search.lab.ranges), notes=tuple(notes), untried=untried(self.task, self.vary))
+        notes += [*left_out(self.task, self.vary), *remarks]
+        findings = Findings(ranges=tuple(search.lab.ranges), notes=tuple(notes), untried=untried(self.task, self.vary))
+        if isinstance(search, Race):
+            return findings
+        yours = [in_terms_of(self.task, record) for record in yours if record.trained]
+        if not self.limits and (side := search.open_side([record.policy.peak for record in yours])):
+            notes.append(_AT_AN_EDGE.format(side=side))
+        return replace(findings, notes=tuple(notes), rate_error=rate_error(search, yours))

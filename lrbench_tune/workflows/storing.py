@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from lrbench_tune.errors import StorageError
+from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.database.connection import URL_VARIABLE
 from lrbench_tune.results.result import Result
@@ -34,7 +35,8 @@ def store(result: Result, run_id: str, choice: DatabaseChoice) -> None:
     try:
         if database := open_database(choice):
             # A failure says nothing about the policy, and resume may yet replace it.
-            records = (record for record in result.records if record.status != "failed")
-            database.add(result.task, records, run_id, result.findings.ranges)
+            for each in map(result.of, result.settings) if isinstance(result, Comparison) else [result]:
+                records = (record for record in each.records if record.status != "failed")
+                database.add(each.task, records, run_id, each.findings.ranges)
     except StorageError as error:
         logger.warning("%s The results are in the run folder; `lrbench-tune resume %s` stores them.", error, result.out)

@@ -11,7 +11,7 @@ from lrbench_tune.planning.plan import Ahead, Plan, Trial
 from lrbench_tune.planning.search.lab import Brief
 from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.planning.trainee import Trainee
-from lrbench_tune.report.wording import value_text
+from lrbench_tune.report.values import value_text
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings, Verdict
 from lrbench_tune.results.mopt import advise

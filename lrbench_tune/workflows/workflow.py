@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, ClassVar, Self, TypeAlias, TypedDict
+from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypedDict
 
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.glance import Glance
@@ -19,6 +19,7 @@ from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.workflows.storing import DatabaseChoice
 
@@ -108,6 +109,16 @@ class Workflow(ABC):
         """The request once the task's length and optimizer are known, which for a script is after its first run."""
         optimizers = list(dict.fromkeys(map(self.task.checked_optimizer, self.optimizers)))
         return replace(self, baseline=self.baseline and fitted(self.baseline, self.task), optimizers=optimizers)
+
+    @property
+    def needs_survey(self) -> bool:
+        return not self.task.optimizer
+
+    def task_of(self, setting: str | None) -> TaskProfile:
+        return self.task
+
+    def result(self, **fields: Any) -> Result:
+        return Result(**fields).with_evidence()
 
     def after(self, survey: Survey) -> Self:
         """A full run under the script's own rates is paid for as the baseline, or else as part of the survey."""

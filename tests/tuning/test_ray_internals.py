@@ -7,7 +7,9 @@ from importlib.metadata import requires
 
 import pytest
 import ray
+from ray import tune
 from ray._private import node, services, worker
+from ray.train._internal.storage import StorageContext
 from ray.tune.execution.tune_controller import TuneController
 
 from lrbench_tune import InputError
@@ -42,6 +44,11 @@ def test_last_started_address(tmp_path, monkeypatch):
 
 def test_keep_idle_actors():
     assert "self._actor_cache.increase_max(trial.placement_group_factory)" in inspect.getsource(TuneController)
+
+
+def test_trial_folder():
+    assert "self._storage = " in inspect.getsource(tune.Trainable)
+    assert hasattr(StorageContext, "trial_fs_path")
 
 
 def test_is_client():

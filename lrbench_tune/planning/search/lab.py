@@ -36,6 +36,7 @@ class Brief:
     stops_at_target: bool = False
     own_rate: float | None = None
     earlier: Sequence[Record] = ()  # trials that have been paid for, and that it can learn from
+    near: Recipe | None = None  # what did best for a neighbouring setting
     predicts: bool = False  # whether nothing is to be trained in full
 
 
@@ -52,6 +53,11 @@ class Lab:
             start = (rate or usual_rate(self.name(optimizer))) * numbers.PEAK_OVER_OWN_RATE
             octaves = numbers.OCTAVES_AROUND_OWN_RATE if rate else numbers.OCTAVES_AROUND_USUAL_RATE
             self.model.hints[optimizer] = Hint(start, brief.task.steps, octaves)
+        for optimizer in brief.optimizers if brief.near else ():
+            if brief.near and self.share_rates(optimizer, brief.near.optimizer):
+                self.model.hints[optimizer] = Hint(
+                    brief.near.policy.peak, brief.task.steps, numbers.OCTAVES_AROUND_ADAMS
+                )
         for record in brief.earlier:
             if setting := self._setting_of(record):
                 self.model.add(setting, record.steps, record)
@@ -140,7 +146,7 @@ class Lab:
             may_have_collapsed = own and lowest > factor * own and self._is_flat(optimizer, length)
             return [lowest / factor] if may_have_collapsed else self.outward_rates(optimizer, length, factor)[:1]
         middle = self.model.belief(optimizer, length).rate(numbers.LIKELY)
-        if any(self.model.trials.values()) or self.model.range_test:
+        if any(self.model.trials.values()) or self.model.range_test or self.brief.near:
             return [middle / factor**0.5, middle * factor**0.5]
         return [middle, middle * factor if self.brief.own_rate else middle / factor]
 

@@ -70,6 +70,12 @@ DRIFTS, DRIFT_SPREAD = np.linspace(-1.2, 0.6, 37), 0.22
 USUAL_DRIFTS = {100: -0.22, 1000: -0.08}  # by the longest miniature's steps: a very short run wants haste above all
 WANDER = 0.3  # octaves by which the best rate at one length may lie off that line
 
+# A comparison of settings
+SHARE_OF_A_SETTING = 0.9  # of its run for miniatures; the rest may add up to a further seed for a close call
+OCTAVES_OFF = 0.5  # from its best, a predicted peak typically lies
+USUAL_RATE_ERROR, UNKNOWN_RATE_ERROR = 0.03, 0.5  # in badness: the least without a whole bowl, and from one rate alone
+FAR_BEHIND = 0.25  # of the leader's score: further seeds of such a setting would hardly change the order
+
 # A race to a target
 RACE_EVALUATIONS = 10
 RACE_FIRST_LENGTH = 1 / 27

@@ -1,6 +1,7 @@
 """What a search's miniatures measured, and what it predicts from them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -40,6 +41,28 @@ def prediction_of(stages: Stages, baseline: str | None, yours: Record | None) ->
         baseline=baseline,
         baseline_measured=yours.key if yours else None,
     )
+
+
+def rate_error(stages: Stages, yours: Sequence[Record] = ()) -> float:
+    """The badness by which the best rate might beat the one chosen, from the rise to the best trial's neighbours.
+
+    If no worse rate is known on one side, it is as much as the last step towards that side has gained, or more.
+    """
+    model, optimizer, errors = stages.lab.model, stages.choice().optimizer, []
+    for length in sorted(model.trials, reverse=True):
+        own = [
+            (math.log2(r.policy.peak), model.badness(r))
+            for r in yours
+            if r.steps == length and r.policy.peak and r.metrics
+        ]
+        curve = sorted({**dict(own), **dict(model.curve(optimizer, length))}.items())
+        index = min(range(len(curve)), key=lambda each: curve[each][1], default=0)
+        neighbours = [*curve[max(0, index - 1) : index], *curve[index + 1 : index + 2]]
+        rises = [(min(1, badness - curve[index][1]), octave - curve[index][0]) for octave, badness in neighbours]
+        if len(rises) == 2:
+            return round(math.prod(max(rise, 1e-6) / way**2 for rise, way in rises) ** 0.5 * numbers.OCTAVES_OFF**2, 4)
+        errors += [rise for rise, _ in rises]
+    return round(max([numbers.USUAL_RATE_ERROR, *errors[:1]]), 4) if errors else numbers.UNKNOWN_RATE_ERROR
 
 
 def _octaves_about_as_good(stages: Stages, optimizer: str | None, tolerance: float) -> tuple[float, float]:

@@ -46,6 +46,11 @@ def split(brief: Brief) -> Split:
     return Split([rung for rung in rungs if rung.length < task.steps], finalists, wanted)
 
 
+def has_miniatures(task: TaskProfile, runs: float) -> bool:
+    """Whether so many runs buy a climb."""
+    return numbers.TRIALS_TO_CLIMB * (shortest_length(task) + task.overhead) <= runs * (task.steps + task.overhead)
+
+
 def shortest_length(task: TaskProfile) -> int:
     """A miniature has enough steps to be a schedule, and is worth its start-up."""
     return task.length_near(max(min(numbers.LEAST_STEPS, numbers.LONGEST_MINIATURE * task.steps), task.overhead))

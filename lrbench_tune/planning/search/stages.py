@@ -52,19 +52,20 @@ class Stages:
             return plain
         return self._with_decay(plain, self._decays()[0] if self._epochs_by_heart else _MILD_DECAY)
 
-    def open_side(self) -> str | None:
-        """ "highest" or "lowest", if no worse rate was seen on that side of the winner's at any length."""
-        done = [each for each, record in self._model.trials[self._full].items() if record.trained]
-        best = self._best_finalist() if done else self.favourite()
+    def choice(self) -> Setting:
+        return self._best_finalist() or self.favourite()
+
+    def open_side(self, own_rates: Sequence[float]) -> str | None:
+        """Whether the choice is the highest or the lowest rate that was tried, at any length."""
+        best = self.choice()
         tried = [
-            each.rate
-            for trials in self._model.trials.values()
-            for each in trials
-            if best and each.optimizer == best.optimizer
+            each.rate for trials in self._model.trials.values() for each in trials if each.optimizer == best.optimizer
         ]
-        if not best or len(set(tried)) < 2:
+        if len(set(tried)) < 2:
             return None
-        return "highest" if best.rate >= max(tried) else "lowest" if best.rate <= min(tried) and done else None
+        if best.rate >= max([*tried, *own_rates]):
+            return "highest"
+        return "lowest" if self._best_finalist() and best.rate <= min([*tried, *own_rates]) else None
 
     def _climb(self, length: int, count: int) -> Plan[None]:
         lab, before = self.lab, self.lab.budget.left
@@ -169,8 +170,8 @@ class Stages:
         yield from (rival for rival in rivals[:1] if (is_informed or best) and self._is_close(rival.optimizer))
         yield from decays if overfits else ()
         yield self._scaled(centre, full, factor**side)
-        yield from decays
         yield self._scaled(centre, full, factor**-side)
+        yield from decays
         yield from [*rivals[:1], *shapes[:1]]
         yield self._scaled(centre, full, factor ** (1.75 * side))
         yield from [*rivals, *shapes, *with_decay]

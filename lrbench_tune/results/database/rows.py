@@ -38,7 +38,7 @@ def task_row(task: TaskProfile) -> dict[str, Any]:
 
 def result_row(task_id: str, run_id: str, record: Record, stored_at: float) -> dict[str, Any]:
     keys = {"id": _hash([task_id, run_id, record.key]), "task_id": task_id, "stored_at": stored_at}
-    return _row(schema.results, record.to_dict() | keys)
+    return _row(schema.results, replace(record, setting="").to_dict() | keys)
 
 
 def range_row(task_id: str, found: LRRange) -> dict[str, Any]:

@@ -1,0 +1,124 @@
+"""A comparison in words and figures."""
+
+import shlex
+from collections.abc import Sequence
+
+from lrbench_tune.durations import duration_text
+from lrbench_tune.report.values import entry_text, gain_text, nearby, rank_text, value_text
+from lrbench_tune.results.comparison import Comparison
+from lrbench_tune.results.findings import TunedSetting
+from lrbench_tune.results.habits import is_about
+from lrbench_tune.results.ranking import Entry
+
+
+def comparison_headline(result: Comparison) -> str:
+    best, baseline, goal = result.best, result.baseline, result.task.goal
+    first = result.findings.settings[0].name
+    if not best:
+        return "No setting trained."
+    score = f"{result.by} {value_text(goal, result.by, best.metrics[result.by])}"
+    if result.is_predicted:
+        return f"Predicted: {best.setting} leads in miniature, with {score}. Short runs favour what learns fastest."
+    if result.conclusion == "challengers failed":
+        return f"No verdict: every setting but {first} failed."
+    tied = [entry.setting for entry in result.ranking if entry.rank == 1]
+    if best is baseline:
+        opening = {
+            "keep yours": f"Keep {first}: it is clearly ahead",
+            "unmeasured": f"{first} leads, by what may be noise",
+        }
+        return (
+            f"{opening.get(str(result.conclusion), 'Not distinguishable: ' + ', '.join(tied))}. The best has {score}."
+        )
+    if not (baseline and (gain := result.gain())):
+        return f"Best: {best.setting}, with {score}. {first} did not train."
+    verdict = {"better": "is better than", "unmeasured": "may be ahead of"}.get(
+        gain.conclusion, "is not distinguishable from"
+    )
+    theirs = value_text(goal, result.by, baseline.metrics[result.by])
+    ours = value_text(goal, result.by, best.metrics[result.by])
+    return f"{best.setting} {verdict} {first}: {result.by} {theirs} → {ours}, a gain of {gain_text(goal, gain)}."
+
+
+def comparison_table(result: Comparison) -> tuple[list[str], list[list[str]]]:
+    goal, by = result.task.goal, result.by
+
+    def gain(entry: Entry) -> str:
+        found = None if entry is result.baseline else result.gain_of(entry)
+        return (
+            gain_text(goal, found).replace("95% interval ", "")
+            if found
+            else "baseline"
+            if entry is result.baseline
+            else ""
+        )
+
+    def peak(entry: Entry) -> str:
+        recipe = result.settings[entry.setting].recipe
+        if not recipe:
+            return "its own" if entry.metrics else ""
+        recommended = result.of(entry.setting).recommended or entry.recipe
+        return f"{recommended.optimizer or ''} {recommended.policy.peak:.2g}".strip()
+
+    rows = [
+        [
+            rank_text(entry),
+            entry.setting,
+            peak(entry),
+            str(len(entry.records)),
+            entry_text(goal, entry, by) if entry.metrics else entry.status,
+            gain(entry),
+            duration_text(result.seconds_of(entry)),
+        ]
+        for entry in result.ranking
+    ]
+    if result.is_predicted:
+        return ["#", "setting", "peak", f"{by} in miniature"], [[*row[:3], row[4]] for row in rows]
+    return ["#", "setting", "peak", "seeds", by, "gain (95% interval)", "a run"], rows
+
+
+def comparison_lines(result: Comparison) -> list[str]:
+    if not result.best:
+        return []
+    confirm = f"lrbench-tune confirm {shlex.quote(nearby(result.out))}"
+    lines = [f"Best: {result.best.setting}, with {result.recommended}"]
+    if result.is_predicted:
+        return [*lines, f"No gain is known at full length. For a verdict: {confirm}"]
+    allowed = (
+        f"The intervals allow for comparing {len(result.settings)} settings, and for each rate being a little off."
+    )
+    return [*lines, allowed, *([] if result.fresh_seeds else [f"To check on fresh seeds: {confirm}"])]
+
+
+def held_equal(settings: Sequence[TunedSetting]) -> str:
+    tasks = [each.task for each in settings]
+    epochs = [task.epochs or (task.steps / task.steps_per_epoch if task.steps_per_epoch else 0) for task in tasks]
+    steps = [task.steps for task in tasks]
+    has_same_updates, has_same_epochs = (
+        is_about(min(steps), max(steps)),
+        bool(min(epochs)) and max(epochs) < 1.05 * min(epochs),
+    )
+    if has_same_updates:
+        return f"Held equal: {steps[0]:,} updates{f', and {epochs[0]:.3g} epochs' if has_same_epochs else ''}."
+    spread = f"The updates differ, from {min(steps):,} to {max(steps):,}."
+    return f"Held equal: {epochs[0]:.3g} epochs. {spread}" if has_same_epochs else f"{spread} So may the epochs."
+
+
+def order_at_own_rates(result: Comparison) -> list[str]:
+    """From each setting's run under the rates that they share now: in full if all have one, or else in miniature."""
+    goal, records = result.task.goal, {record.key: record for record in result.records}
+    in_full = {r.setting: r for r in reversed(result.records) if r.observed and r.role == "full"}
+    in_miniature = {
+        name: records[each.prediction.baseline_measured]
+        for name, each in result.settings.items()
+        if each.prediction and each.prediction.baseline_measured in records and each.prediction.baseline_measured
+    }
+    own, where = (in_full, "") if len(in_full) == len(result.settings) else (in_miniature, " in miniature")
+    ranks = {entry.setting: entry.rank for entry in result.ranking if entry.rank}
+    if own.keys() != result.settings.keys() or not ranks:
+        return []
+    order = sorted(own, key=lambda name: -goal.merit(own[name].metrics.get(result.by, goal.merit(float("-inf")))))
+    if order == list(ranks) and len(set(ranks.values())) == len(ranks):
+        return []
+    scores = ", ".join(f"{name} {value_text(goal, result.by, own[name].metrics.get(result.by))}" for name in order)
+    return [f"At the rate that they share now, the order{where} is different: {scores}."]

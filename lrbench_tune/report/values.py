@@ -1,0 +1,52 @@
+"""Single figures as text."""
+
+import math
+from pathlib import Path
+
+from lrbench_tune.metrics import Metric
+from lrbench_tune.results.gain import Gain
+from lrbench_tune.results.ranking import Entry
+
+
+def nearby(location: str) -> str:
+    """A path beneath the working folder is shown from there."""
+    return location.removeprefix(f"{Path.cwd().as_posix()}/")
+
+
+def value_text(goal: Metric, metric: str, value: float | None) -> str:
+    """`goal` is the task's metric, and `metric` the name of any of its results."""
+    if value is None:
+        return "–"
+    if goal.is_fraction(metric):
+        return f"{value:.2%}"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def entry_text(goal: Metric, entry: Entry, metric: str) -> str:
+    """The mean, with the standard deviation over seeds if there are several."""
+    text = value_text(goal, metric, entry.metrics.get(metric))
+    if metric in entry.spread:
+        spread = entry.spread[metric]
+        text += f" ± {spread * 100:.2f}" if goal.is_fraction(metric) else f" ± {float(f'{spread:.2g}'):g}"
+    hits = sum(record.on_target for record in entry.records)
+    if metric == "steps_to_target" and 0 < hits < len(entry.records):
+        text += f" ({hits} of {len(entry.records)} seeds)"
+    return text
+
+
+def rank_text(entry: Entry) -> str:
+    return "–" if entry.rank is None else f"{entry.rank}{'=' if entry.tied else ''}"
+
+
+def _amount(goal: Metric, gain: Gain, value: float) -> str:
+    """With the digits that the interval's width can bear."""
+    scale = 100 if goal.is_fraction(gain.metric) else 1
+    width = max((gain.high or 0) - (gain.low or 0) or abs(gain.value) / 10, abs(gain.value) / 1e4) or 1
+    return f"{value * scale:z,.{max(0, 1 - math.floor(math.log10(width * scale)))}f}"
+
+
+def gain_text(goal: Metric, gain: Gain) -> str:
+    text = f"{_amount(goal, gain, gain.value)}{' points' * goal.is_fraction(gain.metric)}"
+    if gain.low is None or gain.high is None:
+        return text
+    return f"{text} (95% interval {_amount(goal, gain, gain.low)} to {_amount(goal, gain, gain.high)})"

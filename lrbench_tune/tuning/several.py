@@ -1,0 +1,42 @@
+"""Several trainees as one, so that a comparison is one experiment on one set of workers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Self
+
+from lrbench_tune.planning.plan import Trial
+from lrbench_tune.planning.trainee import Coach, Trainee, Training, Worker
+from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.scripts.script import Script
+
+
+@dataclass(frozen=True)
+class Several:
+    """A trial names its member by `setting`. The first stands for all where one must."""
+
+    members: Mapping[str, Trainee]
+
+    @property
+    def trains_with_our_torch(self) -> bool:
+        return any(member.trains_with_our_torch for member in self.members.values())
+
+    def examine(self, gpus: float | None = None) -> TaskProfile:
+        return next(iter(self.members.values())).examine(gpus)
+
+    def pinned(self) -> Self:
+        members: dict[str, Trainee] = {}
+        for name, member in self.members.items():
+            earlier = next((each for each in members.values() if isinstance(each, Script)), None)
+            members[name] = member.pinned(earlier) if isinstance(member, Script) else member
+        return type(self)(members)
+
+    def open(self, worker: Worker) -> Coach:
+        @cache
+        def coach_of(name: str) -> Coach:
+            return self.members[name].open(worker)
+
+        def coach(trial: Trial, task: TaskProfile) -> Training:
+            return coach_of(trial.setting or next(iter(self.members)))(trial, task)
+
+        return coach
