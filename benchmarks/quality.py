@@ -38,8 +38,11 @@ def merits(row: Row) -> list[float]:
     return [-math.inf if value is None else scale * value for value in values]
 
 
-def print_results(rows: list[Row], tasks: list[str]) -> None:
-    """▲ and ▼: better or worse than `search --vary all` at 6 runs, by two standard errors of the difference."""
+def print_results(rows: list[Row], tasks: list[str]) -> dict[tuple[str, float], float]:
+    """Returns each method's mean share of the gain, by its budget.
+
+    ▲ and ▼: better or worse than `search --vary all` at 6 runs, by two standard errors of the difference.
+    """
     by_seed = defaultdict(list)
     for row in rows:
         by_seed[row["method"], row["budget"], row["task"]].append(statistics.fmean(merits(row)))
@@ -69,6 +72,30 @@ def print_results(rows: list[Row], tasks: list[str]) -> None:
     )
     small = [row for row in rows if row["method"] == "all" and row["task"] in tasks]
     print(f"\nOver all budgets, {sum(is_worse(row, rows) for row in small)} of {len(small)} end clearly worse.")
+    shares = {
+        (name, budget): statistics.fmean(share(name, budget, task) for task in tasks)
+        for name, method in METHODS.items()
+        for budget in method.budgets
+    }
+    return {key: value for key, value in shares.items() if not math.isnan(value)}
+
+
+def draw(shares: dict[tuple[str, float], float], file: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    figure, axes = plt.subplots(figsize=(7, 4), layout="constrained")
+    for name in ("all", "tpe", "bisected", "asha"):
+        budgets = sorted(budget for method, budget in shares if method == name)
+        heights = [100 * shares[name, budget] for budget in budgets]
+        axes.plot(
+            budgets, heights, "o-", linewidth=3 if name == "all" else 1.5, label=METHODS[name].title.replace("`", "")
+        )
+    axes.set(xscale="log", xlabel="cost, in full runs", ylabel="share of the grid's gain, %", ylim=(40, 102))
+    axes.set_xticks([0.5, 1, 2, 3, 6, 30], labels=["0.5", "1", "2", "3", "6", "30"])
+    axes.minorticks_off()
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower right")
+    figure.savefig(file, dpi=110)
 
 
 def is_worse(row: Row, rows: list[Row]) -> bool:
@@ -87,6 +114,7 @@ def main() -> None:
     parser.add_argument("--redo", nargs="+", choices=METHODS, default=[], help="choose anew with these")
     parser.add_argument("--results", type=Path, default=Path(__file__).parent / "results" / "quality.jsonl")
     parser.add_argument("--out", type=Path, default=Path("runs/benchmark-quality"), help="keeps every trial")
+    parser.add_argument("--picture", type=Path, help="draw gain against cost, as a PNG")
     options = parser.parse_args()
 
     def stored() -> dict[tuple[Any, ...], Row]:
@@ -105,7 +133,9 @@ def main() -> None:
                     row = scored(gym, {"task": task, "method": name, "budget": budget, "seed": seed, "recipe": recipe})
                     with options.results.open("a") as file:
                         print(json.dumps(row), file=file)
-    print_results(list(stored().values()), options.tasks)
+    shares = print_results(list(stored().values()), options.tasks)
+    if options.picture:
+        draw(shares, options.picture)
 
 
 if __name__ == "__main__":

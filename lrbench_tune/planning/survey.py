@@ -229,7 +229,7 @@ def _last_gap(full_run: Record, task: TaskProfile) -> int:
 
 
 def _own_rate(record: Record) -> float | None:
-    """A short run may end during the warm-up. The rate that the optimizer was built with may be a mere factor, though."""
+    """A short run may end during the warm-up. But the rate that the optimizer was built with may be a mere factor."""
     assert record.observed
     peak, built_with = record.policy.peak, record.observed.rate
     return (built_with if record.role != "full" and peak < built_with < _LONGEST_CLIMB * peak else peak) or None

@@ -12,7 +12,7 @@ from lrbench_tune.durations import duration_text
 from lrbench_tune.report.terminal import printable
 
 _SECONDS_BETWEEN_LOG_LINES = 15
-_MOST_SIDE_BY_SIDE = 4  # a search's rounds wait for one another
+_MOST_SIDE_BY_SIDE, _BUSY = 5, 0.75  # a search's rounds wait for one another
 
 
 class ProgressBar:
@@ -56,11 +56,10 @@ class ProgressBar:
         """Once, as soon as the cost of a step and their number are both known."""
         if self.total_steps > steps_done and not self._has_forecast:
             self._has_forecast = True
-            side_by_side = min(self.workers, _MOST_SIDE_BY_SIDE)
+            side_by_side = max(1, _BUSY * min(self.workers, _MOST_SIDE_BY_SIDE))
             seconds = (self.total_steps - steps_done) * seconds_a_step / side_by_side
-            self.say(
-                f"Expected to take about {duration_text(seconds)} more, on {self.workers} worker{'' if self.workers == 1 else 's'}."
-            )
+            workers = "1 worker" if self.workers == 1 else f"{self.workers} workers"
+            self.say(f"Expected to take about {duration_text(seconds)} more, on {workers}.")
 
     def update(self, steps: int, phase: str, best: str) -> None:
         now, total = time.monotonic(), self.total_steps

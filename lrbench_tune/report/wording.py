@@ -257,7 +257,8 @@ def untried_text(findings: Findings) -> str | None:
 
 def cost_text(result: Result) -> str:
     trials = f"{len(result.records):,} trial{'s' * (len(result.records) != 1)}"
-    return f"{result.steps_trained:,} steps in {trials}, as much as {result.runs_spent:.{1 if result.runs_spent >= 1 else 2}f} full runs"
+    runs = f"{result.runs_spent:.1f}" if result.runs_spent >= 1 else f"{result.runs_spent:.2f}"
+    return f"{result.steps_trained:,} steps in {trials}, as much as {runs} full runs"
 
 
 def outcome_text(result: Result) -> str | None:

@@ -44,7 +44,7 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class TaskProfile:
-    """A script's `optimizer` and `habits`, and unless they were given its `steps` and `mode`, are empty until it has run."""
+    """Until a script has run, its `optimizer` and `habits` are empty; so are its `steps` and `mode`, unless given."""
 
     name: str
     dataset: str

@@ -15,7 +15,7 @@ from lrbench_tune.results.profile import TaskProfile
 
 @dataclass(frozen=True)
 class Course:
-    """The `recipe` is laid over `steps`, and by the `layout` over each group. Without one, the script keeps its rates."""
+    """The `recipe` is laid over `steps`, and by the `layout` over each group. None keeps the script's rates."""
 
     recipe: Recipe | None
     steps: int

@@ -44,7 +44,7 @@ def on_layout(layout: Layout) -> Iterator[str]:
         yield f"No schedule can be laid over this script, as {layout.obstacle}. OWN(x) scales its own rates instead."
         return
     if layout.trainings > 1:
-        yield f"The script trains {layout.trainings} times, as over folds or seeds. Each training gets the whole policy."
+        yield f"The script trains {layout.trainings} times, as over folds or seeds. Each gets the whole policy."
     if alone := [group.name for group in layout.groups if not group.length]:
         yield f"Left at its own rates, as a rate finder or a short aside: the parameter group {_listed(alone)}."
     steered = [group for group in layout.groups if group.length]
@@ -97,7 +97,7 @@ def on_applying(trace: Trace, course: Course, has_finished: bool) -> Iterator[st
     if has_finished and (names := check.misguessed(rank, course)):
         yield (
             f"The parameter group {_listed(names)} did not get the rates that the whole run now shows it should have. "
-            "Train the policy with `lrbench-tune run`, which first learns the script's shape, and apply that run's folder."
+            "Train the policy with `lrbench-tune run`, which learns the script's shape, and apply that folder."
         )
 
 
@@ -130,7 +130,7 @@ def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterato
             "To tune from the start, move that file away."
         )
     if services := sorted(trace.noted("switched_off")):
-        yield f"Switched off in trials: {', '.join(services)}. They run under apply, and in trials with --allow-uploads."
+        yield f"Switched off in trials: {', '.join(services)}. They run under apply, or with --allow-uploads."
 
 
 def _on_series(watch: Watch) -> Iterator[str]:
@@ -142,7 +142,7 @@ def _on_series(watch: Watch) -> Iterator[str]:
         yield f"It gives {series.name!r} several times between two updates. The last of them counts."
     last = series.sightings[-1].after
     if not is_about(last, rounds) and not series.is_noisy_reward:
-        yield f"The baseline's last {series.name!r} comes after update {last:,} of {rounds:,}; later updates are not scored."
+        yield f"The baseline's last {series.name!r} comes after update {last:,} of {rounds:,}; the rest is unscored."
 
 
 def _listed(names: list[str]) -> str:

@@ -49,9 +49,7 @@ def short_temporary_folder(spare: int = 0) -> dict[str, str]:
     for folder in ("/tmp", "/var/tmp", "/dev/shm"):
         if os.access(folder, os.W_OK):
             return {"RAY_TMPDIR": folder}
-    raise InputError(
-        f"{usual} is too long a path for Ray's sockets. Set RAY_TMPDIR to a folder of up to {_LONGEST_TEMPORARY} characters."
-    )
+    raise InputError(f"{usual} is too long a path for Ray's sockets. Set RAY_TMPDIR to a shorter one.")
 
 
 def without_identity(environment: Mapping[str, str]) -> dict[str, str]:

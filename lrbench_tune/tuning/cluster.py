@@ -61,10 +61,10 @@ def _slurm_ray(**options: Any) -> Iterator[None]:
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _THROWAWAY_TOKEN)}
     variables = _PRIVATE_RAY | token | {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "1"}
     with (
+        slurm.ending_with_the_job(),
         environment(variables),
         ray_internals.without_api_server(),
         _own_head(num_cpus=0, num_gpus=0, **ray_internals.at_address(address), **options),
-        slurm.ending_with_the_head(),
         slurm.workers_on(nodes, ray.get_runtime_context().gcs_address),
     ):
         yield

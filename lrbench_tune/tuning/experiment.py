@@ -36,7 +36,10 @@ def run_experiment(
     verbose: bool,
     deadline: float = math.inf,
 ) -> None:
-    """It ends at the `deadline`, on time.monotonic's clock. Raises KeyboardInterrupt on Ctrl-C or SIGTERM, once the trials have been stopped."""
+    """It ends at the `deadline`, on time.monotonic's clock.
+
+    Raises KeyboardInterrupt on Ctrl-C or SIGTERM, once the trials have been stopped.
+    """
     # By default Tune starts one worker at a time for a searcher of ours.
     settings, folder = (
         _TUNE_SETTINGS | {"TUNE_MAX_PENDING_TRIALS_PG": str(resources.concurrency)},

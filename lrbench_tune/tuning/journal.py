@@ -90,7 +90,7 @@ class Journal:
             self._with_weights.append(record)
             self._drop_losers_weights()
         if record.trained and record.steps_trained:
-            self._pace = min(self._pace, record.seconds / record.steps_trained)
+            self._pace = record.seconds / record.steps_trained
         self._consider(record)
         self._show()
 

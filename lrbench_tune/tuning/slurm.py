@@ -13,7 +13,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -26,7 +25,7 @@ from lrbench_tune.tuning.allocation import short_temporary_folder, slurm_job, us
 from lrbench_tune.tuning.reaper import reaping
 
 _ALL_ON_ONE_MACHINE = "127.0.0.2"  # Ray would put an outward address in the place of 127.0.0.1
-_SECONDS_TO_JOIN, _SECONDS_TO_LEAVE = 300, 20
+_SECONDS_TO_JOIN, _SECONDS_TO_LEAVE, _SECONDS_OF_GRACE = 300, 20, 3
 
 
 def job_nodes() -> list[str]:
@@ -74,7 +73,8 @@ def workers_on(nodes: list[str], head: str) -> Iterator[None]:
             while sum(node["Alive"] for node in ray.nodes()) <= len(nodes):
                 if srun.poll() is not None or time.monotonic() > deadline:
                     raise InputError(
-                        f"The job's nodes did not join Ray at {head}. Each needs this Python, and a way to that address. {_tail(log)}"
+                        f"The job's nodes did not join Ray at {head}. Each needs this Python, and a way to that "
+                        f"address. {_tail(log)}"
                     )
                 time.sleep(0.3)
             yield
@@ -86,24 +86,15 @@ def workers_on(nodes: list[str], head: str) -> Iterator[None]:
 
 
 @contextmanager
-def ending_with_the_head() -> Iterator[None]:
-    """SLURM signals all of a job's processes at once, and a driver would wait a minute for its head to come back.
-
-    All that has been finished is in the run folder by then.
-    """
-    (head,) = (child for child in psutil.Process().children() if child.name() == "gcs_server")
-    is_over = threading.Event()
-
-    def watch() -> None:
-        while not is_over.wait(0.5):
-            if not head.is_running() or head.status() == psutil.STATUS_ZOMBIE:
-                os._exit(128 + signal.SIGTERM)
-
-    threading.Thread(target=watch, daemon=True).start()
-    try:
-        yield
-    finally:
-        is_over.set()
+def ending_with_the_job() -> Iterator[None]:
+    """SLURM signals all of a job's processes at once. The driver would then wait a minute for its head, deep inside
+    Ray, and keep the run folder locked against the requeued job. All that has finished is stored by then."""
+    watcher = f"trap 'sleep {_SECONDS_OF_GRACE}; kill -KILL {os.getpid()}' TERM; read _"
+    with subprocess.Popen(["sh", "-c", watcher], stdin=subprocess.PIPE) as process:
+        try:
+            yield
+        finally:
+            process.kill()
 
 
 def _serve(head: str) -> None:

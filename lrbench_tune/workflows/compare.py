@@ -57,8 +57,8 @@ def compare(
         budget: In full runs, for all of them together. By default 3 for each, or 1 to predict.
         predict: Train nothing in full, and rank the settings by their miniatures.
         time: A budget in wall time, as for `search`.
-        baseline: The policy that they all use now, to learn whether it would have ordered them otherwise. For scripts it
-            is by default their own schedule.
+        baseline: The policy that they all use now, to learn whether it would have ordered them otherwise. For
+            scripts it is by default their own schedule.
         vary: As for `search`, for each of them.
     """
     if not isinstance(tasks, Mapping):

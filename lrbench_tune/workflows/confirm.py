@@ -31,7 +31,7 @@ def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> 
     task, so confirm only folders that you trust.
 
     Args:
-        repeats: How many seeds. Each costs a run of the winner and a run of the baseline, or of each setting that was compared.
+        repeats: How many seeds. Each costs a run of the winner and of the baseline, or of each compared setting.
     """
     check_options(options, Placement)
     check_count("repeats", repeats)
@@ -53,9 +53,10 @@ def _check(result: Result, folder: RunFolder) -> None:
         raise InputError(f"{folder.location} has no winner to confirm. Give the folder of a search or a run.")
     result.task.require(Ability.SEED, "Confirming a gain")
     if not folder.exists(files.TASK):
+        steps = result.best.steps if result.best else result.task.steps
         raise InputError(
             f"{folder.location} has no {files.TASK}, so its task cannot be trained again from there. Give the winner "
-            f'to run instead: lrbench-tune run TASK "{result.recommended}" --steps {result.best.steps if result.best else result.task.steps} '
+            f'to run instead: lrbench-tune run TASK "{result.recommended}" --steps {steps} '
             "--baseline YOURS --seed 100 --repeats 3"
         )
 

@@ -229,7 +229,8 @@ class _Execution:
         agenda = follow(self._plan, self._task, self._by, folder, folder.records(), options, self._deadline)
         if not agenda.finished and (self._survey or self._workflow.budget_is_open):
             raise InputError(
-                f"The time ran out before a first trial had ended. Give more, or: lrbench-tune resume {shlex.quote(folder.location)}"
+                f"The time ran out before a first trial had ended. Give more, or go on with: "
+                f"lrbench-tune resume {shlex.quote(folder.location)}"
             )
         dropped = agenda.give_up(_OUT_OF_TIME)
         earlier = [r for key, r in agenda.stored.items() if key not in agenda.records]

@@ -34,7 +34,8 @@ class Placement(TypedDict, total=False):
     """Where and how the trials run, and where their results go.
 
     Attributes:
-        address: HOST:PORT of a Ray cluster, or "slurm" for the nodes of the job that this runs in. By default a running Ray is used, or a private one started.
+        address: HOST:PORT of a Ray cluster, or "slurm" for the nodes of the job that this runs in. By default a
+            running Ray is used, or a private one started.
         cpus_per_trial: By default 1, or with GPUs a GPU's share of the CPUs.
         gpus_per_trial: Fractions share a GPU, and a script may take several. By default 1 if the cluster has GPUs.
         autoscale: Whether the cluster adds nodes on demand, so that trials may wait. By default, detected.

@@ -51,8 +51,9 @@ def test_run_folders(folder):
     assert result.findings.mopt[0].policy == BEST
 
 
-def test_a_scripts_run_of_format_2_is_applied(monkeypatch, capfd):
-    monkeypatch.chdir(shutil.copytree(STORED / "script-2", "moved"))
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_scripts_run_is_applied(version, monkeypatch, capfd):
+    monkeypatch.chdir(shutil.copytree(STORED / f"script-{version}", "moved"))
     assert lt.apply(".", [sys.executable, "train.py", "{steps}", "{seed}"]) == 0
     assert float(capfd.readouterr().out.split()[-1]) == pytest.approx(lt.load_result(".").best.metrics["val loss"])
 
@@ -62,7 +63,6 @@ def test_a_scripts_run_of_format_2_is_applied(monkeypatch, capfd):
 def test_an_interrupted_scripts_run_of_format_2_goes_on(monkeypatch):
     folder = RunFolder(shutil.copytree(STORED / "interrupted-2/script", "moved"))
     parcel, home = Parcel.load(folder), shutil.copytree(STORED / "script-2", Path("project").absolute())
-    monkeypatch.chdir(".")
     object.__setattr__(script := parcel.open(), "directory", home)  # as if the user's folder were still in its place
     parcel._replace(pickled=pickle.dumps(script)).save(folder)
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")

@@ -52,7 +52,7 @@ class Preempted(Exception):
 
 
 class Program:
-    """Every gradient is 1, so under SGD a weight moves by exactly its rate. `moves` has each with its share of the run."""
+    """Every gradient is 1, so under SGD a weight moves by exactly its rate. `moves` has when, and how far."""
 
     def __init__(self):
         self.moves = defaultdict(list)

@@ -44,7 +44,7 @@ class Stages:
     def favourite(self) -> Setting:
         """What the miniatures say will do best in a full run."""
         shape = next(filter(self._is_clearly_better, self._promising_shapes()), PLAIN)
-        quantile = numbers.LIKELY if self.split.finalists > 1 else numbers.CAUTIOUS
+        quantile = numbers.CAUTIOUS if self.split.rungs and self.split.finalists <= 1 else numbers.LIKELY
         plain = self._likeliest(self._leaders()[0], self._full, quantile)._replace(variant=shape)
         margin = numbers.HARM_OF_A_CURE if self._epochs_by_heart else -numbers.CLEAR * self._model.noise(self._longest)
         effect = self._model.effect(_MILD_DECAY)

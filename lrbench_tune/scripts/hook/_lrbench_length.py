@@ -1,4 +1,4 @@
-"""Shortening a run that evaluates too seldom to be ended at an evaluation: by the Trainer's steps, or thinner epochs."""
+"""Shortening a run that evaluates too seldom to be cut there: by the Trainer's steps, or thinner epochs."""
 
 from __future__ import annotations
 

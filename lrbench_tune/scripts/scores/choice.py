@@ -63,7 +63,7 @@ def chosen(all_series: Iterable[Series]) -> Series | None:
 
 
 def candidates(all_series: Iterable[Series]) -> list[Series]:
-    """What could be a score: it came after an update, and its name is a score's, or says that it is of held-out data."""
+    """What could be a score: it came after an update, and its name is a score's, or names held-out data."""
     return [
         each
         for each in all_series

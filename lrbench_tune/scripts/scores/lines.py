@@ -18,7 +18,8 @@ _LABELLED = re.compile(
 )
 _FILLER = re.compile(r"(?i)and|with|a|an|at|to|is|was|got|has|end|done|epoch|step|iter|info|debug|s|ms|sec|it|[\w/]+\.")
 _BAR = re.compile(
-    r":?\s*\d{1,3}(?:\.\d+)?%\s*(?:\|[ #█-▏\d=>-]*\|(?=\s*(?:[\d.]+\w?/|\[))|[|\[][ =>.-]*[#█-▏=][ #█-▏=>.-]*[|\]]|[━─╸╺█]{3,})"
+    r":?\s*\d{1,3}(?:\.\d+)?%\s*(?:\|[ #█-▏\d=>-]*\|(?=\s*(?:[\d.]+\w?/|\[))|"
+    r"[|\[][ =>.-]*[#█-▏=][ #█-▏=>.-]*[|\]]|[━─╸╺█]{3,})"
     r"(?:\s*[\d.]+\w?/[\d.?]+\w?)?(?:\s*\[?[\d:]+<[\d:?]+,?)?(?:\s*[\d.?]+\s*(?:it/s|s/it)\]?)?(?:\s*[\d.:<s]+s\s*$)?"
 )
 _SPEED = re.compile(r"\d\s*(?:it/s|s/it)")
