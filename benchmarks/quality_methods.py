@@ -140,7 +140,7 @@ METHODS = {
     "usual": Method("The usual recipe", lambda gym, usual, seed, budget: usual, [1]),
     "all": Method("`search --vary all`", search, [6, 3, 2, 1, 0.5]),
     "schedule": Method("`search`", partial(search, vary=LEVERS[:1]), [6]),
-    "bisected": Method("WSD, bracketed and bisected", bisected, [3, 6]),
+    "bisected": Method("WSD, bracketed and bisected", bisected, [6]),
     "schedule-free": Method("Schedule-Free's defaults", lambda *_: SCHEDULE_FREE_DEFAULTS, [1]),
     "tpe": Method("TPE over recipes", tpe, [6, 30]),
     "asha": Method("Tune's ASHA over recipes", asha, [3, 6]),

@@ -103,7 +103,7 @@ class Survey:
         has_stopped = not is_about(made, length)
         steps = given.steps or length
         if is_about(length, steps):
-            length = steps if has_stopped or habits.layout.rounds != length or given.takes_a_length else length
+            length = steps
         else:
             self.notes.append(
                 f"The script makes {length:,} updates in a run of {steps:,} steps. Policies span them all."

@@ -57,7 +57,7 @@ def comparison_table(result: Comparison) -> tuple[list[str], list[list[str]]]:
         recipe = result.settings[entry.setting].recipe
         if not recipe:
             return "its own" if entry.metrics else ""
-        recommended = result.of(entry.setting).recommended or entry.recipe
+        recommended = result.as_chosen(entry.setting).recommended or entry.recipe
         return f"{recommended.optimizer or ''} {recommended.policy.peak:.2g}".strip()
 
     rows = [

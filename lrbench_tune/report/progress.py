@@ -37,7 +37,7 @@ class ProgressBar:
         self._row = self._bar.add_task("starting", total=None, status="")
         self.total_steps = 0  # until it is known
         self.workers = 1
-        self._has_forecast = False
+        self.owes_forecast = False
         self._start: tuple[float, int] | None = None
         self._logged = ("", 0.0)
 
@@ -54,8 +54,8 @@ class ProgressBar:
 
     def forecast(self, steps_done: int, seconds_a_step: float) -> None:
         """Once, as soon as the cost of a step and their number are both known."""
-        if self.total_steps > steps_done and not self._has_forecast:
-            self._has_forecast = True
+        if self.total_steps > steps_done and self.owes_forecast:
+            self.owes_forecast = False
             side_by_side = max(1, _BUSY * min(self.workers, _MOST_SIDE_BY_SIDE))
             seconds = (self.total_steps - steps_done) * seconds_a_step / side_by_side
             workers = "1 worker" if self.workers == 1 else f"{self.workers} workers"

@@ -228,7 +228,7 @@ def finding_lines(findings: Findings, with_ranges: bool) -> list[str]:
 def snippet(result: Result) -> str:
     """What to run, or to paste into a training script. Policy text cannot contain a quote."""
     if isinstance(result, Comparison) and result.best:
-        return snippet(result.of(result.best.setting))
+        return snippet(result.as_chosen(result.best.setting))
     recipe, steps = result.recommended, result.best.steps if result.best else result.task.steps
     assert recipe
     if result.task.command:

@@ -73,7 +73,7 @@ class Comparison(Result):
 
     @property
     def recommended(self) -> Recipe | None:
-        return self.of(self.best.setting).recommended if self.best else None
+        return self.as_chosen(self.best.setting).recommended if self.best else None
 
     @property
     def conclusion(self) -> Conclusion | None:
@@ -105,6 +105,11 @@ class Comparison(Result):
         is_trained = any(record.role == "full" and record.trained and self._is_chosen(record) for record in records)
         findings = Findings(prediction=None if is_trained else setting.prediction)
         return Result("search", setting.task, self.by, self.out, records, findings)
+
+    def as_chosen(self, name: str) -> Result:
+        """The same without the full runs that lost, so that its best is the recipe that was compared."""
+        result = self.of(name)
+        return replace(result, records=tuple(r for r in result.records if r.role != "full" or self._is_chosen(r)))
 
     def seconds_of(self, entry: Entry) -> float:
         return statistics.median(record.seconds for record in entry.records)

@@ -33,7 +33,7 @@ from lrbench_tune.scripts.watch import Watch
 from lrbench_tune.scripts.workspace import Workspace
 
 _SECONDS_BETWEEN_LOOKS = 0.1
-_LEAST_SILENCE, _TIMES_USUAL_SILENCE = 60, 10  # seconds, and times the baseline's longest
+_LEAST_SILENCE, _TIMES_USUAL_SILENCE = 45, 5  # seconds, and on top of that, times the baseline's longest
 _MOST_AT_ONCE = 20  # evaluations from one look: each costs Tune more time than an update may take
 _LEAST_ROOM = 1 << 20  # bytes
 _GLIMPSES_APART = 1.25  # in rounds, as a factor
@@ -142,7 +142,7 @@ class ScriptRunner:
         habits = watch.task.habits
         if self.timeout:
             return refusals.timed_out(self.timeout, watch.board.last_lines) if seconds > self.timeout else None
-        if habits and watch.silence > max(_LEAST_SILENCE, _TIMES_USUAL_SILENCE * habits.longest_silence):
+        if habits and watch.silence > _LEAST_SILENCE + _TIMES_USUAL_SILENCE * habits.longest_silence:
             return refusals.hung(watch.silence, habits.longest_silence, watch.board.last_lines)
         return None
 

@@ -22,7 +22,7 @@ from lrbench_tune.scripts.trace import Trace
 
 _LOST_LOSSES = 3  # in a row; under float16 a single one may be an overflow that the script survives
 _ROUNDS_BEFORE_GIVING_UP = 10
-_OVERRUN = 3
+_OVERRUN, _OVERDUE = 3, 1.5  # times a short trial's length
 _LEAST_GLANCE = 15  # rounds
 _RARE = 6  # evaluations in a run: with fewer, its epochs are thinned
 _VALIDATION = r"(?:val|vali|valid|validation|eval|dev)"
@@ -132,6 +132,12 @@ class Watch:
             if self.has_won or (is_cut and step >= self.course.steps - min(1, self.course.steps // 50)):
                 self.last_round = after
                 return
+        if (
+            is_cut
+            and series.sightings
+            and self.course.step_after(self.board.settled) > _OVERDUE * self.course.steps + 2
+        ):
+            self.last_round = self.board.settled - 1  # it gives its score only when that improves
 
     def _check_length(self) -> None:
         layout, is_short = self.course.layout, self.course.steps < self.task.steps

@@ -56,7 +56,7 @@ def apply(
         result = source if isinstance(source, Result) else load_result(str(source))
         if isinstance(result, Comparison) and result.best:
             logger.warning("Training the best setting, %s.", result.best.setting)
-            result = result.of(result.best.setting)
+            result = result.as_chosen(result.best.setting)
         return _apply_winner(result, command, steps, epochs, seed)
     recipe = parse_recipe(source)  # type: ignore[arg-type]
     if not command or not (steps or isinstance(recipe.policy, OWN)):

@@ -245,6 +245,7 @@ class _Execution:
         return self._survey.task.metric if self._survey else self._workflow.by
 
     def _plan(self, bar: ProgressBar) -> Plan[Findings]:
+        bar.owes_forecast = self._workflow.name in ("search", "compare")
         if self._workflow.budget_is_open:
             seconds_a_run = yield from self._time_a_run(bar)
             self._workflow = self._workflow.within(self._deadline - time.monotonic(), seconds_a_run, bar.workers)

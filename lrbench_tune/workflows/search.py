@@ -41,7 +41,10 @@ _AT_AN_EDGE = "Of the rates searched, the {side} did best. A larger budget would
 _ONE_TRY = (
     "This budget tries a single rate beside yours. --predict finds a better one for less, and --budget 3 checks it."
 )
-_TOO_SHORT = "This run is too short for many miniatures, so the prediction is rough. {option} would serve better."
+_TOO_SHORT = "There was room for only a few miniatures, so the prediction is rough. {option} would serve better."
+_SLOW_START = (
+    "Starting a trial takes much of a run, so the three miniatures that an answer needs may exceed the budget."
+)
 _CANNOT_PREDICT = (
     "A prediction needs short runs, which this does not allow. Have a script evaluate as it goes, or put {steps} or "
     "{epochs} in its command; or search with full runs, by --budget 3."
@@ -221,6 +224,9 @@ class Search(Workflow, name="search"):
         yours = [self._in_miniature(trial, length) for trial in self.baseline_trials() if length not in known]
         yours = yours if stages.lab.budget.left >= _LEAST_TRIALS * stages.lab.cost(length) else []
         stages.lab.budget.left -= len(yours) * stages.lab.cost(length)
+        starts_slowly = bool(task.overhead) and stages.lab.budget.left < _LEAST_TRIALS * stages.lab.cost(length)
+        if starts_slowly:
+            stages.lab.budget.left = _LEAST_TRIALS * stages.lab.cost(length)
         yield Ahead(yours)
         yield from stages.plan()
         measured = [*(yield yours), known.get(length)][0]
@@ -232,6 +238,7 @@ class Search(Workflow, name="search"):
             else f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
         )
         remarks = [_TOO_SHORT.format(option=option)] if len(stages.split.rungs) < 2 and wanted > self.budget else []
+        remarks += [_SLOW_START] if starts_slowly else []
         return replace(self._findings(stages, [], remarks), prediction=prediction)
 
     def _in_miniature(self, trial: Trial, length: int) -> Trial:

@@ -101,7 +101,7 @@ def test_verify_and_range_test():
     ("fault", "metric", "message"),
     [
         ("by hand", "val loss", "No optimizer stepped"),
-        ("", "valid_loss", "never printed 'valid_loss'.*nearest that it has: --metric 'val loss'"),
+        ("", "valid_loss", "never printed or logged 'valid_loss'.*nearest that it has: --metric 'val loss'"),
         ("crash", "val loss", "exit status 1.*\n.*the data is missing"),
         ("stale", "val loss", "after update 4 of 90"),
         ("length", "val loss", "ignored the length asked for: it made 40"),

@@ -111,7 +111,7 @@ def main():
     here = Path.cwd()
     page = (Path(__file__).parents[2] / "docs/cluster.md").read_text()
     page = page.replace("HEAD", "127.0.0.1").replace("/mnt/shared", str(here / "shared"))
-    head, node, commands, job = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
+    head, node, commands, job, _for_slurm = re.findall(r"```sh\n(.*?)```", page, re.DOTALL)
     doctor, task, script = commands.splitlines()
     for name in [
         name for name in os.environ if name.startswith(("RAY_", "LRBENCH_TUNE_PRIVATE")) or "proxy" in name.lower()

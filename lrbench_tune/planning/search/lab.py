@@ -143,7 +143,8 @@ class Lab:
     def _climbing_rates(self, optimizer: str | None, length: int, factor: float) -> list[float]:
         if curve := self.model.curve(optimizer, length):
             lowest, own = 2 ** curve[0][0], self.brief.own_rate if self.share_rates(optimizer, None) else None
-            may_have_collapsed = own and lowest > factor * own and self._is_flat(optimizer, length)
+            is_high = own and lowest > max(factor * own, usual_rate(self.name(optimizer)))
+            may_have_collapsed = is_high and self._is_flat(optimizer, length)
             return [lowest / factor] if may_have_collapsed else self.outward_rates(optimizer, length, factor)[:1]
         middle = self.model.belief(optimizer, length).rate(numbers.LIKELY)
         if any(self.model.trials.values()) or self.model.range_test or self.brief.near:
@@ -158,6 +159,8 @@ class Lab:
         """Beyond the best rate, on each side on which no worse one is known. A long, steep way is gone faster."""
         curve, floor = self.model.curve(optimizer, length), self.model.floor(optimizer, length)
         badness = sorted(each for _, each in curve)
+        if curve and self._is_flat(optimizer, length) and 2 ** curve[-1][0] < usual_rate(self.name(optimizer)):
+            return [2 ** curve[-1][0] * factor**2]  # too low to learn anything
         if not curve or (len(curve) > 2 and self._is_flat(optimizer, length)):
             return []
         if floor == math.inf or (len(curve) > 2 and badness[1] - floor > numbers.STEEP):

@@ -33,6 +33,9 @@ def split(brief: Brief) -> Split:
         return Split([], math.floor(runs), wanted)
     finalists = 0 if brief.predicts else _finalists(brief, runs)
     allowance = (runs - finalists) * full_cost
+    if brief.predicts:  # it must answer, so its miniatures shrink until a climb fits
+        fitting = allowance / numbers.TRIALS_TO_CLIMB - task.overhead
+        least = min(least, task.length_near(max(fitting, numbers.LEAST_STEPS if task.overhead else 1)))
     # The longest rung at which all the trials that are wanted fit.
     longest = (allowance - (climbs + compares) * task.overhead) / (compares + climbs / numbers.RUNG_FACTOR)
     longest = min(max(longest, least), max(least, numbers.LONGEST_MINIATURE * task.steps))
