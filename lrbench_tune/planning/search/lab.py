@@ -147,7 +147,9 @@ class Lab:
             may_have_collapsed = is_high and self._is_flat(optimizer, length)
             return [lowest / factor] if may_have_collapsed else self.outward_rates(optimizer, length, factor)[:1]
         middle = self.model.belief(optimizer, length).rate(numbers.LIKELY)
-        if any(self.model.trials.values()) or self.model.range_test or self.brief.near:
+        if self.model.range_test and not any(self.model.trials.values()):
+            return [middle, middle * factor]  # so short a run bears a higher rate
+        if any(self.model.trials.values()) or self.brief.near:
             return [middle / factor**0.5, middle * factor**0.5]
         return [middle, middle * factor if self.brief.own_rate else middle / factor]
 
