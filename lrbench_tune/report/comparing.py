@@ -1,5 +1,7 @@
 """A comparison in words and figures."""
 
+import itertools
+import math
 import shlex
 from collections.abc import Sequence
 
@@ -9,6 +11,8 @@ from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import TunedSetting
 from lrbench_tune.results.habits import is_about
 from lrbench_tune.results.ranking import Entry
+
+_CLEAR = 0.02  # of a score: a smaller lead in one run may be noise
 
 
 def comparison_headline(result: Comparison) -> str:
@@ -117,8 +121,12 @@ def order_at_own_rates(result: Comparison) -> list[str]:
     ranks = {entry.setting: entry.rank for entry in result.ranking if entry.rank}
     if own.keys() != result.settings.keys() or not ranks:
         return []
-    order = sorted(own, key=lambda name: -goal.merit(own[name].metrics.get(result.by, goal.merit(float("-inf")))))
-    if order == list(ranks) and len(set(ranks.values())) == len(ranks):
+    merits = {
+        name: goal.merit(r.metrics[result.by]) if result.by in r.metrics else -math.inf for name, r in own.items()
+    }
+    order = sorted(ranks, key=lambda name: -merits[name])
+    leads = ((a, b) for a, b in itertools.combinations(order, 2) if merits[a] - merits[b] > _CLEAR * abs(merits[a]))
+    if all(ranks[ahead] < ranks[behind] for ahead, behind in leads):
         return []
-    scores = ", ".join(f"{name} {value_text(goal, result.by, own[name].metrics.get(result.by))}" for name in order)
+    scores = ", ".join(f"{name} ({value_text(goal, result.by, own[name].metrics.get(result.by))})" for name in order)
     return [f"At the rate that they share now, the order{where} is different: {scores}."]
