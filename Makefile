@@ -24,7 +24,8 @@ lint: install
 	$(BIN)/lint-imports
 
 test: lint
+	$(BIN)/python -m compileall -q lrbench_tune search_spaces trainables  # the tests start hundreds of processes
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
 
 test-slow: install
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m slow
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow

@@ -88,7 +88,7 @@ def test_a_search_that_runs_out_of_time_ends_with_what_it_has():
         time.sleep(0.001 * steps if steps < 1000 else 200)  # far slower in full than its miniatures promise
         return {"loss": 1 + math.log(policy.peak / 0.01 + 1e-9) ** 2}
 
-    result = lt.search(lt.TrainingFunction(train, steps=1000, metric="loss"), time=30, progress=False)
+    result = lt.search(lt.TrainingFunction(train, steps=1000, metric="loss"), time=40, progress=False)
     assert result.conclusion == "predicted"
     assert "The time ran out" in result.findings.notes[-1]
 
