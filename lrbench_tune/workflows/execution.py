@@ -52,7 +52,7 @@ from lrbench_tune.workflows.workflow import Options, Placement, Workflow
 
 T = TypeVar("T")
 _CHECKPOINT_SECONDS = 60
-_SECONDS_TO_END = 10  # for stopping the trials and Ray, and writing the report
+_SECONDS_TO_END = 20  # for stopping the trials and Ray, and writing the report
 _OUT_OF_TIME = "The time ran out. Trials that had not ended by then are left out."
 _MOST_NOTES = 15
 _REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
@@ -221,7 +221,7 @@ class _Execution:
     def __init__(self, workflow: Workflow, folder: RunFolder, db: DatabaseChoice, began: float | None = None) -> None:
         self._workflow, self._folder, self._db = workflow, folder, db
         seconds = workflow.seconds or math.inf
-        self._deadline = (began or time.monotonic()) + seconds - min(_SECONDS_TO_END, seconds / 4)
+        self._deadline = (began or time.monotonic()) + seconds - min(_SECONDS_TO_END, seconds / 3)
         self._survey: Survey | None = None
 
     def train(self, options: Placement) -> Result:

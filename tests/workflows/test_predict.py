@@ -84,7 +84,7 @@ def test_a_bare_scripts_length_is_read_from_its_variables_and_said():
 @pytest.mark.slow
 @pytest.mark.usefixtures("ray_session")
 def test_a_search_that_runs_out_of_time_ends_with_what_it_has():
-    def train(policy, steps):
+    def train(policy, steps, seed):
         time.sleep(0.001 * steps if steps < 1000 else 200)  # far slower in full than its miniatures promise
         return {"loss": 1 + math.log(policy.peak / 0.01 + 1e-9) ** 2}
 
