@@ -36,6 +36,8 @@ def split(brief: Brief) -> Split:
     if brief.predicts:  # it must answer, so its miniatures shrink until a climb fits
         fitting = allowance / numbers.TRIALS_TO_CLIMB - task.overhead
         least = min(least, task.length_near(max(fitting, numbers.LEAST_STEPS if task.overhead else 1)))
+    elif allowance < least + task.overhead:
+        return Split([], finalists, wanted)
     # The longest rung at which all the trials that are wanted fit.
     longest = (allowance - (climbs + compares) * task.overhead) / (compares + climbs / numbers.RUNG_FACTOR)
     longest = min(max(longest, least), max(least, numbers.LONGEST_MINIATURE * task.steps))
