@@ -112,7 +112,8 @@ def _seed_noise(first: Entry, second: Entry, metric: Metric, examples: int | Non
     entries = first, second
     least = min(_resolution(entry, metric.name) for entry in entries) ** 2 / 12  # seeds that tie may differ by that
     repeated = [entry for entry in entries if metric.name in entry.spread]
-    measured = [_Noise(max(least, entry.spread[metric.name] ** 2), len(entry.records) - 1) for entry in repeated]
+    variances = [max(least, entry.spread[metric.name] ** 2, _late_variance(entry, metric)) for entry in repeated]
+    measured = [_Noise(each, len(entry.records) - 1) for each, entry in zip(variances, repeated, strict=True)]
     data = _data_noise(first, second, metric, examples)
     if not data:
         if len(measured) == 1:
@@ -134,6 +135,17 @@ def _resolution(entry: Entry, name: str) -> float:
     if name == "steps_to_target":
         return entry.steps / 10
     return min(10.0 ** int(Decimal(repr(float(r.metrics[name]))).as_tuple().exponent) for r in entry.records)
+
+
+def _late_variance(entry: Entry, metric: Metric) -> float:
+    """Between two seeds' last three evaluations, since their very last may agree by chance."""
+    if len(entry.records) != 2:
+        return 0
+    first, second = ({p["step"]: p[metric.name] for p in r.curve[-3:] if metric.name in p} for r in entry.records)
+    squares = [
+        (first[step] - second[step]) ** 2 / 2 for step in first.keys() & second.keys() if step >= entry.steps / 2
+    ]
+    return statistics.fmean(squares) if squares else 0
 
 
 def _late_drift(record: Record, metric: Metric) -> float:

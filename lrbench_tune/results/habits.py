@@ -109,7 +109,7 @@ class Habits:
             "series": data["series"] and SeriesKey(*data["series"]),
             "evaluations": tuple(data["evaluations"]),
             "thinning": data["thinning"] and Thinning(*data["thinning"]),
-            "declared": data["declared"] and Declared(*data["declared"]),
+            "declared": data.get("declared") and Declared(*data["declared"]),
             "movements": tuple(Movement(*each) for each in data["movements"]),
         }
         return cls(**{**data, **parsed})

@@ -176,3 +176,8 @@ def test_a_race_spends_no_more_on_evaluation_than_on_training():
     follow(Search(task=task, budget=6, target=0.5).plan(), outcome)
     counts = {trial.steps: math.ceil(trial.steps / trial.eval_every) for trial in asked if trial.role == "race"}
     assert (counts[33], counts[900]) == (1, 10)
+
+
+def test_without_miniatures_the_winner_still_gets_a_worse_rate_on_each_side():
+    records, winner = searched(bowl(best=0.02), replace(TASK, own_rate=0.001, overhead=5 * TASK.steps), budget=4)
+    assert min(r.policy.peak for r in records) < winner.policy.peak < max(r.policy.peak for r in records)

@@ -117,3 +117,14 @@ def test_a_winner_that_diverges_on_a_fresh_seed_is_not_advised(yours, fields, li
     runs += [record(OURS, seed, loss=1, steps_to_target=5) for seed in (0, 1)] + [record(OURS, 2, "diverged")]
     result = result_of(runs, fresh_seeds=(1, 2), **fields)
     assert (headline(result), is_advisable(result)) == (line, False)
+
+
+def test_two_seeds_that_end_alike_by_chance_do_not_make_a_narrow_interval():
+    def run(policy, seed, *losses):
+        curve = [{"step": step, "loss": loss} for step, loss in zip((600, 900), losses, strict=True)]
+        return replace(record(policy, seed, loss=losses[-1]), curve=curve)
+
+    records = run("FIX(k=1)", 0, 2.61, 2.5444), run("FIX(k=1)", 1, 2.58, 2.5444), run("FIX(k=2)", 0, 2.6, 2.53)
+    task = replace(PROFILE, metric="loss")
+    result = lt.Result("search", task, "loss", "out", records, baseline_policy=lt.parse_policy("FIX(k=1)"))
+    assert result.conclusion == "not distinguishable"

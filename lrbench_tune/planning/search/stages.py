@@ -158,7 +158,12 @@ class Stages:
                 each for each in others if not self._model.has_tried(each) and self.lab.share_rates(each, leader)
             )
             yield from (best._replace(optimizer=each) for each in itertools.islice(untried, 1))
-            yield from (best._replace(rate=rate) for rate in self.lab.outward_rates(best.optimizer, full, factor))
+            outward = self.lab.outward_rates(best.optimizer, full, factor)
+            yield from (best._replace(rate=rate) for rate in outward)
+            yield from (
+                self._scaled(best, full, rate / best.rate * (factor if rate > best.rate else 1 / factor))
+                for rate in outward
+            )
         overfits = self._epochs_by_heart or self._model.overfits
         is_harmless = (self._model.effect(_MILD_DECAY) or 0) < numbers.CLOSE * self._model.noise(self._longest)
         decays = with_decay[:2] if (is_informed or best) and (overfits or is_harmless) else []
