@@ -47,7 +47,9 @@ class Glance(Survey):
 
     def _from_outside(self, task: TaskProfile, probe: Record, habits: Habits) -> Plan[TaskProfile]:
         rounds, gap, loader = habits.layout.rounds, _gap(habits), habits.thinning
-        if loader and loader.batches:
+        if loader and loader.batches > rounds:  # the run ends within its first pass
+            habits = replace(habits, thinning=None)
+        elif loader and loader.batches:
             habits = replace(habits, thinning=loader._replace(passes=max(1, round(rounds / loader.batches))))
         if gap:
             evaluations = tuple(itertools.islice(range(habits.evaluations[0], rounds, gap), 5000))

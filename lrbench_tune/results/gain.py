@@ -138,14 +138,14 @@ def _resolution(entry: Entry, name: str) -> float:
 
 
 def _late_variance(entry: Entry, metric: Metric) -> float:
-    """Between two seeds' last three evaluations, since their very last may agree by chance."""
+    """Two seeds may end alike by chance. Their spread counts as at least half that of their last three evaluations."""
     if len(entry.records) != 2:
         return 0
     first, second = ({p["step"]: p[metric.name] for p in r.curve[-3:] if metric.name in p} for r in entry.records)
     squares = [
         (first[step] - second[step]) ** 2 / 2 for step in first.keys() & second.keys() if step >= entry.steps / 2
     ]
-    return statistics.fmean(squares) if squares else 0
+    return statistics.fmean(squares) / 4 if squares else 0
 
 
 def _late_drift(record: Record, metric: Metric) -> float:

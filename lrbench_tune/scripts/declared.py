@@ -1,15 +1,19 @@
 """What the beginning of a run shows about its length."""
 
+import math
+
 from lrbench_tune.results.habits import Declared, Thinning
 from lrbench_tune.scripts.trace import Trace
 
+_ENDLESS = 10**7  # batches, as from a sampler that draws for ever
 
-def first_loader(trace: Trace) -> Thinning | None:
-    """The Trainer, or else the loader whose pass began last before the first update."""
+
+def first_loader(trace: Trace, steps: float = math.inf) -> Thinning | None:
+    """The Trainer, or else the loader whose pass began last before the first update, unless that outlasts the run."""
     if trace.of_main("trainer"):
         return Thinning()
     sizes = [event["loader"] for event in trace.of_main("loader") if not event["after"]]
-    return Thinning(*sizes[-1]) if sizes else None
+    return Thinning(*sizes[-1]) if sizes and sizes[-1][1] <= min(steps, _ENDLESS) else None
 
 
 def declared_length(trace: Trace, first_evaluation: int) -> Declared | None:

@@ -112,7 +112,7 @@ class Watch:
         rounds, seen = self.trace.main.rounds, list(self.series.curve(self.board.settled - 1)) if self.series else []
         declared = declared_length(self.trace, 0)
         length = self.task.steps or (declared.rounds if declared else math.inf)
-        loader = None if self.task.takes_a_length else first_loader(self.trace)
+        loader = None if self.task.takes_a_length else first_loader(self.trace, length)
         is_thinned = loader is not None and not 0 < loader.batches * _RARE <= length and length < math.inf
         if seen and seen[-1] >= _LEAST_GLANCE:
             self.last_round = seen[-1]

@@ -74,7 +74,8 @@ def test_a_prediction_says_what_was_measured_and_confirm_makes_it_a_verdict(caps
 
 
 def test_a_bare_scripts_length_is_read_from_its_variables_and_said():
-    code = "max_iters = 400\nfor _ in range(max_iters // 20): print('val loss', train(20)), time.sleep(0.3)"
+    endless = "next(iter(torch.utils.data.DataLoader(range(10**9))))\n"  # which cannot be thinned
+    code = endless + "max_iters = 400\nfor _ in range(max_iters // 20): print('val loss', train(20)), time.sleep(0.3)"
     result = followed(script_of(DESCENT + code), Search, budget=1, predicts=True)
     assert "A run is taken to be 400 updates, from its variable max_iters" in " ".join(result.findings.notes)
     assert result.recommended.policy.peak > 0.02
