@@ -91,6 +91,8 @@ def comparison_lines(result: Comparison) -> list[str]:
     allowed = (
         f"The intervals allow for comparing {len(result.settings)} settings, and for each rate being a little off."
     )
+    if not any(len(entry.records) > 1 for entry in result.ranking):
+        return [*lines, f"One seed gives no interval. For one, run: {confirm}"]
     return [*lines, allowed, *([] if result.fresh_seeds else [f"To check on fresh seeds: {confirm}"])]
 
 

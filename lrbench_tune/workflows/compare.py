@@ -249,7 +249,9 @@ class Compare(Workflow, name="compare"):
                 predicts=False,
             )
             if not task.optimizer:
-                search = yield from self._take(name, search, search.survey())
+                glanced = self._surveys[name].records
+                search = yield from self._take(name, replace(search, notes=(), earlier=()), search.survey())
+                search = replace(search, spent=search.spent + search.cost_of(glanced))
         self._tasks[name] = search.task
         return search.suited(None)
 
