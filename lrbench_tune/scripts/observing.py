@@ -9,6 +9,7 @@ from lrbench_tune.scripts.layout import lay_out
 from lrbench_tune.scripts.trace import Trace
 from lrbench_tune.scripts.watch import Watch
 
+_MOST_ACCUMULATED = 256  # batches in an update; more would be a sampler that draws for ever
 _EVALUATIONS_APART = 1.05  # lengths that are closer than this factor are as good as one
 
 
@@ -69,6 +70,6 @@ def _thinning(trace: Trace) -> Thinning | None:
     for (examples, batches), passes in sorted(beginnings.items(), reverse=True):
         updates = rounds / len(passes)
         together = round(batches / updates)
-        if together and is_about(updates, batches / together) and not min(passes):
+        if 0 < together <= _MOST_ACCUMULATED and is_about(updates, batches / together) and not min(passes):
             return Thinning(examples, batches, len(passes), together)
     return None

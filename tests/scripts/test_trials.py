@@ -52,6 +52,13 @@ print("examples", len(seen), "up to", max(seen), "val loss", train(0))
     assert "examples 44 up to 381" in record.scores["last"].evidence
 
 
+def test_a_loader_that_draws_for_ever_is_not_thinned():
+    script = script_of(
+        f"{DESCENT}\nnext(iter(torch.utils.data.DataLoader(range(10**9))))\nprint('val loss', train(100))"
+    )
+    assert finished(coach_for(script)(own_run(0), script.examine())).habits.thinning is None
+
+
 def test_seeds_are_set_from_outside_and_the_scripts_own_are_shifted_but_for_the_first():
     code = """
 import random, numpy
