@@ -31,6 +31,8 @@ class Member:
         self.witness: _Witness | None = None
 
     def see(self, own_rate: float) -> None:
+        if own_rate == self.own_rate and not self.is_rising and self.growth == 1:
+            return
         growth = own_rate / self.own_rate if self.own_rate else 0
         self.steady_rises += growth > 1.01 and abs(growth - self.growth) < 0.001 * growth
         self.is_rising = own_rate > self.peak or not self.peak

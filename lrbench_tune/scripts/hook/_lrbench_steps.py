@@ -20,13 +20,14 @@ class Step:
 
     def hold(self) -> None:
         """All own rates are read before any is set, since groups may share one tensor."""
-        steering = self._steering
-        members = [steering.member(self.optimizer, g, weights, number(g["lr"])) for g, weights in self._groups]
-        self._held = [
-            (group, member, _copy(group["lr"]), steering.rate(member, group))
-            for (group, weights), member in zip(self._groups, members)
-            if weights  # ZeRO 3 steps with all groups empty but one
-        ]
+        steering, held = self._steering, []
+        for group, weights in self._groups:
+            own = group["lr"]
+            is_plain = type(own) is float  # as nearly all are; this runs at every step
+            member = steering.member(self.optimizer, group, weights, own if is_plain else number(own))
+            if weights:  # ZeRO 3 steps with all groups empty but one
+                held.append((group, member, own if is_plain else _copy(own)))
+        self._held = [(group, member, own, steering.rate(member, group)) for group, member, own in held]
         for group, _, _, rate in self._held:
             if rate is not None:
                 _set(group, rate)
@@ -100,7 +101,7 @@ def _copy(rate: Any) -> Any:
 
 def _set(group: dict[str, Any], rate: Any) -> None:
     """A tensor stays one, since compiled code may hold it."""
-    if not hasattr(group["lr"], "fill_"):
+    if type(group["lr"]) is float or not hasattr(group["lr"], "fill_"):
         group["lr"] = rate
     elif hasattr(rate, "fill_"):
         group["lr"].copy_(rate)
