@@ -12,8 +12,8 @@ from common import arguments, mean_and_error, print_table, remembered, resumable
 import lrbench_tune as lt
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.policies.decaying import FIX
-from lrbench_tune.training.loaded import LoadedTask
-from lrbench_tune.training.trainer import Trainer
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
 
 SEEDS = (0, 1, 2)
 FIXED_RATES = (0.005, 0.01, 0.02, 0.04, 0.08)

@@ -8,9 +8,9 @@ from common import arguments, mean_and_error, print_table, resumable
 
 import lrbench_tune as lt
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.training.loaded import LoadedTask
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
 from lrbench_tune.training.process import prepare_process
-from lrbench_tune.training.trainer import Trainer
 
 SHARING = [f"0-80%: FIX(k=0.02); 80%-100%: LINEAR(k=0.0{number:02})" for number in range(8, 20)]
 SEEDS = 4

@@ -44,9 +44,9 @@ def ours(data: Path) -> None:
 def bare(policies: list[str], data: Path) -> None:
     task = lenet_task(data)
     from lrbench_tune.planning.settings import RunSettings
-    from lrbench_tune.training.loaded import LoadedTask
+    from lrbench_tune.training.loop.loaded import LoadedTask
+    from lrbench_tune.training.loop.trainer import Trainer
     from lrbench_tune.training.process import prepare_process
-    from lrbench_tune.training.trainer import Trainer
 
     prepare_process(threads=1)
     loaded, accuracies = LoadedTask(task), []

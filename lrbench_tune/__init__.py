@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from lrbench_tune.results.record import Record
     from lrbench_tune.results.result import Result, load_result
     from lrbench_tune.scripts.script import Script
-    from lrbench_tune.training.from_scheduler import from_scheduler
-    from lrbench_tune.training.function import TrainingFunction
-    from lrbench_tune.training.scheduler import PlateauLR, PolicyLR
+    from lrbench_tune.training.optim.from_scheduler import from_scheduler
+    from lrbench_tune.training.optim.policy_lr import PlateauLR, PolicyLR
+    from lrbench_tune.training.own_loop import TrainingFunction
     from lrbench_tune.training.task import Task
     from lrbench_tune.tuning.callback import DatabaseCallback
     from lrbench_tune.tuning.cluster import local_ray
@@ -53,10 +53,10 @@ _HOMES = {
     "report": "reported",
     "Script": "scripts.script",
     "apply": "workflows.apply",
-    "from_scheduler": "training.from_scheduler",
-    "TrainingFunction": "training.function",
-    "PlateauLR": "training.scheduler",
-    "PolicyLR": "training.scheduler",
+    "from_scheduler": "training.optim.from_scheduler",
+    "TrainingFunction": "training.own_loop",
+    "PlateauLR": "training.optim.policy_lr",
+    "PolicyLR": "training.optim.policy_lr",
     "Task": "training.task",
     "DatabaseCallback": "tuning.callback",
     "local_ray": "tuning.cluster",

@@ -15,8 +15,8 @@ from lrbench_tune.planning.plan import Agenda
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
-from lrbench_tune.training.loaded import LoadedTask
-from lrbench_tune.training.trainer import Trainer
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
 
 ROOT = Path(__file__).parents[1]
 PROFILE = TaskProfile("toy", "blobs", "mlp", "momentum", steps=900, input_shape=(8,), classes=3, parameters=200)

@@ -67,7 +67,7 @@ class Recipe:
         Your new `optimizer`, or list of them, says which weights train, in what groups and at what ratios, and
         which groups have no decay. If it is of the recipe's kind, it is itself returned.
         """
-        from lrbench_tune.training.scheduler import apply_recipe  # needs torch, unlike all else here
+        from lrbench_tune.training.optim.policy_lr import apply_recipe  # needs torch, unlike all else here
 
         return apply_recipe(self, model, optimizer, total_steps, steps_per_epoch)
 

@@ -18,7 +18,7 @@ from lrbench_tune.scripts.workspace import Workspace
 # Schedule-Free is not among them: it must know when the script evaluates and saves.
 SUBSTITUTES = ("sgd", "momentum", "nesterov", "adam", "adamw", "muon")
 _HOOK = str(Path(__file__).with_name("hook"))
-_MUON = str(Path(__file__).parents[1] / "training" / "muon.py")
+_MUON = str(Path(__file__).parents[1] / "training" / "optim" / "muon.py")
 _LAUNCHERS = ("python", "python3", "torchrun", "accelerate")
 _REMOVERS = ("rm", "mv")
 _ROWS, _COLUMNS = 40, 120

@@ -13,10 +13,10 @@ from lrbench_tune.errors import describe
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.results.folder import RunFolder
-from lrbench_tune.training.loaded import LoadedTask
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
 from lrbench_tune.training.process import accelerator
 from lrbench_tune.training.task import PRECISIONS, Task
-from lrbench_tune.training.trainer import Trainer
 
 _STEPS = 30
 

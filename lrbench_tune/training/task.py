@@ -14,7 +14,7 @@ from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.trainee import Coach, Worker
 from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.training.optimizers import built_optimizers, check_optimizer, named_optimizer, optimizer_groups
+from lrbench_tune.training.optim.choosing import built_optimizers, check_optimizer, named_optimizer, optimizer_groups
 from lrbench_tune.training.process import accelerator, prepare_process, warn_if_emulated
 from lrbench_tune.training.randomness import CPU
 
@@ -113,7 +113,7 @@ class Task:
         return replace(self, optimizer=lambda model: named_optimizer(name, _own_groups(self, model), model))
 
     def examine(self, gpus: float | None = None) -> TaskProfile:
-        from lrbench_tune.training.loaded import LoadedTask  # it imports this module
+        from lrbench_tune.training.loop.loaded import LoadedTask  # it imports this module
 
         try:
             if gpus is None:  # the CPU may lack what mixed precision needs where the trials will run
@@ -130,7 +130,7 @@ class Task:
             raise InputError(f"The task {self.name} fails on its first batch. Fix it: {describe(error)}") from error
 
     def open(self, worker: Worker) -> Coach:
-        from lrbench_tune.training.trials import LoadedTask, train_task  # they import this module
+        from lrbench_tune.training.loop.task_trials import LoadedTask, train_task  # they import this module
 
         return partial(
             train_task, LoadedTask(self, prepare_process(worker.cpus, worker.gpus), worker.gpus or 1), worker

@@ -10,10 +10,10 @@ from ray import tune
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.scripts.script import Script
-from lrbench_tune.training.loaded import LoadedTask
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
 from lrbench_tune.training.process import prepare_process
 from lrbench_tune.training.task import Task
-from lrbench_tune.training.trainer import Trainer
 from lrbench_tune.tuning.recording import hide_gpus_unless_given
 from lrbench_tune.tuning.script_trainable import script_trainable
 from lrbench_tune.tuning.shipping import Parcel, pack

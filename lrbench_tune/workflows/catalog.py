@@ -38,7 +38,7 @@ def load_task(name: str, data: str | Path | None = None, steps: int | None = Non
 
     # torch loads slowly, so the name is checked first.
     from lrbench_tune.planning.trainee import Trainee
-    from lrbench_tune.training.function import TrainingFunction
+    from lrbench_tune.training.own_loop import TrainingFunction
     from lrbench_tune.training.task import Task
 
     if callable(found) and _is_training_function(found):

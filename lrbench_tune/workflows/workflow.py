@@ -168,7 +168,9 @@ def policy_text(policy: Baseline, task: TaskProfile) -> str | None:
         return None
     if isinstance(policy, Recipe | Policy | str):
         return str(parse_recipe(policy))
-    from lrbench_tune.training.from_scheduler import as_baseline  # imports torch, which a script's driver can spare
+    from lrbench_tune.training.optim.from_scheduler import (
+        as_baseline,
+    )  # imports torch, which a script's driver can spare
 
     return str(as_baseline(policy, known_steps(task, "A scheduler"), task.steps_per_epoch))
 

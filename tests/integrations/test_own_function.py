@@ -10,7 +10,7 @@ from toys import ROOT, python
 import lrbench_tune as lt
 from lrbench_tune.metrics import customary_mode
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.training.function import FunctionRun
+from lrbench_tune.training.own_loop import FunctionRun
 from lrbench_tune.training.randomness import CPU
 from lrbench_tune.workflows.catalog import load_schedule
 

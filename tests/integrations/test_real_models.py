@@ -7,7 +7,7 @@ from torch.utils.data import DataLoader, SequentialSampler, TensorDataset
 from toys import train
 
 import lrbench_tune as lt
-from lrbench_tune.training.from_scheduler import as_baseline
+from lrbench_tune.training.optim.from_scheduler import as_baseline
 
 pytestmark = pytest.mark.slow
 STEPS, BATCH = 4, 2

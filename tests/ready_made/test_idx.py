@@ -5,7 +5,7 @@ import pytest
 import torch
 
 import lrbench_tune as lt
-from lrbench_tune.training.loaded import LoadedTask
+from lrbench_tune.training.loop.loaded import LoadedTask
 
 IMAGES = torch.randint(256, (30, 28, 28), dtype=torch.uint8, generator=torch.Generator().manual_seed(0))
 LABELS = (torch.arange(30) % 10).byte()

@@ -21,7 +21,7 @@ from torch.utils.data import DataLoader, SubsetRandomSampler, TensorDataset
 from toys import blobs, classifier, finished, same_weights, toy_task, train, trainer_for
 
 import lrbench_tune as lt
-from lrbench_tune.training.from_scheduler import as_baseline
+from lrbench_tune.training.optim.from_scheduler import as_baseline
 
 X, Y = blobs(200, 0)
 ORDER = Y.argsort()
@@ -349,7 +349,7 @@ def test_a_random_loss_with_a_part_that_is_no_criterion(reduction, monkeypatch):
         drawn = mean + 0.1 * torch.randn_like(mean)
         return F.mse_loss(drawn, x, reduction=reduction) + getattr(mean.pow(2), reduction)()
 
-    monkeypatch.setattr("lrbench_tune.training.reading._LARGEST_JOINED_BATCH", 0)
+    monkeypatch.setattr("lrbench_tune.training.probing.settling._LARGEST_JOINED_BATCH", 0)
     task = task_on((X,), lambda: nn.Linear(8, 8), step=lambda model, batch: parts(model, batch[0]), metric="loss")
     metrics, model = scored(task)
     assert metrics["loss"] == pytest.approx(float(parts(model, X)), rel=0.03)

@@ -6,8 +6,8 @@ from toys import finished, same_weights, toy_task, train
 
 import lrbench_tune as lt
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.training.loaded import LoadedTask
-from lrbench_tune.training.trainer import Trainer
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 

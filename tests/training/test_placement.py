@@ -15,13 +15,13 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils.data import DataLoader, Dataset, IterableDataset
 from toys import blobs, classifier, finished, same_weights, toy_task, train, trainer_for
 
-from lrbench_tune.training import data
-from lrbench_tune.training.batches import tensors_in, to_device
-from lrbench_tune.training.criteria import OnDevice
-from lrbench_tune.training.forward import Reading
-from lrbench_tune.training.learner import Learner
-from lrbench_tune.training.origin import Origin
+from lrbench_tune.training.data import sources
+from lrbench_tune.training.data.batches import tensors_in, to_device
+from lrbench_tune.training.loop.learner import Learner
+from lrbench_tune.training.loop.model_factory import Origin
 from lrbench_tune.training.process import warn_if_emulated
+from lrbench_tune.training.scoring.criteria import OnDevice
+from lrbench_tune.training.scoring.forward import Reading
 
 META, WEIGHTS = torch.device("meta"), torch.tensor([1.0, 2.0, 3.0])
 X, Y = blobs(40, 0)
@@ -95,7 +95,7 @@ def test_binary_cross_entropy_is_taken_out_of_autocast():
 def test_resident_data_keeps_to_the_trials_share_of_a_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (7000, 8000))
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 400)
-    assert [data._room(torch.device("cuda"), share) for share in (1, 0.25)] == [1750, 400]
+    assert [sources._room(torch.device("cuda"), share) for share in (1, 0.25)] == [1750, 400]
 
 
 def test_the_check_holds_one_model_at_a_time():
@@ -162,7 +162,9 @@ def test_spawned_loader_workers_get_classes_that_pickle_cannot_name(is_stream):
             return map(self.__getitem__, range(len(X)))
 
     def loaded(**options):
-        return data.load_batches(DataLoader(Rows(), 16, **options), "validation", 16, torch.device("cpu")).epoch(0, 0)
+        return sources.load_batches(DataLoader(Rows(), 16, **options), "validation", 16, torch.device("cpu")).epoch(
+            0, 0
+        )
 
     spawned = loaded(num_workers=1, multiprocessing_context="spawn", worker_init_fn=lambda number: None)
     assert same_weights(*({n: batch[0] for n, batch in enumerate(each)} for each in (spawned, loaded())))

@@ -14,8 +14,8 @@ import lrbench_tune as lt
 import search_spaces
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.policies.recipe import OPTIMIZER_NAMES
-from lrbench_tune.training.muon import Muon, hidden_matrices
-from lrbench_tune.training.optimizers import OPTIMIZERS
+from lrbench_tune.training.optim.choosing import OPTIMIZERS
+from lrbench_tune.training.optim.muon import Muon, hidden_matrices
 
 X, Y = blobs(200, 0)
 

@@ -10,7 +10,7 @@ from torch import nn
 from toys import blobs, classifier, train
 
 import lrbench_tune as lt
-from lrbench_tune.training import evaluation, slices
+from lrbench_tune.training.scoring import evaluation, slices
 
 X, Y = blobs(61 * 31, 0)
 WEIGHTS = torch.tensor([1.0, 20.0, 3.0])

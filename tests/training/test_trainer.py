@@ -21,9 +21,9 @@ from toys import blobs, classifier, finished, same_weights, toy_task, train, tra
 
 import lrbench_tune as lt
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.training.loaded import LoadedTask
-from lrbench_tune.training.optimizers import OPTIMIZERS, CaffeMomentum
-from lrbench_tune.training.trainer import Trainer
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
+from lrbench_tune.training.optim.choosing import OPTIMIZERS, CaffeMomentum
 
 X, Y = blobs(200, 0)
 

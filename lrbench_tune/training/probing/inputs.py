@@ -10,9 +10,17 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.batches import map_tensors, tensors_in
-from lrbench_tune.training.criteria import OF_CLASSES, Descendants, Watch, bare_criterion
-from lrbench_tune.training.forward import SAY_HOW, TARGET_KEYS, Predictor, beside_loss, own_loss, split, target_key
+from lrbench_tune.training.data.batches import map_tensors, tensors_in
+from lrbench_tune.training.scoring.criteria import OF_CLASSES, Descendants, Watch, bare_criterion
+from lrbench_tune.training.scoring.forward import (
+    SAY_HOW,
+    TARGET_KEYS,
+    Predictor,
+    beside_loss,
+    own_loss,
+    split,
+    target_key,
+)
 
 _SMALL_INTEGERS = (torch.uint8, torch.int8, torch.int16)
 

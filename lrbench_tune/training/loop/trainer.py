@@ -12,15 +12,15 @@ from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.plateau import PlateauTracker
 from lrbench_tune.results.record import summarise
-from lrbench_tune.training.batches import map_tensors
-from lrbench_tune.training.data import Cursor
-from lrbench_tune.training.evaluation import evaluate, refit_batch_norm
-from lrbench_tune.training.loaded import LoadedTask
-from lrbench_tune.training.mopt import MOptProbe
-from lrbench_tune.training.optimizers import averages_weights, optimizer_name
+from lrbench_tune.training.data.batches import map_tensors
+from lrbench_tune.training.data.sources import Cursor
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.mopt_probe import MOptProbe
+from lrbench_tune.training.optim.choosing import averages_weights, optimizer_name
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.randomness import derive_seed, generator_states, restore_generators, seed_generators
-from lrbench_tune.training.slices import Slices
+from lrbench_tune.training.scoring.evaluation import evaluate, refit_batch_norm
+from lrbench_tune.training.scoring.slices import Slices
 
 CHECKPOINT_FORMAT = 2
 _EVALUATIONS, _EVALUATIONS_WITH_PLATEAU = 10, 50

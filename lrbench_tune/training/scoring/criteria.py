@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
-from lrbench_tune.training.batches import map_tensors, tensors_in
+from lrbench_tune.training.data.batches import map_tensors, tensors_in
 from lrbench_tune.training.process import wide
 
 OF_CLASSES = (F.cross_entropy, F.nll_loss)

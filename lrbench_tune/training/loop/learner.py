@@ -11,11 +11,11 @@ from torch.optim import Optimizer
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Recipe
-from lrbench_tune.training.forward import Predictor, Reading
-from lrbench_tune.training.optimizers import built_optimizers, set_mode, with_recipe
-from lrbench_tune.training.origin import Origin
+from lrbench_tune.training.loop.model_factory import Origin
+from lrbench_tune.training.optim.choosing import built_optimizers, set_mode, with_recipe
+from lrbench_tune.training.optim.rates import Group, joining_ratio, rate_ratios, set_rates
 from lrbench_tune.training.process import wide
-from lrbench_tune.training.rates import Group, joining_ratio, rate_ratios, set_rates
+from lrbench_tune.training.scoring.forward import Predictor, Reading
 
 # L-BFGS computes its gradients through a closure. SAM is given the first ones, and computes more.
 Stepping = Literal["plain", "closure", "gradients and closure"]

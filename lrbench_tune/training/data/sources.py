@@ -19,7 +19,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.batches import map_tensors, tensors_in, to_device
+from lrbench_tune.training.data.batches import map_tensors, tensors_in, to_device
 from lrbench_tune.training.randomness import derive_seed, seeded
 
 _SHARE_OF_FREE_GPU_MEMORY = 0.25

@@ -14,8 +14,8 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Plateau, Policy, Recipe, parse_policy
 from lrbench_tune.policies.plateau import PlateauTracker
 from lrbench_tune.policies.text import policy_for_run
-from lrbench_tune.training.optimizers import set_mode, with_recipe
-from lrbench_tune.training.rates import joining_ratio, rate_ratios, set_rates
+from lrbench_tune.training.optim.choosing import set_mode, with_recipe
+from lrbench_tune.training.optim.rates import joining_ratio, rate_ratios, set_rates
 
 
 class PolicyLR(LRScheduler):

@@ -11,8 +11,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.batches import map_tensors
-from lrbench_tune.training.criteria import OF_CLASSES, OnDevice, bare_criterion
+from lrbench_tune.training.data.batches import map_tensors
+from lrbench_tune.training.scoring.criteria import OF_CLASSES, OnDevice, bare_criterion
 from lrbench_tune.training.task import PRECISIONS, Task
 
 Arrangement = Callable[[Any, Any], tuple[Any, Any]]

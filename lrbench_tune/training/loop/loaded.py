@@ -10,17 +10,17 @@ from torch import Tensor, nn
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Recipe
 from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.training.batches import tensors_in
-from lrbench_tune.training.classes import class_scores
-from lrbench_tune.training.data import Batches, Cursor, load_batches
-from lrbench_tune.training.evaluation import evaluate, evaluating, watched
-from lrbench_tune.training.forward import Reading
-from lrbench_tune.training.learner import Learner, Stepping
-from lrbench_tune.training.muon import hidden_matrices
-from lrbench_tune.training.optimizers import optimizer_name, optimizer_settings
-from lrbench_tune.training.origin import Origin
+from lrbench_tune.training.data.batches import tensors_in
+from lrbench_tune.training.data.sources import Batches, Cursor, load_batches
+from lrbench_tune.training.loop.learner import Learner, Stepping
+from lrbench_tune.training.loop.model_factory import Origin
+from lrbench_tune.training.optim.choosing import optimizer_name, optimizer_settings
+from lrbench_tune.training.optim.muon import hidden_matrices
+from lrbench_tune.training.probing.settling import settle
 from lrbench_tune.training.randomness import CPU, seeded
-from lrbench_tune.training.reading import settle
+from lrbench_tune.training.scoring.classes import class_scores
+from lrbench_tune.training.scoring.evaluation import evaluate, evaluating, watched
+from lrbench_tune.training.scoring.forward import Reading
 from lrbench_tune.training.task import Task
 
 _REHEARSAL_RATE = 1e-4

@@ -18,9 +18,12 @@ from torch import Tensor
 from torch.nn.parameter import is_lazy
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.batches import example_count, is_table, joined, map_tensors, rows_of, tensors_in
-from lrbench_tune.training.classes import class_scores, has_labels
-from lrbench_tune.training.criteria import (
+from lrbench_tune.training.data.batches import example_count, is_table, joined, map_tensors, rows_of, tensors_in
+from lrbench_tune.training.data.sources import Batches, Cursor
+from lrbench_tune.training.probing.inputs import settle_inputs
+from lrbench_tune.training.randomness import seeded
+from lrbench_tune.training.scoring.classes import class_scores, has_labels
+from lrbench_tune.training.scoring.criteria import (
     NEGLIGIBLE,
     OF_CLASSES,
     OF_VALUES,
@@ -29,11 +32,15 @@ from lrbench_tune.training.criteria import (
     Watch,
     bare_criterion,
 )
-from lrbench_tune.training.data import Batches, Cursor
-from lrbench_tune.training.evaluation import evaluating, loss_over, metric_arguments, watched
-from lrbench_tune.training.forward import SAY_HOW, Arrangement, Predictor, as_they_are, flat_labels, without_column
-from lrbench_tune.training.inputs import settle_inputs
-from lrbench_tune.training.randomness import seeded
+from lrbench_tune.training.scoring.evaluation import evaluating, loss_over, metric_arguments, watched
+from lrbench_tune.training.scoring.forward import (
+    SAY_HOW,
+    Arrangement,
+    Predictor,
+    as_they_are,
+    flat_labels,
+    without_column,
+)
 
 _LARGEST_JOINED_BATCH = 16 << 20  # bytes
 _MOST_PAIRED_EXAMPLES = 5000

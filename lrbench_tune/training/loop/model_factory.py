@@ -13,7 +13,7 @@ from torch.nn.modules.module import register_module_forward_pre_hook
 from torch.utils.weak import WeakIdKeyDictionary
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.batches import parts_of
+from lrbench_tune.training.data.batches import parts_of
 from lrbench_tune.training.task import Task
 
 

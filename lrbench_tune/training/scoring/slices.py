@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrbench_tune.training.batches import example_count, is_table, joined, map_tensors, rows_of
-from lrbench_tune.training.classes import Scores
-from lrbench_tune.training.criteria import Term
+from lrbench_tune.training.data.batches import example_count, is_table, joined, map_tensors, rows_of
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.randomness import seeded
+from lrbench_tune.training.scoring.classes import Scores
+from lrbench_tune.training.scoring.criteria import Term
 
 _SLICES = 61  # a prime, so that data that cycles through its classes still mixes
 _LEAST_SLICES, _LEAST_FOR_A_FUNCTION = 5, 30  # the second counts examples: an AUC or an F1 needs each class

@@ -12,14 +12,14 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.batches import example_count, joined, map_tensors, tensors_in
-from lrbench_tune.training.classes import class_metrics, class_scores, tally
-from lrbench_tune.training.criteria import Term, Watch
-from lrbench_tune.training.data import Batches, Cursor
-from lrbench_tune.training.forward import Prediction, Predictor
+from lrbench_tune.training.data.batches import example_count, joined, map_tensors, tensors_in
+from lrbench_tune.training.data.sources import Batches, Cursor
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.randomness import seeded
-from lrbench_tune.training.slices import REST, Slices
+from lrbench_tune.training.scoring.classes import class_metrics, class_scores, tally
+from lrbench_tune.training.scoring.criteria import Term, Watch
+from lrbench_tune.training.scoring.forward import Prediction, Predictor
+from lrbench_tune.training.scoring.slices import REST, Slices
 
 _BATCHES_FOR_BATCH_NORM = 20  # as steady as the running mean at its usual momentum of 0.1
 _MOST_JOINED_BYTES = 256 << 20

@@ -16,9 +16,9 @@ from lrbench_tune.results.folder import RunFolder, checkpoint_file, snapshot_fil
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record, Status
 from lrbench_tune.results.result import RANKED_ROLES
-from lrbench_tune.training.batches import map_tensors
-from lrbench_tune.training.loaded import LoadedTask
-from lrbench_tune.training.trainer import Trainer
+from lrbench_tune.training.data.batches import map_tensors
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.trainer import Trainer
 
 
 def train_task(loaded: LoadedTask, worker: Worker, trial: Trial, profile: TaskProfile) -> Training:

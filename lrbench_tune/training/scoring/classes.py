@@ -7,9 +7,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrbench_tune.training.criteria import OF_CLASSES, OF_LABELS, Term
-from lrbench_tune.training.forward import Prediction, Predictor
 from lrbench_tune.training.process import wide
+from lrbench_tune.training.scoring.criteria import OF_CLASSES, OF_LABELS, Term
+from lrbench_tune.training.scoring.forward import Prediction, Predictor
 
 Scores = tuple[Tensor, Tensor]  # logits (labels × classes), and labels with -1 for those that do not count
 

@@ -12,8 +12,8 @@ from torch.optim import SGD, Adam, AdamW, Optimizer
 from lrbench_tune.errors import InputError, unknown
 from lrbench_tune.policies import Recipe
 from lrbench_tune.results.profile import SCHEDULE_FREE
-from lrbench_tune.training.muon import Muon, hidden_matrices
-from lrbench_tune.training.rates import Group, rate_ratios
+from lrbench_tune.training.optim.muon import Muon, hidden_matrices
+from lrbench_tune.training.optim.rates import Group, rate_ratios
 
 if TYPE_CHECKING:
     from lrbench_tune.training.task import Task

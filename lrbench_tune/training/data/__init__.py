@@ -1,0 +1,1 @@
+"""Batches: their forms, and where they come from."""

@@ -1,0 +1,1 @@
+"""Optimizers by name, and policies as torch schedulers."""

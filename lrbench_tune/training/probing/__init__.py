@@ -1,0 +1,1 @@
+"""Finding out what a user's model, batches and loss mean, by trying them on a spare model."""
