@@ -1,11 +1,13 @@
 """Find, verify, compose and rank learning-rate policies for a PyTorch model, on Ray Tune."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from lrbench_tune.errors import InputError, PolicyError, StorageError
 from lrbench_tune.importing import collector_paused
 from lrbench_tune.metrics import Metric
+from lrbench_tune.moved import MovedModules
 from lrbench_tune.policies import Plateau, Policy, Recipe, parse_policy, parse_recipe
 
 if TYPE_CHECKING:
@@ -129,3 +131,13 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return __all__
+
+
+def _apply_recipe(*arguments: Any) -> Any:
+    from lrbench_tune.training.optim.policy_lr import apply_recipe
+
+    return apply_recipe(*arguments)
+
+
+Recipe.applier = _apply_recipe  # from here, so that policies/ need not know of training/
+sys.meta_path.append(MovedModules())

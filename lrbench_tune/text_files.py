@@ -1,4 +1,4 @@
-"""Reading text files as editors, shells and spreadsheets save them."""
+"""Wiring text files as editors, shells and spreadsheets save them."""
 
 import codecs
 from collections.abc import Iterator

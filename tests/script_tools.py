@@ -8,10 +8,10 @@ from pathlib import Path
 from tempfile import mkdtemp
 
 import lrbench_tune as lt
+from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.planning.plan import Agenda
 from lrbench_tune.planning.survey import own_run
 from lrbench_tune.planning.trainee import Worker
-from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.outcome import record_of
@@ -42,7 +42,7 @@ def script_of(code, *arguments, metric=None, **options):
     return lt.Script([sys.executable, "train.py", *map(str, arguments)], metric, directory="project", **options)
 
 
-def coach_for(script, folder=None):
+def runner_for(script, folder=None):
     worker = Worker(folder or RunFolder(mkdtemp(dir=".")), 1, 0, 60, dict(os.environ))
     return script.pinned().open(worker)
 
@@ -59,12 +59,15 @@ def followed(script, workflow=Run, **request):
     """The workflow's result, from trials that run in turn."""
     folder = RunFolder(mkdtemp(dir="."))
     folder.write_json("run.json", {})
-    execution, coach = _Execution(workflow(task=script.examine(), **request), folder, False), coach_for(script, folder)
+    execution, runner = (
+        _Execution(workflow(task=script.examine(), **request), folder, False),
+        runner_for(script, folder),
+    )
     agenda = Agenda(execution._plan(ProgressBar(False)), {}, lambda batch: None)
     while not agenda.finished:
         trial = agenda.next_trial()
         task = execution._task(trial.setting)
-        record = finished(coach(trial, task))
+        record = finished(runner(trial, task))
         if record.status == "failed" and not task.habits:
             raise lt.InputError(record.error)
         agenda.add(replace(record, optimizer=record.optimizer or task.optimizer))

@@ -8,11 +8,11 @@ import sys
 import typer
 
 from lrbench_tune import __version__
-from lrbench_tune.cli import apply, database, doctor, serve, show, training
+from lrbench_tune.cli import checking, database, serve, show, training
 from lrbench_tune.cli.commands import EndsInCommand, TaskOrCommand
 from lrbench_tune.cli.options import Version
+from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.errors import InputError, StorageError
-from lrbench_tune.report.terminal import Terminal
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
@@ -24,7 +24,7 @@ for command in (
     training.range_test,
 ):
     app.command(cls=TaskOrCommand)(command)
-app.command(cls=EndsInCommand)(apply.apply)
+app.command(cls=EndsInCommand)(training.apply)
 for command in (
     training.confirm,
     training.resume,
@@ -32,7 +32,7 @@ for command in (
     database.rank,
     show.show,
     serve.serve,
-    doctor.doctor,
+    checking.doctor,
 ):
     app.command()(command)
 app.add_typer(database.db, name="db")

@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 import lrbench_tune as lt
 from lrbench_tune.cli.options import Db, Json, Mode, Optimizer, TaskOptions, Top, grouped, metric_option, print_json
-from lrbench_tune.report.terminal import Terminal
+from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.workflows.catalog import is_file_reference, load_task
 
 db = typer.Typer(no_args_is_help=True, help="Export or import the policy database.", rich_markup_mode=None)

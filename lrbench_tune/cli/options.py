@@ -15,9 +15,9 @@ from typer import Argument, Option
 
 import lrbench_tune as lt
 from lrbench_tune.cli.commands import WORD
+from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies.recipe import OPTIMIZER_NAMES
-from lrbench_tune.report.terminal import Terminal
 from lrbench_tune.results.result import Result
 from lrbench_tune.workflows.catalog import TASKS, installed, load_task, without_arguments
 

@@ -8,7 +8,7 @@ from typer import Option
 
 import lrbench_tune as lt
 from lrbench_tune.cli.options import Db
-from lrbench_tune.report.terminal import Terminal
+from lrbench_tune.display.terminal import Terminal
 
 
 def serve(
@@ -20,7 +20,7 @@ def serve(
     try:
         import uvicorn
 
-        from lrbench_tune.report.dashboard import dashboard
+        from lrbench_tune.display.dashboard import dashboard
     except ModuleNotFoundError as error:
         raise lt.InputError(
             f'The dashboard needs {error.name}. Install its extra: pip install ".[dashboard]".'

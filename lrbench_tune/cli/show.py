@@ -6,10 +6,10 @@ from typing import Annotated
 from typer import Argument, Option
 
 from lrbench_tune.cli.options import Json, print_json
+from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.policies.composite import Composite
-from lrbench_tune.report.terminal import Terminal
 
 _SHOWN_STEPS = 10_000
 
@@ -32,7 +32,7 @@ def show(
     if plot:
         if plot.suffix.lower() not in (".html", ".htm") or not plot.parent.is_dir():
             raise InputError(f"Cannot write the plot to {plot}. Name an .html file in a folder that exists.")
-        from lrbench_tune.report.pages import policy_page  # Plotly loads slowly
+        from lrbench_tune.display.pages import policy_page  # Plotly loads slowly
 
         try:
             plot.write_text(policy_page(policy, steps), encoding="utf-8")

@@ -3,11 +3,14 @@
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
 from typer import Argument, Option
 
 import lrbench_tune as lt
 from lrbench_tune.cli.options import (
     Baseline,
+    Command,
+    Epochs,
     Json,
     Optimizer,
     Optimizers,
@@ -263,6 +266,17 @@ def confirm(
 ) -> None:
     """Train a run's winner and baseline on fresh seeds, and update its gain."""
     conclude(lambda: lt.confirm(out, repeats, **vars(placement)), as_json)
+
+
+def apply(
+    source: Annotated[str, Argument(metavar="DIR|RECIPE", help="A run folder, for its winner, or a policy or recipe.")],
+    steps: Annotated[int | None, Option(min=1, metavar="N", help="Optimizer updates. Default: the winner's.")] = None,
+    epochs: Epochs = None,
+    seed: Annotated[int | None, Option(min=0, metavar="N", help="The script's seed. Default: the winner's.")] = None,
+    command: Command = None,
+) -> None:
+    """Run a script once with a winner: the command that was tuned, or the one after --."""
+    raise typer.Exit(lt.apply(source, command, steps=steps, epochs=epochs, seed=seed))
 
 
 def _target(text: str | None) -> Any:

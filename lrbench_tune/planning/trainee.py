@@ -40,7 +40,7 @@ class Progress(NamedTuple):
 Training = Generator[Progress, None, Record]
 """One trial. It yields about once a second, and cleans up after itself if it is closed early."""
 
-Coach = Callable[[Trial, TaskProfile], Training]
+TrialRunner = Callable[[Trial, TaskProfile], Training]
 
 
 @runtime_checkable
@@ -52,7 +52,7 @@ class Trainee(Protocol):
     def examine(self, gpus: float | None = None) -> TaskProfile:
         """Say what it is and what it can do, or raise InputError if it cannot work with a trial's `gpus`."""
 
-    def open(self, worker: Worker) -> Coach:
+    def open(self, worker: Worker) -> TrialRunner:
         """On a worker: load what all its trials there will share."""
 
 

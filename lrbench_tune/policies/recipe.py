@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from lrbench_tune.errors import PolicyError, unknown
 from lrbench_tune.policies.length import number_text
@@ -36,6 +37,8 @@ class Recipe:
     optimizer: str | None = None
     weight_decay: float | None = None
 
+    applier: ClassVar[Callable[..., "tuple[Optimizer, LRScheduler]"]]  # needs torch, so the package supplies it
+
     def __post_init__(self) -> None:
         object.__setattr__(self, "policy", parse_policy(self.policy))
         if self.optimizer is not None and self.optimizer not in OPTIMIZER_NAMES:
@@ -67,9 +70,7 @@ class Recipe:
         Your new `optimizer`, or list of them, says which weights train, in what groups and at what ratios, and
         which groups have no decay. If it is of the recipe's kind, it is itself returned.
         """
-        from lrbench_tune.training.optim.policy_lr import apply_recipe  # needs torch, unlike all else here
-
-        return apply_recipe(self, model, optimizer, total_steps, steps_per_epoch)
+        return Recipe.applier(self, model, optimizer, total_steps, steps_per_epoch)
 
     def __str__(self) -> str:
         return f"{self.optimizer_text} @ {self.policy}" if self.optimizer else str(self.policy)

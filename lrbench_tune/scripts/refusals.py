@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric, customary_mode
 from lrbench_tune.scripts.scores import choice
-from lrbench_tune.scripts.scores.literal import Literal
+from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.scores.series import Series
 
 _PRINT_ONE = "print a line such as `val loss 0.42`, log it, or call lt.report(val_loss=value)"
@@ -103,7 +103,7 @@ def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over
         raise InputError(first.last.doubt + (f" Or choose one of: {options}." if options else ""))
 
 
-def check_nothing_missed(literals: Iterable[Literal]) -> None:
+def check_nothing_missed(literals: Iterable[LiteralLabel]) -> None:
     for literal in literals:
         if literal.missed:
             loose = literal.loosened()

@@ -15,12 +15,12 @@ from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_count, check_name
 from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
-from lrbench_tune.planning.trainee import Coach, Worker
+from lrbench_tune.planning.trainee import TrialRunner, Worker
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.scripts.command import check_lengths, checked_command
 from lrbench_tune.scripts.guard import Guard
 from lrbench_tune.scripts.injection import SUBSTITUTES
-from lrbench_tune.scripts.scores.literal import Literal as LiteralLabel
+from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.snapshot import Snapshot
 from lrbench_tune.scripts.trials import ScriptRunner
 
@@ -118,7 +118,7 @@ class Script:
         object.__setattr__(script, "_snapshot", shared or Snapshot(Path(self.directory), self.command))
         return script
 
-    def open(self, worker: Worker) -> Coach:
+    def open(self, worker: Worker) -> TrialRunner:
         snapshot = self._snapshot or Snapshot(Path(self.directory), self.command)  # a run of format 2 has none
         timeout = None if self.trial_timeout is None else seconds_in(self.trial_timeout, "A trial's timeout")
         return ScriptRunner(snapshot, _checked(self.metric), timeout, self.allow_uploads, worker, Guard(worker.scratch))

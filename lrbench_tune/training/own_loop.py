@@ -17,7 +17,7 @@ from lrbench_tune.metrics import Metric, as_metric, stored_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.planning.trainee import SECONDS_BETWEEN_REPORTS, Coach, Progress, Training, Worker
+from lrbench_tune.planning.trainee import SECONDS_BETWEEN_REPORTS, Progress, Training, TrialRunner, Worker
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.profile import FUNCTION_ABILITIES, TaskProfile
 from lrbench_tune.results.record import Status, summarise
@@ -96,7 +96,7 @@ class TrainingFunction:
     def examine(self, gpus: float | None = None) -> TaskProfile:
         return self.profile
 
-    def open(self, worker: Worker) -> Coach:
+    def open(self, worker: Worker) -> TrialRunner:
         return partial(_train, self, prepare_process(worker.cpus, worker.gpus))
 
 

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 from lrbench_tune.errors import InputError, check_count, check_name, check_number, describe, unknown
 from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
-from lrbench_tune.planning.trainee import Coach, Worker
+from lrbench_tune.planning.trainee import TrialRunner, Worker
 from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.training.optim.choosing import built_optimizers, check_optimizer, named_optimizer, optimizer_groups
+from lrbench_tune.training.optim.for_models import built_optimizers, check_optimizer, named_optimizer, optimizer_groups
 from lrbench_tune.training.process import accelerator, prepare_process, warn_if_emulated
 from lrbench_tune.training.randomness import CPU
 
@@ -129,7 +129,7 @@ class Task:
         except (Exception, SystemExit) as error:
             raise InputError(f"The task {self.name} fails on its first batch. Fix it: {describe(error)}") from error
 
-    def open(self, worker: Worker) -> Coach:
+    def open(self, worker: Worker) -> TrialRunner:
         from lrbench_tune.training.loop.task_trials import LoadedTask, train_task  # they import this module
 
         return partial(

@@ -1,4 +1,4 @@
-"""Reading the results of a plain Tune experiment as records."""
+"""Wiring the results of a plain Tune experiment as records."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any

@@ -5,13 +5,13 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+from lrbench_tune.display.progress import ProgressBar
+from lrbench_tune.display.values import value_text
+from lrbench_tune.display.wording import policy_name
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.policies import Policy
-from lrbench_tune.report.progress import ProgressBar
-from lrbench_tune.report.values import value_text
-from lrbench_tune.report.wording import policy_name
 from lrbench_tune.results.folder import SNAPSHOTS, RunFolder, checkpoint_file, log_file, products, snapshot_file
 from lrbench_tune.results.ranking import rank_records
 from lrbench_tune.results.record import Record

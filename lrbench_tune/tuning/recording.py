@@ -15,7 +15,7 @@ from ray import tune
 
 from lrbench_tune.errors import InputError, StorageError, describe
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import Coach, Training, Worker
+from lrbench_tune.planning.trainee import Training, TrialRunner, Worker
 from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
@@ -50,7 +50,7 @@ class RecordingTrainable(tune.Trainable):
     def setup(self, config: dict[str, Any], driver: Driver | None = None) -> None:
         assert driver
         self._driver = driver
-        self._coach: Coach | None = None
+        self._runner: TrialRunner | None = None
         self._parcel: Parcel | None = None
         self._is_spoilt = False
         os.environ.update(storage_variables(driver.environment))
@@ -72,9 +72,9 @@ class RecordingTrainable(tune.Trainable):
     def step(self) -> dict[str, Any]:
         try:
             if self._training is None:
-                coach = self._opened()
+                runner = self._opened()
                 gc.collect()  # the last trial's model may hang in a cycle, and with it the device's memory
-                self._training = coach(self._trial, self._profile)
+                self._training = runner(self._trial, self._profile)
                 self._began = time.monotonic()  # loading the data is no part of this trial's time
             progress = next(self._training)
         except StopIteration as end:
@@ -95,11 +95,11 @@ class RecordingTrainable(tune.Trainable):
         if self._training:
             self._training.close()
 
-    def _opened(self) -> Coach:
+    def _opened(self) -> TrialRunner:
         """Not part of `setup`, where an error would look like a dead worker."""
-        if self._coach and self._parcel:
+        if self._runner and self._parcel:
             self._parcel.enter_directory()
-            return self._coach
+            return self._runner
         assert self.trial_resources
         folder, resources = RunFolder(self._driver.folder), self.trial_resources.required_resources
         if not folder.exists(TASK):
@@ -110,10 +110,10 @@ class RecordingTrainable(tune.Trainable):
         worker = Worker(
             folder, cpus, gpus, self._driver.checkpoint_seconds, self._driver.environment_here(), self._driver.scratch
         )
-        coach: Coach = parcel.open().open(worker)
+        runner: TrialRunner = parcel.open().open(worker)
         gc.freeze()  # so that looking for garbage between trials is quick
-        self._coach, self._parcel = coach, parcel._replace(pickled=b"", buffers=())
-        return coach
+        self._runner, self._parcel = runner, parcel._replace(pickled=b"", buffers=())
+        return runner
 
     def _result_with(self, record: Record) -> dict[str, Any]:
         """`timesteps_total` is TensorBoard's x axis."""

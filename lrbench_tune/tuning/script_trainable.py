@@ -39,9 +39,9 @@ def _surveyed(script: Script, task: TaskProfile, driver: Driver) -> TaskProfile:
     survey = Survey(task, own_run(0), may_shorten=True, opens_search=False)
     agenda = Agenda(survey.plan(), {}, lambda batch: None)
     with tempfile.TemporaryDirectory() as folder:
-        coach = script.open(Worker(RunFolder(folder), os.cpu_count() or 1, 0, 0, driver.environment_here()))
+        runner = script.open(Worker(RunFolder(folder), os.cpu_count() or 1, 0, 0, driver.environment_here()))
         while trial := agenda.next_trial():
-            training = coach(trial, survey.task)
+            training = runner(trial, survey.task)
             while not isinstance(record := _next(training), Record):
                 pass
             if record.status == "failed":

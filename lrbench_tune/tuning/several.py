@@ -6,7 +6,7 @@ from functools import cache
 from typing import Self
 
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import Coach, Trainee, Training, Worker
+from lrbench_tune.planning.trainee import Trainee, Training, TrialRunner, Worker
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.scripts.script import Script
 
@@ -31,12 +31,12 @@ class Several:
             members[name] = member.pinned(earlier) if isinstance(member, Script) else member
         return type(self)(members)
 
-    def open(self, worker: Worker) -> Coach:
+    def open(self, worker: Worker) -> TrialRunner:
         @cache
-        def coach_of(name: str) -> Coach:
+        def runner_of(name: str) -> TrialRunner:
             return self.members[name].open(worker)
 
-        def coach(trial: Trial, task: TaskProfile) -> Training:
-            return coach_of(trial.setting or next(iter(self.members)))(trial, task)
+        def runner(trial: Trial, task: TaskProfile) -> Training:
+            return runner_of(trial.setting or next(iter(self.members)))(trial, task)
 
-        return coach
+        return runner

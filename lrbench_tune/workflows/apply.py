@@ -11,10 +11,10 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
+from lrbench_tune.display.wording import headline, is_advisable
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.own import OWN
-from lrbench_tune.report.wording import headline, is_advisable
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.scripts.command import check_lengths, checked_command, filled, mentions

@@ -9,6 +9,7 @@ from datetime import timedelta
 from functools import cached_property
 from typing import Any, Self, Unpack, cast
 
+from lrbench_tune.display.comparing import held_equal, order_at_own_rates
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_name, check_number
 from lrbench_tune.planning.glance import Glance
@@ -20,7 +21,6 @@ from lrbench_tune.planning.side_by_side import side_by_side
 from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.policies import parse_recipe
-from lrbench_tune.report.comparing import held_equal, order_at_own_rates
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, TunedSetting
 from lrbench_tune.results.profile import Ability, TaskProfile

@@ -4,11 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
+from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.survey import own_run
 from lrbench_tune.policies import parse_recipe
-from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import Ability, TaskProfile

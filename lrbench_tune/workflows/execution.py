@@ -20,6 +20,8 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from lrbench_tune import __version__
+from lrbench_tune.display.progress import ProgressBar
+from lrbench_tune.display.run_report import report_html
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
 from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.plan import Agenda, Plan, Trial
@@ -29,8 +31,6 @@ from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.policies import parse_recipe
 from lrbench_tune.policies.decaying import FIX
-from lrbench_tune.report.progress import ProgressBar
-from lrbench_tune.report.run_report import report_html
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import RunFolder

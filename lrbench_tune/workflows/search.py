@@ -11,12 +11,12 @@ from lrbench_tune.errors import InputError, check_number
 from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
-from lrbench_tune.planning.search.lab import Brief
 from lrbench_tune.planning.search.levers import LEVERS, candidates, chosen_levers, left_out, untried
 from lrbench_tune.planning.search.prediction import prediction_of, rate_error
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.shapes import Limits
 from lrbench_tune.planning.search.stages import Stages
+from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.policies import parse_policy, parse_recipe
@@ -200,11 +200,11 @@ class Search(Workflow, name="search"):
         baseline = self.baseline_trials()
         if self.task.own_loop and self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED:
             baseline += [replace(trial, seed=trial.seed + 1) for trial in baseline]  # nothing else shows its noise
-        stages = Stages(replace(self._brief(None, len(baseline)), earlier=(yield Recall(self.earlier))))
+        stages = Stages(replace(self._request(None, len(baseline)), earlier=(yield Recall(self.earlier))))
         yield Ahead(baseline[: len(baseline) - stages.split.finalists % 2])  # one may keep the odd finalist company
         yield from stages.plan(baseline)
         records = yield baseline
-        has_finished = any(record.status != "failed" for record in stages.lab.model.trials[self.task.steps].values())
+        has_finished = any(record.status != "failed" for record in stages.state.model.trials[self.task.steps].values())
         if self.seconds and not (has_finished and all(record.status != "failed" for record in records[:1])):
             return replace(self._findings(stages, records), prediction=prediction_of(stages, self.baseline, None))
         has_only_one = stages.split.finalists == 1 and not stages.split.rungs and self.task.can(Ability.SHORTEN)
@@ -213,7 +213,7 @@ class Search(Workflow, name="search"):
     def _predicted(self) -> Plan[Findings]:
         """The baseline gets a miniature too, as long as the longest of the others."""
         task, earlier = self.task, (yield Recall(self.earlier))
-        stages = Stages(replace(self._brief(None, 0), earlier=earlier, predicts=True))
+        stages = Stages(replace(self._request(None, 0), earlier=earlier, predicts=True))
         if not stages.split.rungs:
             raise InputError(_CANNOT_PREDICT)
         length = stages.split.rungs[-1].length
@@ -222,11 +222,11 @@ class Search(Workflow, name="search"):
         )
         known = {in_terms_of(task, record).steps_trained: record for record in own}
         yours = [self._in_miniature(trial, length) for trial in self.baseline_trials() if length not in known]
-        yours = yours if stages.lab.budget.left >= _LEAST_TRIALS * stages.lab.cost(length) else []
-        stages.lab.budget.left -= len(yours) * stages.lab.cost(length)
-        starts_slowly = bool(task.overhead) and stages.lab.budget.left < _LEAST_TRIALS * stages.lab.cost(length)
+        yours = yours if stages.state.budget.left >= _LEAST_TRIALS * stages.state.cost(length) else []
+        stages.state.budget.left -= len(yours) * stages.state.cost(length)
+        starts_slowly = bool(task.overhead) and stages.state.budget.left < _LEAST_TRIALS * stages.state.cost(length)
         if starts_slowly:
-            stages.lab.budget.left = _LEAST_TRIALS * stages.lab.cost(length)
+            stages.state.budget.left = _LEAST_TRIALS * stages.state.cost(length)
         yield Ahead(yours)
         yield from stages.plan()
         measured = [*(yield yours), known.get(length)][0]
@@ -252,7 +252,7 @@ class Search(Workflow, name="search"):
             for trial in self.baseline_trials()
         ]
         yield Ahead(baseline)
-        yield from (race := Race(self._brief(self.target, len(baseline)))).plan()
+        yield from (race := Race(self._request(self.target, len(baseline)))).plan()
         yield baseline
         return self._findings(race)
 
@@ -268,14 +268,14 @@ class Search(Workflow, name="search"):
             )
         values = [record.metrics[self.task.metric] for record in records if self.task.metric in record.metrics]
         target = max(values, key=self.task.goal.merit)
-        yield from (race := Race(self._brief(target, len(trials)))).plan()
+        yield from (race := Race(self._request(target, len(trials)))).plan()
         return replace(self._findings(race), target=target)
 
-    def _brief(self, target: float | None, baseline_runs: int) -> Brief:
+    def _request(self, target: float | None, baseline_runs: int) -> SearchRequest:
         task, runs = self.task, self.budget - baseline_runs
         are_given = list(self.optimizers) != [None] or "optimizer" not in self.vary
         own_rate = parse_recipe(self.baseline).policy.peak if self.baseline and "@" not in self.baseline else None
-        return Brief(
+        return SearchRequest(
             task,
             math.floor(runs * (task.steps + task.overhead)) - self.spent,
             self.seed,
@@ -292,7 +292,9 @@ class Search(Workflow, name="search"):
     def _findings(self, search: Stages | Race, yours: Sequence[Record] = (), remarks: Sequence[str] = ()) -> Findings:
         notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
         notes += [*left_out(self.task, self.vary), *remarks]
-        findings = Findings(ranges=tuple(search.lab.ranges), notes=tuple(notes), untried=untried(self.task, self.vary))
+        findings = Findings(
+            ranges=tuple(search.state.ranges), notes=tuple(notes), untried=untried(self.task, self.vary)
+        )
         if isinstance(search, Race):
             return findings
         yours = [in_terms_of(self.task, record) for record in yours if record.trained]

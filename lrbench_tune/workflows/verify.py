@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self, Unpack
 
+from lrbench_tune.display.values import value_text
 from lrbench_tune.errors import InputError, check_count, check_number
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
-from lrbench_tune.planning.search.lab import Brief
 from lrbench_tune.planning.search.stages import Stages
+from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.planning.trainee import Trainee
-from lrbench_tune.report.values import value_text
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings, Verdict
 from lrbench_tune.results.mopt import advise
@@ -102,12 +102,14 @@ class Verify(Workflow, name="verify"):
         suggested = [self._trial(advice.suggestion)] if advice else []
         yield Ahead(suggested)
         budget = math.floor((self.budget - len(suggested)) * (steps + self.task.overhead)) - self.spent
-        brief = Brief(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate)
-        search = Stages(replace(brief, stops_at_target=self._stops_at_target))
-        yield from search.lab.range_test(self.task.length_near(steps / 9), min(steps, budget - steps))
+        request = SearchRequest(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate)
+        search = Stages(replace(request, stops_at_target=self._stops_at_target))
+        yield from search.state.range_test(self.task.length_near(steps / 9), min(steps, budget - steps))
         yield from search.plan()
         best = self._best((yield [*search.finalists, *suggested]))
-        return Findings(ranges=tuple(search.lab.ranges), verdict=self._verdict(3, given, best, len(rivals)), mopt=mopt)
+        return Findings(
+            ranges=tuple(search.state.ranges), verdict=self._verdict(3, given, best, len(rivals)), mopt=mopt
+        )
 
     def _trial(self, policy: str, mopt_every: int | None = None) -> Trial:
         role: Role = "race" if self._stops_at_target else "full"

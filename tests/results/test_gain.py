@@ -7,7 +7,7 @@ import pytest
 from toys import PROFILE, record
 
 import lrbench_tune as lt
-from lrbench_tune.report.wording import gain_lines, headline, is_advisable
+from lrbench_tune.display.wording import gain_lines, headline, is_advisable
 from lrbench_tune.results.findings import Findings, Verdict
 from lrbench_tune.results.profile import FUNCTION_ABILITIES, Ability
 

@@ -2,7 +2,7 @@ import pytest
 from toys import record
 
 from lrbench_tune import InputError, Metric
-from lrbench_tune.report.wording import entry_text
+from lrbench_tune.display.wording import entry_text
 from lrbench_tune.results.ranking import rank_records
 
 

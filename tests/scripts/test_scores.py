@@ -267,8 +267,6 @@ def test_a_line_is_read_only_once_it_is_whole():
 
 
 def test_reports_prevail_over_what_is_printed(monkeypatch, tmp_path):
-    import lrbench_tune.report.wording  # noqa: F401  (binds the package to the same name)
-
     lt.report(0.3)
     monkeypatch.setenv("LRBENCH_TUNE_TRIAL", str(tmp_path))
     lt.report(0.5), lt.report(other=1)

@@ -40,7 +40,7 @@ def hooked(course):
         for owner, names in (wrapped | {torch.amp.GradScaler: ("update",), torch.optim.SGD: ()}).items():
             for name in names:
                 patch.setattr(owner, name, getattr(owner, name))
-        writer = importlib.import_module("_lrbench_tools").Trace(folder, None, os.uname().nodename)
+        writer = importlib.import_module("_lrbench_tools").TraceWriter(folder, None, os.uname().nodename)
         found = json.loads((folder / "settings.json").read_text())
         importlib.import_module("_lrbench_optimizers").Optimizers(writer, folder, found).actions()["torch"](torch)
         yield (trace := Trace(folder))

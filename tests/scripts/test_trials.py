@@ -8,13 +8,13 @@ from dataclasses import replace
 from pathlib import Path
 
 import pytest
-from script_tools import DESCENT, coach_for, finished, followed, log_of, script_of
+from script_tools import DESCENT, finished, followed, log_of, runner_for, script_of
 from toys import wait_until
 
 import lrbench_tune as lt
+from lrbench_tune.display.wording import headline
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.survey import own_run
-from lrbench_tune.report.wording import headline
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.scripts import trials
 from lrbench_tune.workflows.search import Search
@@ -26,8 +26,8 @@ def notes(result):
 
 def surveyed(script):
     """Its profile after the baseline, and a function that trains one trial."""
-    task, coach = followed(script, policies=["OWN(x=1)"]).task, coach_for(script)
-    return task, lambda policy, steps: finished(coach(Trial(lt.parse_policy(policy), steps, role="miniature"), task))
+    task, runner = followed(script, policies=["OWN(x=1)"]).task, runner_for(script)
+    return task, lambda policy, steps: finished(runner(Trial(lt.parse_policy(policy), steps, role="miniature"), task))
 
 
 def test_a_bare_script_is_ended_at_the_evaluation_that_its_schedule_was_fitted_to():
@@ -56,7 +56,7 @@ def test_a_loader_that_draws_for_ever_is_not_thinned():
     script = script_of(
         f"{DESCENT}\nnext(iter(torch.utils.data.DataLoader(range(10**9))))\nprint('val loss', train(100))"
     )
-    assert finished(coach_for(script)(own_run(0), script.examine())).habits.thinning is None
+    assert finished(runner_for(script)(own_run(0), script.examine())).habits.thinning is None
 
 
 def test_seeds_are_set_from_outside_and_the_scripts_own_are_shifted_but_for_the_first():
@@ -68,8 +68,8 @@ torch.manual_seed(1337)
 print(torch.initial_seed(), unseeded, "val loss", train(1))
 """
     script = script_of(DESCENT + code)
-    coach = coach_for(script)
-    records = [finished(coach(own_run(seed), script.examine())) for seed in (0, 0, 1)]
+    runner = runner_for(script)
+    records = [finished(runner(own_run(seed), script.examine())) for seed in (0, 0, 1)]
     first, again, other = (record.scores["last"].evidence.split("'")[1].split()[:2] for record in records)
     assert (first, first[0]) == (again, "1337")
     assert not set(first) & set(other)
@@ -143,10 +143,10 @@ def test_a_silent_trial_is_ended_and_its_log_can_be_read_meanwhile(monkeypatch):
     task, folder = surveyed(script := script_of(DESCENT + code))[0], RunFolder("run")
     monkeypatch.setattr(trials, "_LEAST_SILENCE", 5)
     trial = Trial(lt.parse_policy("FIX(k=0.1)"), 5)
-    training = coach_for(script, folder)(trial, replace(task, habits=replace(task.habits, longest_silence=0)))
+    training = runner_for(script, folder)(trial, replace(task, habits=replace(task.habits, longest_silence=0)))
     wait_until(lambda: next(training) and "stuck" in Path(f"run/logs/{trial.key}.log").read_text())
     assert "without output or an update" in finished(training).error
-    assert "--trial-timeout of 0.5 s" in finished(coach_for(replace(script, trial_timeout="0.5s"))(trial, task)).error
+    assert "--trial-timeout of 0.5 s" in finished(runner_for(replace(script, trial_timeout="0.5s"))(trial, task)).error
 
 
 def test_files_and_loggers_as_scripts_really_use_them():
@@ -164,7 +164,7 @@ print("val loss", value)
     Path("project/old.csv").write_text("epoch,val_table_loss\n0,0.001\n")
     for name in ("val/board_loss", "val_table_loss", "val logged loss", "val/document_loss"):
         asked = replace(script, metric=name, score="best")
-        record = finished(coach_for(asked)(own_run(0), asked.examine()))
+        record = finished(runner_for(asked)(own_run(0), asked.examine()))
         assert record.metrics[name] == pytest.approx(2 * 0.99**60, rel=1e-4)
 
 
@@ -192,7 +192,7 @@ huggingface_hub.upload_file(path_or_fileobj=b"", path_in_repo="a", repo_id="a/b"
     monkeypatch.setenv("HF_HUB_OFFLINE", "1")
     Path("projects").mkdir()
     script = script_of(DESCENT + code, tmp_path / "projects")
-    record = finished(coach_for(script)(own_run(0), script.examine()))
+    record = finished(runner_for(script)(own_run(0), script.examine()))
     assert record.metrics["val/loss"] == pytest.approx(2 * 0.99**10)
     assert "--metric could also name: val_error" in record.notes[0]
     assert "Switched off in trials: MLflow, W&B, pushes to the Hugging Face Hub" in record.notes[-1]

@@ -18,10 +18,10 @@ from toys import blobs, classifier, finished, same_weights, toy_task, train, tra
 from lrbench_tune.training.data import sources
 from lrbench_tune.training.data.batches import tensors_in, to_device
 from lrbench_tune.training.loop.learner import Learner
-from lrbench_tune.training.loop.model_factory import Origin
+from lrbench_tune.training.loop.model_factory import ModelFactory
 from lrbench_tune.training.process import warn_if_emulated
 from lrbench_tune.training.scoring.criteria import OnDevice
-from lrbench_tune.training.scoring.forward import Reading
+from lrbench_tune.training.scoring.forward import Wiring
 
 META, WEIGHTS = torch.device("meta"), torch.tensor([1.0, 2.0, 3.0])
 X, Y = blobs(40, 0)
@@ -44,9 +44,9 @@ class Graph:
         return Graph(self.x.to(device))
 
 
-def update_on_meta(batch=(X, Y), reading=None, **changes):
+def update_on_meta(batch=(X, Y), wiring=None, **changes):
     task = toy_task(optimizer="sgd", **changes)
-    learner = Learner(Origin(task, META), reading or Reading())
+    learner = Learner(ModelFactory(task, META), wiring or Wiring())
     with OneDevice():
         return learner.update(0.1, lambda: to_device(batch, META))
 
@@ -60,7 +60,7 @@ def update_on_meta(batch=(X, Y), reading=None, **changes):
         {"batch": (Graph(X), Y), "forward": lambda model, batch: (model(batch[0].x), batch[1])},
         {
             "step": lambda model, batch: F.cross_entropy(model(batch[0]), batch[1], WEIGHTS),
-            "reading": Reading(step_needs_moving=True),
+            "wiring": Wiring(step_needs_moving=True),
         },
     ],
     ids=["module", "partial", "closure", "graph", "step"],

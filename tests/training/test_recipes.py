@@ -14,7 +14,7 @@ import lrbench_tune as lt
 import search_spaces
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.policies.recipe import OPTIMIZER_NAMES
-from lrbench_tune.training.optim.choosing import OPTIMIZERS
+from lrbench_tune.training.optim.for_models import OPTIMIZERS
 from lrbench_tune.training.optim.muon import Muon, hidden_matrices
 
 X, Y = blobs(200, 0)

@@ -23,7 +23,7 @@ import lrbench_tune as lt
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.trainer import Trainer
-from lrbench_tune.training.optim.choosing import OPTIMIZERS, CaffeMomentum
+from lrbench_tune.training.optim.for_models import OPTIMIZERS, CaffeMomentum
 
 X, Y = blobs(200, 0)
 

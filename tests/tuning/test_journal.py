@@ -3,9 +3,9 @@ from dataclasses import replace
 from toys import record
 
 from lrbench_tune import Metric
+from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.metrics import as_metric
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.report.progress import ProgressBar
 from lrbench_tune.results.folder import RunFolder, snapshot_file, weights_file
 from lrbench_tune.tuning.journal import Journal
 

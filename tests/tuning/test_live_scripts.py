@@ -14,7 +14,7 @@ from pathlib import Path
 
 import pytest
 from ray import tune
-from script_tools import DESCENT, coach_for, finished, followed, log_of, script_of
+from script_tools import DESCENT, finished, followed, log_of, runner_for, script_of
 from toys import ROOT, python
 
 import lrbench_tune as lt
@@ -90,10 +90,10 @@ def test_two_ranks_change_at_the_same_update_and_stop_together(monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
     launch = [str(Path(sys.executable).with_name("torchrun")), "--master-addr", "127.0.0.1", "--nproc-per-node", "2"]
     script = replace(script_of(FLAT, metric="val loss", steps=40), command=[*launch, "train.py"])
-    coach = coach_for(script, folder := RunFolder("run"))
-    record = finished(coach(Trial(RULE.policies[0], 40, plateau=RULE), script.examine()))
+    runner = runner_for(script, folder := RunFolder("run"))
+    record = finished(runner(Trial(RULE.policies[0], 40, plateau=RULE), script.examine()))
     check_changed(record.policy, Path(folder.locate(f"logs/{record.key}.log")).read_text(), ranks=2)
-    record = finished(coach(Trial(RULE.policies[0], 40, role="race", target=1), script.examine()))
+    record = finished(runner(Trial(RULE.policies[0], 40, role="race", target=1), script.examine()))
     assert (record.status, record.steps_trained) == ("stopped", 5)
     assert "moved" not in Path(folder.locate(f"logs/{record.key}.log")).read_text()
 
@@ -103,7 +103,7 @@ def test_verify_stops_a_script_at_the_target_and_one_that_diverged_is_ended():
     result = followed(script, Verify, baseline="FIX(k=0.1)", target=0.1, compare=False, budget=2)
     assert result.findings.verdict.reason == "FIX(k=0.1) met the target at step 15."
     assert "finished" not in log_of(result, result.best)
-    record = finished(coach_for(script)(Trial(lt.parse_policy("FIX(k=1e6)"), 100), result.task))
+    record = finished(runner_for(script)(Trial(lt.parse_policy("FIX(k=1e6)"), 100), result.task))
     assert (record.status, record.steps_trained < 70) == ("diverged", True)
 
 
@@ -125,7 +125,7 @@ def test_the_example():
 def test_a_full_disk_ends_the_run_with_the_remedy():
     script = script_of("open('/dev/full', 'w', 1).write('a\\n')", steps=5)
     with pytest.raises(lt.StorageError, match=r"is full.*--scratch DIR"):
-        finished(coach_for(script)(Trial(lt.parse_policy("FIX(k=1)"), 5), script.examine()))
+        finished(runner_for(script)(Trial(lt.parse_policy("FIX(k=1)"), 5), script.examine()))
 
 
 @pytest.mark.slow
@@ -157,7 +157,7 @@ raise SystemExit(f"devices {theirs.num_gpus} {os.environ['CUDA_VISIBLE_DEVICES']
 """
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
     script = script_of(code, steps=5)
-    assert finished(coach_for(script)(Trial(lt.parse_policy("FIX(k=1)"), 5), script.examine())).error.endswith(
+    assert finished(runner_for(script)(Trial(lt.parse_policy("FIX(k=1)"), 5), script.examine())).error.endswith(
         "devices -1 2"
     )
 

@@ -13,8 +13,8 @@ from torch import nn
 from toys import PROFILE, command, toy_task
 
 import lrbench_tune as lt
+from lrbench_tune.display.wording import headline
 from lrbench_tune.planning.plan import Agenda
-from lrbench_tune.report.wording import headline
 from lrbench_tune.workflows.compare import Compare, scripts_for
 
 TASK = replace(PROFILE, metric="loss", steps=8100)

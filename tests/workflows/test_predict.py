@@ -12,9 +12,9 @@ from surfaces import bowl
 from toys import PROFILE, follow, toy_task
 
 import lrbench_tune as lt
+from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.planning.search.levers import LEVERS
-from lrbench_tune.report.terminal import Terminal
 from lrbench_tune.workflows.search import Search
 from lrbench_tune.workflows.timing import allowance
 

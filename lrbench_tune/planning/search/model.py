@@ -4,7 +4,7 @@ Scores become a *badness*, the log of the loss or of the error rate, in which no
 
     badness = floor(optimizer, length) + bowl(rate; see peak.py) + effect(shape or decay, length) + noise
 
-Each optimizer's bowl is measured with its plain setting: its first shape, and the task's own weight decay.
+Each optimizer's bowl is measured with its plain candidate: its first shape, and the task's own weight decay.
 """
 
 import math
@@ -31,7 +31,7 @@ class Variant(NamedTuple):
 PLAIN = Variant()
 
 
-class Setting(NamedTuple):
+class Candidate(NamedTuple):
     """`rate` is the plain shape's peak. Another shape gets the same mean rate. Optimizer None is the task's."""
 
     optimizer: str | None
@@ -43,12 +43,12 @@ class Model:
     def __init__(self, task: TaskProfile) -> None:
         self._task = task
         self.hints: dict[str | None, Hint] = {}
-        self.trials: dict[int, dict[Setting, Record]] = defaultdict(dict)  # by length
+        self.trials: dict[int, dict[Candidate, Record]] = defaultdict(dict)  # by length
         self.range_test: LRRange | None = None
         self._lowest, self._highest = math.inf, -math.inf  # of the metric
 
-    def add(self, setting: Setting, length: int, record: Record) -> None:
-        self.trials[length][setting] = record
+    def add(self, candidate: Candidate, length: int, record: Record) -> None:
+        self.trials[length][candidate] = record
         if (value := record.metrics.get(self._task.metric)) is not None:
             self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
 
@@ -89,7 +89,7 @@ class Model:
         return belief(hint, known, length)
 
     def has_tried(self, optimizer: str | None) -> bool:
-        return any(setting.optimizer == optimizer for trials in self.trials.values() for setting in trials)
+        return any(candidate.optimizer == optimizer for trials in self.trials.values() for candidate in trials)
 
     def rate(self, optimizer: str | None, length: int, quantile: float) -> float:
         """That quantile of the belief about the best rate, but well short of any cliff."""
@@ -98,7 +98,7 @@ class Model:
     def highest_safe_rate(self, optimizer: str | None, length: int) -> float:
         tried = (trial for trials in self.trials.values() for trial in trials.items())
         diverged = (
-            record for setting, record in tried if setting.optimizer == optimizer and record.status == "diverged"
+            record for candidate, record in tried if candidate.optimizer == optimizer and record.status == "diverged"
         )
         limits = [math.inf, *(record.policy.peak / numbers.CLIFF_MARGIN for record in diverged)]
         for other_length in self.trials:
@@ -110,9 +110,12 @@ class Model:
         """A trial that failed, or that was stopped, says nothing of how its run would have ended."""
         return tuple(
             sorted(
-                (math.log2(setting.rate), math.inf if self._has_collapsed(setting, record) else self.badness(record))
-                for setting, record in self.trials.get(length, {}).items()
-                if (setting.optimizer, setting.variant) == (optimizer, PLAIN)
+                (
+                    math.log2(candidate.rate),
+                    math.inf if self._has_collapsed(candidate, record) else self.badness(record),
+                )
+                for candidate, record in self.trials.get(length, {}).items()
+                if (candidate.optimizer, candidate.variant) == (optimizer, PLAIN)
                 and record.status in ("completed", "diverged")
             )
         )
@@ -137,13 +140,13 @@ class Model:
         return numbers.FLATTERY_OF_AVERAGING * min(self.noise(length), numbers.NOISE_AT_FIRST)
 
     def effect(self, variant: Variant) -> float | None:
-        """What it adds to the plain setting's badness, at the longest length at which it was tried."""
+        """What it adds to the plain candidate's badness, at the longest length at which it was tried."""
         for length in sorted(self.trials, reverse=True):
             effects = [
-                self.badness(record) - _between(plain, math.log2(setting.rate))
-                for setting, record in self.trials[length].items()
-                if setting.variant == variant and record.status in ("completed", "diverged")
-                if (plain := [point for point in self.curve(setting.optimizer, length) if point[1] < math.inf])
+                self.badness(record) - _between(plain, math.log2(candidate.rate))
+                for candidate, record in self.trials[length].items()
+                if candidate.variant == variant and record.status in ("completed", "diverged")
+                if (plain := [point for point in self.curve(candidate.optimizer, length) if point[1] < math.inf])
             ]
             if effects:
                 return min(effects)
@@ -163,13 +166,13 @@ class Model:
             r.metrics.get("loss_gap", 0) > numbers.LARGE_GAP * r.metrics.get("loss", math.inf) for r in leaders[-1:]
         )
 
-    def _has_collapsed(self, setting: Setting, record: Record) -> bool:
+    def _has_collapsed(self, candidate: Candidate, record: Record) -> bool:
         """Worse than all the range test's shorter, slower runs. Among such trials, noise would pick the leader."""
         found, value = self.range_test, record.metrics.get(self._task.metric)
         if not found or value is None or found.optimizer != record.optimizer or record.steps > 4 * found.steps:
             return False
         slower = [self.badness_of(each) for rate, each in found.curve if rate <= found.best and each is not None]
-        return setting.rate > found.best and self.badness_of(value) > max(*slower, min(slower) + numbers.FAR_WORSE)
+        return candidate.rate > found.best and self.badness_of(value) > max(*slower, min(slower) + numbers.FAR_WORSE)
 
 
 def _cliff(curve: Curve) -> float | None:

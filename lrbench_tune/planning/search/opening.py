@@ -3,12 +3,12 @@
 import math
 
 from lrbench_tune.planning.plan import Plan
-from lrbench_tune.planning.search.lab import Brief, Lab
+from lrbench_tune.planning.search.state import SearchRequest, SearchState
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 
 
 def open_search(task: TaskProfile, length: int, seed: int, count: int) -> Plan[list[Record]]:
-    lab = Lab(Brief(task, math.inf, seed, own_rate=task.own_rate))
-    yield from lab.climb([None], length, count)
-    return list(lab.model.trials[length].values())
+    state = SearchState(SearchRequest(task, math.inf, seed, own_rate=task.own_rate))
+    yield from state.climb([None], length, count)
+    return list(state.model.trials[length].values())

@@ -14,12 +14,12 @@ from lrbench_tune.results.record import Record
 
 def prediction_of(stages: Stages, baseline: str | None, yours: Record | None) -> Prediction | None:
     """`yours` is the baseline's miniature. None if no miniature trained."""
-    model, task, favourite = stages.lab.model, stages.lab.task, stages.favourite()
+    model, task, favourite = stages.state.model, stages.state.task, stages.favourite()
     tried = [
-        (setting, record)
+        (candidate, record)
         for length, trials in model.trials.items()
-        for setting, record in trials.items()
-        if setting.optimizer == favourite.optimizer and task.metric in record.metrics and length < task.steps
+        for candidate, record in trials.items()
+        if candidate.optimizer == favourite.optimizer and task.metric in record.metrics and length < task.steps
     ]
     if not tried:
         return None
@@ -29,7 +29,7 @@ def prediction_of(stages: Stages, baseline: str | None, yours: Record | None) ->
     yours = (
         yours if yours and is_about(max(yours.steps_trained, 0 if yours.trained else yours.steps), best.steps) else None
     )
-    recipe = stages.lab.trial(stages.lab.allowed(favourite, task.steps), task.steps).recipe
+    recipe = stages.state.trial(stages.state.allowed(favourite, task.steps), task.steps).recipe
     gain = model.badness(yours) - model.badness(best) if yours and yours.metrics else 0
     below, above = _octaves_about_as_good(stages, favourite.optimizer, numbers.ABOUT_AS_GOOD * gain)
     return Prediction(
@@ -48,7 +48,7 @@ def rate_error(stages: Stages, yours: Sequence[Record] = ()) -> float:
 
     If no worse rate is known on one side, it is as much as the last step towards that side has gained, or more.
     """
-    model, optimizer, errors = stages.lab.model, stages.choice().optimizer, []
+    model, optimizer, errors = stages.state.model, stages.choice().optimizer, []
     for length in sorted(model.trials, reverse=True):
         own = [
             (math.log2(r.policy.peak), model.badness(r))
@@ -67,7 +67,7 @@ def rate_error(stages: Stages, yours: Sequence[Record] = ()) -> float:
 
 def _octaves_about_as_good(stages: Stages, optimizer: str | None, tolerance: float) -> tuple[float, float]:
     """Below and above the best, on the longest rung that has a curve to go by."""
-    model = stages.lab.model
+    model = stages.state.model
     curves = [(length, model.curve(optimizer, length)) for length in model.trials]
     length, curve = max(curves, key=lambda pair: (min(3, len(pair[1])), pair[0]))
     if not curve:

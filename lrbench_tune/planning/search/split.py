@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.lab import Brief
+from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.results.profile import TaskProfile
 
 
@@ -21,19 +21,19 @@ class Split(NamedTuple):
     runs_wanted: float
 
 
-def split(brief: Brief) -> Split:
-    task = brief.task
+def split(request: SearchRequest) -> Split:
+    task = request.task
     full_cost = task.steps + task.overhead
-    paid = sum(record.steps_trained + task.overhead for record in brief.earlier)
-    runs = (brief.steps + paid) / full_cost + 1e-9
-    climbs, compares = _trials_wanted(brief)
+    paid = sum(record.steps_trained + task.overhead for record in request.earlier)
+    runs = (request.steps + paid) / full_cost + 1e-9
+    climbs, compares = _trials_wanted(request)
     least = shortest_length(task)
     wanted = (climbs * (least + task.overhead) + compares * (numbers.RUNG_FACTOR * least + task.overhead)) / full_cost
-    if least + task.overhead > numbers.DEAREST_MINIATURE * full_cost and not brief.predicts:
+    if least + task.overhead > numbers.DEAREST_MINIATURE * full_cost and not request.predicts:
         return Split([], math.floor(runs), wanted)
-    finalists = 0 if brief.predicts else _finalists(brief, runs)
+    finalists = 0 if request.predicts else _finalists(request, runs)
     allowance = (runs - finalists) * full_cost
-    if brief.predicts:  # it must answer, so its miniatures shrink until a climb fits
+    if request.predicts:  # it must answer, so its miniatures shrink until a climb fits
         fitting = allowance / numbers.TRIALS_TO_CLIMB - task.overhead
         least = min(least, task.length_near(max(fitting, numbers.LEAST_STEPS if task.overhead else 1)))
     elif allowance < least + task.overhead:
@@ -61,16 +61,16 @@ def shortest_length(task: TaskProfile) -> int:
     return task.length_near(max(min(numbers.LEAST_STEPS, numbers.LONGEST_MINIATURE * task.steps), task.overhead))
 
 
-def _finalists(brief: Brief, runs: float) -> int:
-    least = len(brief.optimizers) if brief.compares else 1
+def _finalists(request: SearchRequest, runs: float) -> int:
+    least = len(request.optimizers) if request.compares else 1
     for_miniatures = max(numbers.LEAST_FOR_MINIATURES, numbers.SHARE_FOR_MINIATURES * runs)
     return min(math.floor(runs), max(least, round(runs - for_miniatures)))
 
 
-def _trials_wanted(brief: Brief) -> tuple[int, int]:
+def _trials_wanted(request: SearchRequest) -> tuple[int, int]:
     """In the climb, and on each later rung."""
-    optimizers = len(brief.optimizers) if brief.compares else min(3, len(brief.optimizers))
-    choices = sum((optimizers > 1, brief.varies_decay, brief.predicts))  # a prediction has the baseline's miniature
+    optimizers = len(request.optimizers) if request.compares else min(3, len(request.optimizers))
+    choices = sum((optimizers > 1, request.varies_decay, request.predicts))  # a prediction has the baseline's miniature
     return numbers.TRIALS_TO_CLIMB + numbers.TRIALS_TO_FOLLOW * (
         optimizers - 1
     ) + 1, numbers.TRIALS_TO_COMPARE + choices

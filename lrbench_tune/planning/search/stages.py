@@ -15,9 +15,9 @@ from dataclasses import replace
 
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
 from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.lab import Brief, Lab
-from lrbench_tune.planning.search.model import PLAIN, Setting, Variant
+from lrbench_tune.planning.search.model import PLAIN, Candidate, Variant
 from lrbench_tune.planning.search.split import split
+from lrbench_tune.planning.search.state import SearchRequest, SearchState
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.ranking import rank_records
 
@@ -25,34 +25,34 @@ _MILD_DECAY = Variant(timescale=numbers.TIMESCALES[0])  # a stronger one would s
 
 
 class Stages:
-    def __init__(self, brief: Brief) -> None:
-        self.lab = Lab(brief)
-        self._brief, self._model, self._full = brief, self.lab.model, brief.task.steps
-        self.split = split(brief)
+    def __init__(self, request: SearchRequest) -> None:
+        self.state = SearchState(request)
+        self._request, self._model, self._full = request, self.state.model, request.task.steps
+        self.split = split(request)
 
     def plan(self, beside_finalists: Sequence[Trial] = ()) -> Plan[None]:
         for number, (length, share) in enumerate(self.split.rungs):
-            count = math.floor(self._spare * share / self.lab.cost(length) + 1e-9)
+            count = math.floor(self._spare * share / self.state.cost(length) + 1e-9)
             yield from self._lengthen(length, count) if number else self._climb(length, count)
         yield Ahead(beside_finalists)
         yield from self._finals()
 
     @property
     def finalists(self) -> list[Trial]:
-        return [self.lab.trial(setting, self._full) for setting in self._model.trials[self._full]]
+        return [self.state.trial(candidate, self._full) for candidate in self._model.trials[self._full]]
 
-    def favourite(self) -> Setting:
+    def favourite(self) -> Candidate:
         """What the miniatures say will do best in a full run."""
         shape = next(filter(self._is_clearly_better, self._promising_shapes()), PLAIN)
         quantile = numbers.CAUTIOUS if self.split.rungs and self.split.finalists <= 1 else numbers.LIKELY
         plain = self._likeliest(self._leaders()[0], self._full, quantile)._replace(variant=shape)
         margin = numbers.HARM_OF_A_CURE if self._epochs_by_heart else -numbers.CLEAR * self._model.noise(self._longest)
         effect = self._model.effect(_MILD_DECAY)
-        if effect is None or effect >= margin or not self.lab.can_decay(plain.optimizer):
+        if effect is None or effect >= margin or not self.state.can_decay(plain.optimizer):
             return plain
         return self._with_decay(plain, self._decays()[0] if self._epochs_by_heart else _MILD_DECAY)
 
-    def choice(self) -> Setting:
+    def choice(self) -> Candidate:
         return self._best_finalist() or self.favourite()
 
     def open_side(self, own_rates: Sequence[float]) -> str | None:
@@ -68,49 +68,49 @@ class Stages:
         return "lowest" if self._best_finalist() and best.rate <= min([*tried, *own_rates]) else None
 
     def _climb(self, length: int, count: int) -> Plan[None]:
-        lab, before = self.lab, self.lab.budget.left
+        state, before = self.state, self.state.budget.left
         room = 1 + max(0, count - numbers.TRIALS_TO_CLIMB) // numbers.TRIALS_TO_FOLLOW
-        optimizers = self._brief.optimizers if self._brief.compares else lab.by_promise()[:room]
-        yield from lab.climb(optimizers, length, count)
-        left = count - round((before - lab.budget.left) / lab.cost(length))
-        needed = len(self._brief.stored) + (numbers.TRIALS_TO_CLIMB if self._brief.limits else 0)
-        affordable = int(self._spare / lab.cost(length) * numbers.SHARE_FOR_SHAPES)
+        optimizers = self._request.optimizers if self._request.compares else state.by_promise()[:room]
+        yield from state.climb(optimizers, length, count)
+        left = count - round((before - state.budget.left) / state.cost(length))
+        needed = len(self._request.stored) + (numbers.TRIALS_TO_CLIMB if self._request.limits else 0)
+        affordable = int(self._spare / state.cost(length) * numbers.SHARE_FOR_SHAPES)
         yield from self._screen_shapes(length, min(max(left, needed), affordable))
         if len(self.split.rungs) == 1:
-            yield from self._lengthen(length, math.floor(self._spare / lab.cost(length) + 1e-9))
+            yield from self._lengthen(length, math.floor(self._spare / state.cost(length) + 1e-9))
 
     def _screen_shapes(self, length: int, count: int) -> Plan[None]:
         """The database's recommendations, and as far as a large budget or a given space calls for, Optuna's."""
-        if self._brief.task.takes_only_own:
+        if self._request.task.takes_only_own:
             return
-        lab, shapes, leader = self.lab, self.lab.shapes, self._likeliest(self._leaders()[0], length)
-        stored = [shapes.as_variant(lab.name(leader.optimizer), policy) for policy in self._brief.stored]
-        settings = (Setting(leader.optimizer, rate, Variant(shape)) for shape, rate in stored)
-        count -= yield from lab.train(settings, length, count)
-        while count >= (1 if self._brief.limits else numbers.LEAST_DRAWN_SHAPES):
+        state, shapes, leader = self.state, self.state.shapes, self._likeliest(self._leaders()[0], length)
+        stored = [shapes.as_variant(state.name(leader.optimizer), policy) for policy in self._request.stored]
+        candidates = (Candidate(leader.optimizer, rate, Variant(shape)) for shape, rate in stored)
+        count -= yield from state.train(candidates, length, count)
+        while count >= (1 if self._request.limits else numbers.LEAST_DRAWN_SHAPES):
             proposed = [Variant(shape) for shape in shapes.propose(min(count, max(4, count // 4)))]
-            yield from lab.train((leader._replace(variant=each) for each in proposed), length)
+            yield from state.train((leader._replace(variant=each) for each in proposed), length)
             shapes.tell([self._model.effect(each) for each in proposed])
             count -= len(proposed)
 
     def _lengthen(self, length: int, count: int) -> Plan[None]:
         """The last trial waits for the others, so that it can go where they lead."""
-        count -= yield from self.lab.train(self._worth_a_miniature(length), length, max(count - 1, min(count, 2)))
-        yield from self.lab.train(self._worth_a_miniature(length), length, count)
+        count -= yield from self.state.train(self._worth_a_miniature(length), length, max(count - 1, min(count, 2)))
+        yield from self.state.train(self._worth_a_miniature(length), length, count)
 
-    def _worth_a_miniature(self, length: int) -> Iterator[Setting]:
+    def _worth_a_miniature(self, length: int) -> Iterator[Candidate]:
         """The most telling first."""
         leader, *others = self._leaders()
         others = [each for each in others if self._model.has_tried(each)]
         likeliest, is_last = self._likeliest(leader, length), length == self.split.rungs[-1].length
         if self._model.curve(leader, length):
             yield from (
-                Setting(leader, rate) for rate in self.lab.outward_rates(leader, length, numbers.REFINING_FACTOR)
+                Candidate(leader, rate) for rate in self.state.outward_rates(leader, length, numbers.REFINING_FACTOR)
             )
         else:
             yield from (self._scaled(likeliest, length, numbers.REFINING_FACTOR**power) for power in (0.5, -0.5))
         yield from (self._likeliest(each, length) for each in others[:1] if not self._model.curve(each, length))
-        if is_last and self._decays() and self.lab.can_decay(leader) and self._model.effect(_MILD_DECAY) is None:
+        if is_last and self._decays() and self.state.can_decay(leader) and self._model.effect(_MILD_DECAY) is None:
             yield likeliest._replace(variant=_MILD_DECAY)
         shapes = self._promising_shapes()
         yield from (likeliest._replace(variant=each) for each in shapes if self._is_clearly_better(each))
@@ -120,45 +120,47 @@ class Stages:
             if self._is_close(each) and not self._model.curve(each, length)
         )
         for each in others[:1]:
-            yield from (Setting(each, rate) for rate in self.lab.outward_rates(each, length, numbers.REFINING_FACTOR))
+            yield from (
+                Candidate(each, rate) for rate in self.state.outward_rates(each, length, numbers.REFINING_FACTOR)
+            )
         yield from (likeliest._replace(variant=each) for each in shapes if is_last and self._model.effect(each) is None)
         for power, each in itertools.product((0, -1, 1, -2), (leader, *others)):
             yield self._scaled(self._likeliest(each, length), length, numbers.REFINING_FACTOR**power)
 
     def _finals(self) -> Plan[None]:
         """Without miniatures to go by, they are trained two at a time, each pair where the last one leads."""
-        lab, is_informed = self.lab, self._longest < self._full and self.lab.is_bracketed(self._leaders()[0])
+        state, is_informed = self.state, self._longest < self._full and self.state.is_bracketed(self._leaders()[0])
         at_once = max(numbers.FINALISTS_AT_ONCE, self.split.finalists // 2) if is_informed else 2
-        while self.split.finalists and lab.budget.left >= lab.cost(self._full):
+        while self.split.finalists and state.budget.left >= state.cost(self._full):
             if repeats := self._close_calls():
-                yield from lab.repeat(repeats)
-            elif not (yield from lab.train(self._worth_a_full_run(is_informed), self._full, at_once)):
+                yield from state.repeat(repeats)
+            elif not (yield from state.train(self._worth_a_full_run(is_informed), self._full, at_once)):
                 return
             at_once = 2
 
-    def _worth_a_full_run(self, is_informed: bool) -> Iterator[Setting]:
+    def _worth_a_full_run(self, is_informed: bool) -> Iterator[Candidate]:
         full, (leader, *others) = self._full, self._leaders()
         best, factor = self._best_finalist(), numbers.REFINING_FACTOR if is_informed else numbers.CLIMB_FACTOR
         centre = best or self.favourite()
         plain = self._with_decay(centre, PLAIN)
-        decaying = plain if self.lab.can_decay(plain.optimizer) else self._likeliest(self._decaying_leader(), full)
+        decaying = plain if self.state.can_decay(plain.optimizer) else self._likeliest(self._decaying_leader(), full)
         with_decay = [
             self._with_decay(decaying, each) for each in self._decays() if each.timescale != centre.variant.timescale
         ]
         rivals = [self._likeliest(each, full) for each in others]
         if self._epochs_by_heart and self._decays():
             rivals = [
-                self._with_decay(each, self._decays()[0]) if self.lab.can_decay(each.optimizer) else each
+                self._with_decay(each, self._decays()[0]) if self.state.can_decay(each.optimizer) else each
                 for each in rivals
             ]
         yield centre
-        yield from rivals if self._brief.compares else ()
+        yield from rivals if self._request.compares else ()
         if best:
             untried = (
-                each for each in others if not self._model.has_tried(each) and self.lab.share_rates(each, leader)
+                each for each in others if not self._model.has_tried(each) and self.state.share_rates(each, leader)
             )
             yield from (best._replace(optimizer=each) for each in itertools.islice(untried, 1))
-            outward = self.lab.outward_rates(best.optimizer, full, factor)
+            outward = self.state.outward_rates(best.optimizer, full, factor)
             yield from (best._replace(rate=rate) for rate in outward)
             yield from (
                 self._scaled(best, full, rate / best.rate * (factor if rate > best.rate else 1 / factor))
@@ -184,23 +186,25 @@ class Stages:
 
     def _close_calls(self) -> list[Trial]:
         """Once most finalists are known: another seed for those that may be the best, the least tried first."""
-        task, tried = self._brief.task, self._model.trials[self._full]
+        task, tried = self._request.task, self._model.trials[self._full]
         least = max(numbers.FINALISTS_AT_ONCE, math.ceil(numbers.SHARE_BEFORE_REPEATS * self.split.finalists))
-        if len(tried) < least or self._brief.target is not None or not task.can(Ability.SEED):  # verify judges one run
+        if (
+            len(tried) < least or self._request.target is not None or not task.can(Ability.SEED)
+        ):  # verify judges one run
             return []
-        records = [*tried.values(), *self.lab.repeats.values()]
+        records = [*tried.values(), *self.state.repeats.values()]
         ranking = [entry for entry in rank_records(records, task.goal, task.validation_size) if entry.rank]
         close = [entry for entry in ranking[: numbers.CONTENDERS] if entry.rank == 1 or ranking[0].error is None]
         fewest = min((len(entry.records) for entry in close), default=0)
         keys = {entry.records[0].key for entry in close if len(entry.records) == fewest and len(close) > 1}
         repeats = (replace(trial, seed=trial.seed + fewest) for trial in self.finalists if trial.key in keys)
-        return [trial for trial in repeats if trial not in self.lab.repeats]
+        return [trial for trial in repeats if trial not in self.state.repeats]
 
     @property
     def _spare(self) -> float:
         """The steps that miniatures may still take."""
         to_come = max(0, self.split.finalists - len(self._model.trials[self._full]))
-        return self.lab.budget.left - to_come * self.lab.cost(self._full)
+        return self.state.budget.left - to_come * self.state.cost(self._full)
 
     @property
     def _longest(self) -> int:
@@ -211,42 +215,42 @@ class Stages:
     @property
     def _epochs_by_heart(self) -> float:
         """The epochs of a full run, if those let the model learn its examples by heart, and else 0."""
-        task = self._brief.task
+        task = self._request.task
         if not (task.steps_per_epoch and task.batch_size and task.parameters):
             return 0
         epochs, examples = task.steps / task.steps_per_epoch, task.steps_per_epoch * task.batch_size
         is_large = task.parameters > numbers.PARAMETERS_TO_OVERFIT * examples
         return epochs if is_large and epochs >= numbers.EPOCHS_TO_OVERFIT else 0
 
-    def _best_finalist(self) -> Setting | None:
-        done = {setting: record for setting, record in self._model.trials[self._full].items() if record.trained}
-        return min(done, key=lambda setting: self._model.badness(done[setting]), default=None)
+    def _best_finalist(self) -> Candidate | None:
+        done = {candidate: record for candidate, record in self._model.trials[self._full].items() if record.trained}
+        return min(done, key=lambda candidate: self._model.badness(done[candidate]), default=None)
 
     def _leaders(self) -> list[str | None]:
-        return list(self._model.lags(list(self._brief.optimizers)))
+        return list(self._model.lags(list(self._request.optimizers)))
 
     def _decaying_leader(self) -> str | None:
-        return next(filter(self.lab.can_decay, self._leaders()), self._leaders()[0])
+        return next(filter(self.state.can_decay, self._leaders()), self._leaders()[0])
 
     def _is_close(self, optimizer: str | None) -> bool:
-        lag = self._model.lags(list(self._brief.optimizers))[optimizer]
+        lag = self._model.lags(list(self._request.optimizers))[optimizer]
         return lag < numbers.CLOSE * self._model.noise(self._longest)
 
     def _is_clearly_better(self, variant: Variant) -> bool:
-        margin = 0 if self._brief.limits else numbers.CLEAR * self._model.noise(self._longest)
+        margin = 0 if self._request.limits else numbers.CLEAR * self._model.noise(self._longest)
         return (self._model.effect(variant) or 0) < -margin
 
     def _promising_shapes(self) -> list[Variant]:
         """Those that did best so far, then the strong ones that are still untried."""
-        tried = {setting.variant for trials in self._model.trials.values() for setting in trials}
+        tried = {candidate.variant for trials in self._model.trials.values() for candidate in trials}
         effects = {each: self._model.effect(each) for each in tried if each.shape and each.timescale is None}
         good = sorted((effect, str(each.shape), each) for each, effect in effects.items() if effect is not None)
-        strong = self.lab.shapes.strong(self.lab.name(self._leaders()[0]))[1:]
-        ahead = [each for effect, _, each in good[:3] if effect < 0 or (self._brief.limits and effect < math.inf)]
+        strong = self.state.shapes.strong(self.state.name(self._leaders()[0]))[1:]
+        ahead = [each for effect, _, each in good[:3] if effect < 0 or (self._request.limits and effect < math.inf)]
         return list(dict.fromkeys([*ahead, *map(Variant, strong)]))
 
     def _decays(self) -> list[Variant]:
-        if not (self._brief.varies_decay and self.lab.can_decay(self._decaying_leader())):
+        if not (self._request.varies_decay and self.state.can_decay(self._decaying_leader())):
             return []
         timescales = numbers.TIMESCALES_IF_OVERFITTING if self._model.overfits else numbers.TIMESCALES
         if epochs := self._epochs_by_heart:
@@ -256,15 +260,15 @@ class Stages:
             timescales = (likeliest, likeliest * 3 if likeliest < 4 else likeliest / 3, 2 * likeliest)
         return [Variant(timescale=timescale) for timescale in timescales]
 
-    def _with_decay(self, setting: Setting, decay: Variant) -> Setting:
-        before, after = (1 + (each.timescale or 0) for each in (setting.variant, decay))
-        decayed = setting._replace(variant=setting.variant._replace(timescale=decay.timescale))
+    def _with_decay(self, candidate: Candidate, decay: Variant) -> Candidate:
+        before, after = (1 + (each.timescale or 0) for each in (candidate.variant, decay))
+        decayed = candidate._replace(variant=candidate.variant._replace(timescale=decay.timescale))
         return self._scaled(decayed, self._full, (after / before) ** numbers.PEAK_WITH_DECAY)
 
-    def _likeliest(self, optimizer: str | None, length: int, quantile: float = numbers.LIKELY) -> Setting:
-        return Setting(optimizer, self._model.rate(optimizer, length, quantile))
+    def _likeliest(self, optimizer: str | None, length: int, quantile: float = numbers.LIKELY) -> Candidate:
+        return Candidate(optimizer, self._model.rate(optimizer, length, quantile))
 
-    def _scaled(self, setting: Setting, length: int, factor: float) -> Setting:
-        return setting._replace(
-            rate=min(setting.rate * factor, self._model.highest_safe_rate(setting.optimizer, length))
+    def _scaled(self, candidate: Candidate, length: int, factor: float) -> Candidate:
+        return candidate._replace(
+            rate=min(candidate.rate * factor, self._model.highest_safe_rate(candidate.optimizer, length))
         )

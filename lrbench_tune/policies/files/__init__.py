@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.policies.files import dictionaries, lines, tables
+from lrbench_tune.policies.files import csv_tables, dictionaries, plain_text
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.text_files import text_lines
 
@@ -22,10 +22,10 @@ def read_policies(file: str | Path) -> list[Policy]:
         if size > MAX_CHARACTERS:
             raise InputError(f"{file} has over {MAX_CHARACTERS:,} characters. Is it the right file?")
         line = _STRAY_BYTES.sub(_decode_legacy, line)
-        if not lines.is_comment(line):
+        if not plain_text.is_comment(line):
             numbered.append((number, line))
     try:
-        found = dictionaries.read(numbered) or tables.read(numbered) or lines.read(numbered)
+        found = dictionaries.read(numbered) or csv_tables.read(numbered) or plain_text.read(numbered)
         policies = list(itertools.islice(found, MAX_POLICIES + 1))
     except InputError as error:
         raise type(error)(f"{file}, {error}") from None

@@ -15,7 +15,7 @@ from lrbench_tune.policies.files.fields import (
     policy_from,
     refuse_stray_parameter,
 )
-from lrbench_tune.policies.files.lines import MOST_TITLE_LINES, Lines, is_title, located
+from lrbench_tune.policies.files.plain_text import MOST_TITLE_LINES, Lines, is_title, located
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.text import parse_policy, parse_value, plain
 

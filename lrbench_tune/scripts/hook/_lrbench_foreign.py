@@ -8,7 +8,7 @@ import weakref
 from typing import Any, Callable
 
 from _lrbench_steering import COUNT
-from _lrbench_tools import Trace, wrap
+from _lrbench_tools import TraceWriter, wrap
 
 # Takes the optimizer, its groups with their weights, and the update itself.
 ForeignStep = Callable[[Any, Any, Callable[[], Any]], Any]
@@ -25,7 +25,7 @@ def _fastai_step(
     return foreign_step(optimizer, groups, lambda: original(optimizer, *args, **kwargs))
 
 
-def hook_keras(foreign_step: ForeignStep, trace: Trace, module: Any) -> None:
+def hook_keras(foreign_step: ForeignStep, trace: TraceWriter, module: Any) -> None:
     views: weakref.WeakKeyDictionary[Any, _KerasView] = weakref.WeakKeyDictionary()
 
     def apply_gradients(original: Callable[..., Any], optimizer: Any, grads: Any, variables: Any) -> Any:

@@ -6,13 +6,13 @@ import itertools
 from contextlib import suppress
 from typing import Any, Callable, Iterator
 
-from _lrbench_tools import Trace, wrap
+from _lrbench_tools import TraceWriter, wrap
 
 
-class Length:
+class Shortening:
     """`thinning` has the trial's `steps`, and the training loader's `examples`, `batches` and how many are `kept`."""
 
-    def __init__(self, trace: Trace, thinning: dict[str, int] | None) -> None:
+    def __init__(self, trace: TraceWriter, thinning: dict[str, int] | None) -> None:
         self._trace, self._thinning = trace, thinning or {}
         self._passes = itertools.count()
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from _lrbench_recipe import kind_of
-from _lrbench_tools import Trace, rank
+from _lrbench_tools import TraceWriter, rank
 
 _SAMPLED_VALUES, _EARLY_UPDATES = 64, 16
 _NEARER = 0.7
@@ -72,7 +72,7 @@ class _Built:
 
 
 class Lineage:
-    def __init__(self, trace: Trace, folder: Path) -> None:
+    def __init__(self, trace: TraceWriter, folder: Path) -> None:
         self._trace, self._folder = trace, folder
         self._built: weakref.WeakKeyDictionary[Any, _Built] = weakref.WeakKeyDictionary()
         self._trainers: dict[int, tuple[Any, Member, int]] = {}  # by a weight's id: it, its last group, that one's role

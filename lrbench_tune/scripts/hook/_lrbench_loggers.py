@@ -8,14 +8,14 @@ import re
 from pathlib import Path
 from typing import Any, Callable, Iterator, Mapping
 
-from _lrbench_tools import Trace, after, wrap
+from _lrbench_tools import TraceWriter, after, wrap
 
 _LIGHTNING = "trainer.connectors.logger_connector.logger_connector"
 _OTHER_DATA = "other data"
 
 
 class Loggers:
-    def __init__(self, trace: Trace) -> None:
+    def __init__(self, trace: TraceWriter) -> None:
         self._trace = trace
         self._is_on_other_data = False
 

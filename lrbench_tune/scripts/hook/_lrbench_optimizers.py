@@ -15,7 +15,7 @@ from _lrbench_lineage import Lineage, Member
 from _lrbench_recipe import Substitution, kind_of
 from _lrbench_steering import Steering
 from _lrbench_steps import Step
-from _lrbench_tools import Trace, after, wrap
+from _lrbench_tools import TraceWriter, after, wrap
 
 _GRAPH = (
     "It captures optimizer.step() in a CUDA graph, whose replays would keep one rate. Step the optimizer outside the "
@@ -24,7 +24,7 @@ _GRAPH = (
 
 
 class Optimizers:
-    def __init__(self, trace: Trace, folder: Path, settings: dict[str, Any]) -> None:
+    def __init__(self, trace: TraceWriter, folder: Path, settings: dict[str, Any]) -> None:
         self._trace, self._lineage = trace, Lineage(trace, folder)
         self._steering = Steering(self._lineage, folder, settings)
         self._substitution = Substitution(settings)

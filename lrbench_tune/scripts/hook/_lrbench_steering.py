@@ -10,7 +10,7 @@ from typing import Any
 
 from _lrbench_guess import Guess
 from _lrbench_lineage import Lineage, Member
-from _lrbench_table import LiveTable, Table
+from _lrbench_table import LiveRateTable, RateTable
 
 NAME, COUNT = "lrbench_tune_group", "lrbench_tune_updates"
 _APPLYING = "apply/"
@@ -21,7 +21,9 @@ class Steering:
 
     def __init__(self, lineage: Lineage, folder: Path, settings: dict[str, Any]) -> None:
         self._lineage = lineage
-        self._rates = (LiveTable if settings["is_live"] else Table)(folder)  # empty: the script's own, times the factor
+        self._rates = (LiveRateTable if settings["is_live"] else RateTable)(
+            folder
+        )  # empty: the script's own, times the factor
         self._factor, self._plans, self._run = settings["factor"], settings["groups"], f"{settings['run']}/"
         self._members: dict[str, Member] = {}
         self._guess = Guess(self._rates.size)

@@ -7,7 +7,7 @@ from typing import Any
 
 from _lrbench_lineage import Member
 from _lrbench_steering import Steering
-from _lrbench_tools import Trace
+from _lrbench_tools import TraceWriter
 
 
 class Step:
@@ -54,7 +54,7 @@ class Step:
         """As when a subclass calls `super().step()`, or a wrapper the optimizer inside it."""
         return any(group is held for held, _ in self._groups) or number(group["lr"]) in self._present_rates()
 
-    def finish(self, trace: Trace, counted: set[Member] | None) -> None:
+    def finish(self, trace: TraceWriter, counted: set[Member] | None) -> None:
         """`counted` holds the groups that have had their update in an engine's step, which may take several calls."""
         self.read_back()
         assert self._used is not None

@@ -11,7 +11,7 @@ from pathlib import Path
 RATES, FURTHEST = "rates", "furthest"
 
 
-class Table:
+class RateTable:
     def __init__(self, folder: Path) -> None:
         self._rates = array("d", (folder / RATES).read_bytes())
         self.size = len(self._rates)
@@ -20,7 +20,7 @@ class Table:
         return self._rates[index]
 
 
-class LiveTable(Table):
+class LiveRateTable(RateTable):
     """Under the lock, the file `furthest` holds how many rates have been handed out, to any rank."""
 
     def __init__(self, folder: Path) -> None:

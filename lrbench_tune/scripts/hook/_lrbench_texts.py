@@ -13,7 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Callable
 
-from _lrbench_tools import Trace, after, wrap
+from _lrbench_tools import TraceWriter, after, wrap
 
 _LOGS = (".csv", ".tsv", ".jsonl", ".ndjson", ".log", ".txt", ".out")
 _DOCUMENTS = (".json", ".ipynb")  # read from the disk, at the end
@@ -22,7 +22,7 @@ _LONGEST_HEADING = 1 << 16
 
 
 class Texts:
-    def __init__(self, trace: Trace, updates: Callable[[], int], log: str) -> None:
+    def __init__(self, trace: TraceWriter, updates: Callable[[], int], log: str) -> None:
         self._trace, self._updates, self._log = trace, updates, log
         self._read_first: set[str] = set()
         self._written: set[str] = set()

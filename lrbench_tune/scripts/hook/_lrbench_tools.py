@@ -13,7 +13,7 @@ from typing import Any, Callable
 TRACE = "trace"
 
 
-class Trace:
+class TraceWriter:
     """One file for all of a script's processes, written through at once: a process may end without any clean-up.
 
     A step is a line with the process, the time, the size of the output so far, and four fields for each group.

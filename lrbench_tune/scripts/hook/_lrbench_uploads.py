@@ -6,14 +6,14 @@ import os
 from pathlib import Path
 from typing import Any, Callable
 
-from _lrbench_tools import Trace, after, wrap
+from _lrbench_tools import TraceWriter, after, wrap
 
 _HUB = "pushes to the Hugging Face Hub"
 _HUB_WRITES = ("create_commit", "upload_file", "upload_folder", "upload_large_folder", "create_branch", "create_tag")
 
 
 class Uploads:
-    def __init__(self, trace: Trace, folder: Path) -> None:
+    def __init__(self, trace: TraceWriter, folder: Path) -> None:
         self._trace, self._store = trace, (folder / "mlruns").as_uri()
         self._has_said = False
 

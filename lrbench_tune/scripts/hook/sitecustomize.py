@@ -40,12 +40,12 @@ class _AfterImport:
 def _install(folder: Path) -> None:
     from _lrbench_files import CopyOnWrite
     from _lrbench_launchers import Launchers
-    from _lrbench_length import Length
+    from _lrbench_length import Shortening
     from _lrbench_loggers import Loggers
     from _lrbench_optimizers import Optimizers
     from _lrbench_seeds import Seeds
     from _lrbench_texts import Texts
-    from _lrbench_tools import Trace, wrap
+    from _lrbench_tools import TraceWriter, wrap
     from _lrbench_uploads import Uploads
 
     try:
@@ -53,7 +53,7 @@ def _install(folder: Path) -> None:
     except OSError:  # Python would go on after an exception, and this rank would train at its own rate
         os.write(2, _UNREACHABLE.format(host=os.uname().nodename, folder=folder).encode())
         os._exit(3)
-    trace = Trace(folder, settings["log"], settings["host"])
+    trace = TraceWriter(folder, settings["log"], settings["host"])
     optimizers = Optimizers(trace, folder, settings)
     parts: list[Any] = [optimizers]
     if settings["seed"] is not None:
@@ -64,7 +64,7 @@ def _install(folder: Path) -> None:
         parts.append(CopyOnWrite(settings["root"], settings["shared"], trace.note, settings["home"]))
         parts += [
             Loggers(trace),
-            Length(trace, settings["thinning"]),
+            Shortening(trace, settings["thinning"]),
             Texts(trace, optimizers.updates, settings["log"]),
         ]
         parts.append(Launchers())

@@ -13,7 +13,7 @@ from lrbench_tune.results.habits import SeriesKey
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.scores.files import Files
 from lrbench_tune.scripts.scores.lines import COLOUR, Lines
-from lrbench_tune.scripts.scores.literal import Literal
+from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.scores.logged import REPORT, Logged
 from lrbench_tune.scripts.scores.series import Series, Sighting, Source
 from lrbench_tune.scripts.trace import Trace
@@ -56,7 +56,7 @@ class Scoreboard:
             self._add(self._files.read_documents())
         self.settled = main.rounds + 1 if to_the_end else rounds
 
-    def literals(self) -> list[Literal]:
+    def literals(self) -> list[LiteralLabel]:
         return [lines.literal for lines in (self._printed, *self._files.texts) if lines.literal]
 
     def _read_line(self, line: str, after: int) -> Iterable[Sighting]:

@@ -16,7 +16,7 @@ from typing import Any
 from lrbench_tune.metrics import Metric
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.scores.lines import Lines
-from lrbench_tune.scripts.scores.numbers import value_of
+from lrbench_tune.scripts.scores.numerals import value_of
 from lrbench_tune.scripts.scores.series import Sighting, Trust, key_of
 from lrbench_tune.scripts.trace import Event
 

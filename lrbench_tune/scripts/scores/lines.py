@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from lrbench_tune.metrics import Metric
 from lrbench_tune.results.habits import SeriesKey
 from lrbench_tune.scripts.scores import labels
-from lrbench_tune.scripts.scores.literal import BETWEEN, Literal, data_around, follows_a_record_word
-from lrbench_tune.scripts.scores.numbers import VALUE, has_rival, patterns_for, value_of
+from lrbench_tune.scripts.scores.literal import BETWEEN, LiteralLabel, data_around, follows_a_record_word
+from lrbench_tune.scripts.scores.numerals import VALUE, has_rival, patterns_for, value_of
 from lrbench_tune.scripts.scores.series import Sighting, Trust, key_of
 from lrbench_tune.scripts.scores.tables import Tables
 
@@ -30,7 +30,7 @@ class Lines:
     """`source` keys its series, and `place` names it in the evidence, unless it is the script's output."""
 
     def __init__(self, metric: Metric | None, source: str, place: str = "") -> None:
-        self.literal = Literal(metric) if metric else None
+        self.literal = LiteralLabel(metric) if metric else None
         self._source, self._place, self._tables = source, place, Tables(metric.name if metric else None)
 
     def read(self, raw: str, after: int) -> Iterator[Sighting]:

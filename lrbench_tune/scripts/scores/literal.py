@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric
 from lrbench_tune.scripts.scores import labels
-from lrbench_tune.scripts.scores.numbers import VALUE, skeleton
+from lrbench_tune.scripts.scores.numerals import VALUE, skeleton
 
 _COUNTER = r"(?i:step|epoch|iter|iteration|update|batch|round|episode)s?"
 # What may stand between a label and its number, as in `loss [10/10]: 1`, `loss at step 20: 1` and `loss=tensor(1.)`.
@@ -22,7 +22,7 @@ _RECORD_BEFORE = re.compile(rf"(?i)(?<![a-z])(?:{labels.RECORDS})(?:[ _/.-][a-z]
 _SAYS_NOTHING = re.compile(rf"{labels.SETS}|set|final|last|latest|current|and|step|epoch|iter|iteration|nan|inf")
 
 
-class Literal:
+class LiteralLabel:
     def __init__(self, metric: Metric) -> None:
         # A name is itself a pattern if it has a group with more than words in it: "Accuracy (%)" is a label.
         written = metric.pattern or (metric.name if re.search(r"\([^()]*[\\\[*+].*\)", metric.name) else None)

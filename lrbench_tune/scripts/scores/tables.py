@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from lrbench_tune.scripts.scores import labels
-from lrbench_tune.scripts.scores.numbers import value_of
+from lrbench_tune.scripts.scores.numerals import value_of
 
 _RULES = re.compile(r"[|│┃║]")
 _MOST_COLUMNS = 40

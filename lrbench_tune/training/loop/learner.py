@@ -11,11 +11,11 @@ from torch.optim import Optimizer
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Recipe
-from lrbench_tune.training.loop.model_factory import Origin
-from lrbench_tune.training.optim.choosing import built_optimizers, set_mode, with_recipe
+from lrbench_tune.training.loop.model_factory import ModelFactory
+from lrbench_tune.training.optim.for_models import built_optimizers, set_mode, with_recipe
 from lrbench_tune.training.optim.rates import Group, joining_ratio, rate_ratios, set_rates
 from lrbench_tune.training.process import wide
-from lrbench_tune.training.scoring.forward import Predictor, Reading
+from lrbench_tune.training.scoring.forward import Predictor, Wiring
 
 # L-BFGS computes its gradients through a closure. SAM is given the first ones, and computes more.
 Stepping = Literal["plain", "closure", "gradients and closure"]
@@ -26,19 +26,19 @@ class Learner:
 
     def __init__(
         self,
-        origin: Origin,
-        reading: Reading,
+        factory: ModelFactory,
+        wiring: Wiring,
         stepping: Stepping = "plain",
         channels_last: bool = False,
         recipe: Recipe | None = None,
     ) -> None:
-        self._task = task = origin.task
+        self._task = task = factory.task
         self.copies: dict[int, Any] = {}
-        self.model, self.loss = origin.modules(self.copies)
+        self.model, self.loss = factory.modules(self.copies)
         if channels_last:
             self.model.to(memory_format=torch.channels_last)
         self.model.train()
-        self.predict = Predictor(task, self.model, self.loss, reading, origin.device, origin.outside_modules)
+        self.predict = Predictor(task, self.model, self.loss, wiring, factory.device, factory.outside_modules)
         self._loss_weights = list(self.loss.parameters()) if isinstance(self.loss, nn.Module) else []
         self.optimizers = self._own_optimizers()
         if recipe and recipe.optimizer:
@@ -47,13 +47,13 @@ class Learner:
         inside = dict.fromkeys([*self.model.parameters(), *self._loss_weights])
         outside = [weight for group in self.groups for weight in group["params"] if weight not in inside]
         self.weights = [*inside, *outside]
-        origin.remember(outside)
-        origin.restore()
-        self._outside = [*outside, *origin.outside_buffers]
+        factory.remember(outside)
+        factory.restore()
+        self._outside = [*outside, *factory.outside_buffers]
         ratios = iter(rate_ratios(self.groups))
         self._ratios = [[next(ratios) for _ in optimizer.param_groups] for optimizer in self.optimizers]
         self._first_rate, self.rate = float(self.groups[0]["lr"]), 0.0
-        self._scaler = torch.amp.GradScaler(origin.device.type, enabled=task.precision == "float16")
+        self._scaler = torch.amp.GradScaler(factory.device.type, enabled=task.precision == "float16")
 
     @property
     def groups(self) -> list[Group]:

@@ -13,14 +13,14 @@ from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.data.batches import tensors_in
 from lrbench_tune.training.data.sources import Batches, Cursor, load_batches
 from lrbench_tune.training.loop.learner import Learner, Stepping
-from lrbench_tune.training.loop.model_factory import Origin
-from lrbench_tune.training.optim.choosing import optimizer_name, optimizer_settings
+from lrbench_tune.training.loop.model_factory import ModelFactory
+from lrbench_tune.training.optim.for_models import optimizer_name, optimizer_settings
 from lrbench_tune.training.optim.muon import hidden_matrices
 from lrbench_tune.training.probing.settling import settle
 from lrbench_tune.training.randomness import CPU, seeded
 from lrbench_tune.training.scoring.classes import class_scores
 from lrbench_tune.training.scoring.evaluation import evaluate, evaluating, watched
-from lrbench_tune.training.scoring.forward import Reading
+from lrbench_tune.training.scoring.forward import Wiring
 from lrbench_tune.training.task import Task
 
 _REHEARSAL_RATE = 1e-4
@@ -30,7 +30,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 class Ways(NamedTuple):
-    reading: Reading
+    wiring: Wiring
     stepping: Stepping
     channels_last: bool
     doubts: list[str]
@@ -39,7 +39,7 @@ class Ways(NamedTuple):
 class LoadedTask:
     def __init__(self, task: Task, device: torch.device = CPU, device_share: float = 1) -> None:
         self._load = partial(load_batches, batch_size=task.batch_size, device=device, device_share=device_share)
-        self.task, self.device, self._origin = task, device, Origin(task, device)
+        self.task, self.device, self._factory = task, device, ModelFactory(task, device)
         self.train = self._load(task.train, "train")
         self.validation = self._load(task.validation, "validation")
         batches = self.train.per_epoch
@@ -56,7 +56,7 @@ class LoadedTask:
         return None if self.task.test is None else self._load(self.task.test, "test")
 
     def new_learner(self, recipe: Recipe | None = None) -> Learner:
-        return Learner(self._origin, *self._ways[:3], recipe)
+        return Learner(self._factory, *self._ways[:3], recipe)
 
     @cached_property
     def profile(self) -> TaskProfile:
@@ -103,20 +103,20 @@ class LoadedTask:
     def _ways(self) -> Ways:
         """Found on spare models, one at a time, under a seed of their own."""
         with seeded("ways", device=self.device), torch.enable_grad():
-            self._origin.find_sharing()
-            learner = Learner(self._origin, Reading())
-            first_calls = self._origin.finding_outside(learner.model, learner.loss)
+            self._factory.find_sharing()
+            learner = Learner(self._factory, Wiring())
+            first_calls = self._factory.finding_outside(learner.model, learner.loss)
             doubts = settle(learner.predict, self.train, self.validation, first_calls) + self._check_weights(learner)
-            reading, has_convolutions = learner.predict.reading, _has_convolutions(learner.model)
+            wiring, has_convolutions = learner.predict.wiring, _has_convolutions(learner.model)
             is_plain = all(
                 type(each).step is not torch.optim.LBFGS.step and _is_torchs(each) for each in learner.optimizers
             )
             del learner
-            self._origin.restore()
-            stepping = "plain" if is_plain else self._find_stepping(reading)
+            self._factory.restore()
+            stepping = "plain" if is_plain else self._find_stepping(wiring)
             # That layout speeds up convolutions and pooling, except in float32 on a GPU.
             may_gain = has_convolutions and (self.device.type != "cuda" or self.task.precision != "float32")
-            return Ways(reading, stepping, may_gain and self._bears_channels_last(reading, stepping), doubts)
+            return Ways(wiring, stepping, may_gain and self._bears_channels_last(wiring, stepping), doubts)
 
     def _check_weights(self, learner: Learner) -> list[str]:
         with torch.compiler.set_stance("force_eager"):
@@ -133,11 +133,11 @@ class LoadedTask:
         )
         return [doubt] * bool(left)
 
-    def _find_stepping(self, reading: Reading) -> Stepping:
+    def _find_stepping(self, wiring: Wiring) -> Stepping:
         """The first way of stepping that moves the weights. Signatures do not tell: SAM's closure looks optional."""
         errors, quiet = list[Exception](), list[Stepping]()
         for stepping in get_args(Stepping)[: 1 if self.task.precision == "float16" else None]:
-            learner = Learner(self._origin, reading, stepping)
+            learner = Learner(self._factory, wiring, stepping)
             before = _fingerprint(learner.weights)
             try:
                 self._update(learner)
@@ -146,7 +146,7 @@ class LoadedTask:
                 continue
             finally:
                 has_moved = _fingerprint(learner.weights) != before
-                self._origin.restore()
+                self._factory.restore()
                 del learner
             if has_moved:
                 return stepping
@@ -155,9 +155,9 @@ class LoadedTask:
             raise errors[0]
         return quiet[0]
 
-    def _bears_channels_last(self, reading: Reading, stepping: Stepping) -> bool:
+    def _bears_channels_last(self, wiring: Wiring, stepping: Stepping) -> bool:
         try:
-            self._rehearse(Learner(self._origin, reading, stepping, channels_last=True))
+            self._rehearse(Learner(self._factory, wiring, stepping, channels_last=True))
         except Exception:  # any other fault shows again in training
             return False
         return True
@@ -173,7 +173,7 @@ class LoadedTask:
                     metrics = evaluate(learner.predict, held_out)
             return metrics
         finally:
-            self._origin.restore()
+            self._factory.restore()
 
     def _update(self, learner: Learner) -> None:
         learner.set_mode("train")

@@ -17,7 +17,7 @@ from lrbench_tune.training.data.batches import parts_of
 from lrbench_tune.training.task import Task
 
 
-class Origin:
+class ModelFactory:
     def __init__(self, task: Task, device: torch.device) -> None:
         self.task, self.device = task, device
         self.outside_modules: list[nn.Module] = []  # that the task calls, but are no part of its model or loss

@@ -16,7 +16,7 @@ from lrbench_tune.training.data.batches import map_tensors
 from lrbench_tune.training.data.sources import Cursor
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.mopt_probe import MOptProbe
-from lrbench_tune.training.optim.choosing import averages_weights, optimizer_name
+from lrbench_tune.training.optim.for_models import averages_weights, optimizer_name
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.randomness import derive_seed, generator_states, restore_generators, seed_generators
 from lrbench_tune.training.scoring.evaluation import evaluate, refit_batch_norm

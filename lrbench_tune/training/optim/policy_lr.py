@@ -14,7 +14,7 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Plateau, Policy, Recipe, parse_policy
 from lrbench_tune.policies.plateau import PlateauTracker
 from lrbench_tune.policies.text import policy_for_run
-from lrbench_tune.training.optim.choosing import set_mode, with_recipe
+from lrbench_tune.training.optim.for_models import set_mode, with_recipe
 from lrbench_tune.training.optim.rates import joining_ratio, rate_ratios, set_rates
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors, tensors_in
-from lrbench_tune.training.scoring.criteria import OF_CLASSES, Descendants, Watch, bare_criterion
+from lrbench_tune.training.scoring.criteria import OF_CLASSES, CriterionWatch, Descendants, bare_criterion
 from lrbench_tune.training.scoring.forward import (
     SAY_HOW,
     TARGET_KEYS,
@@ -127,7 +127,7 @@ def _is_shifted(batch: Any) -> bool:
 
 def _shifts(predict: Predictor, batch: Any) -> bool | None:
     """Whether the model's own loss does, or None if that cannot be seen."""
-    with torch.enable_grad(), Watch(keeps_graph=True) as watch:
+    with torch.enable_grad(), CriterionWatch(keeps_graph=True) as watch:
         target = predict.outputs(batch)[1]
     if len(watch.calls) != 1 or target.ndim < 2:
         return None

@@ -28,8 +28,8 @@ from lrbench_tune.training.scoring.criteria import (
     OF_CLASSES,
     OF_VALUES,
     BroadcastWatch,
+    CriterionWatch,
     Term,
-    Watch,
     bare_criterion,
 )
 from lrbench_tune.training.scoring.evaluation import evaluating, loss_over, metric_arguments, watched
@@ -50,7 +50,7 @@ _DRAWS = 8  # that show how far a random loss strays
 def settle(
     predict: Predictor, train: Batches, validation: Batches, first_calls: AbstractContextManager[Any]
 ) -> list[str]:
-    """Sets `predict.reading`, and returns what the user should be warned of."""
+    """Sets `predict.wiring`, and returns what the user should be warned of."""
     batch, doubts, task = Cursor(train, seed=0).take(), list[str](), predict.task
     with torch.compiler.set_stance("force_eager"), first_calls:
         if task.step and predict.device.type != "cpu":
@@ -60,7 +60,7 @@ def settle(
                 predict.revise(step_needs_moving=True)
         elif not task.step:
             doubts += [] if task.forward else settle_inputs(predict, batch)
-            doubts += [] if predict.reading.model_has_loss else _settle_outputs(predict, batch)
+            doubts += [] if predict.wiring.model_has_loss else _settle_outputs(predict, batch)
         _check_loss(predict, batch)
     with evaluating(predict):
         held_out = Cursor(validation, seed=0).take()
@@ -203,7 +203,7 @@ def _settle_metric(predict: Predictor, samples: list[Any]) -> None:
         return compute.clone().update(*pair) if hasattr(compute, "update") else compute(*pair)
 
     has_column = _differ_by_column(output, target) or (target.shape[1:] == (1,) and output.shape != target.shape)
-    forms = [as_they_are, *[without_column] * has_column, *[flat_labels] * (predict.reading.for_loss is flat_labels)]
+    forms = [as_they_are, *[without_column] * has_column, *[flat_labels] * (predict.wiring.for_loss is flat_labels)]
     working = [form for form in forms if _works(function, *form(output, target))]
     if len(working) > 1 and has_column:
         working = [form for form in working if _heeds_pairs(function, *form(output, target))] or working
@@ -229,7 +229,7 @@ def _with_whole_labels(form: Arrangement, output: Any, target: Any) -> tuple[Any
 
 def _settle_picking(predict: Predictor, batch: Any) -> list[str]:
     """Padding is the same whatever the model says. Labels that come and go with its weights are picked, not ignored."""
-    if bare_criterion(predict.loss) and not (predict.reading.model_has_loss or predict.task.step):
+    if bare_criterion(predict.loss) and not (predict.wiring.model_has_loss or predict.task.step):
         return []
     weights = [weight for weight in predict.model.parameters() if weight.requires_grad and not is_lazy(weight)]
     own = [weight.data for weight in weights]
@@ -241,22 +241,22 @@ def _settle_picking(predict: Predictor, batch: Any) -> list[str]:
             new_labels, new_terms = _heeded(predict, batch)
             if len(labels) != len(new_labels) or not all(map(torch.equal, labels, new_labels)):
                 predict.revise(picks="labels")
-            elif not predict.reading.picks and any(map(_picks_others, terms, new_terms)):
+            elif not predict.wiring.picks and any(map(_picks_others, terms, new_terms)):
                 predict.revise(picks="losses")
     for weight, values in zip(weights, own, strict=True):
         weight.data = values
     doubt = "The loss picks examples by the model's outputs, so accuracy counts every label but its ignore_index."
-    return [doubt] * bool(predict.reading.picks)
+    return [doubt] * bool(predict.wiring.picks)
 
 
 def _heeded(predict: Predictor, batch: Any) -> tuple[list[Tensor], list[Term]]:
     with seeded("picking", device=predict.device):
-        prediction, terms = watched(predict, batch)
-        if not prediction.loss.isfinite():
+        passed, terms = watched(predict, batch)
+        if not passed.loss.isfinite():
             raise FloatingPointError
         if terms := list(filter(has_labels, terms)):
             return [term.target for term in terms], terms
-        return list((class_scores(predict, prediction, ()) or ())[1:]), []
+        return list((class_scores(predict, passed, ()) or ())[1:]), []
 
 
 def _picks_others(first: Term, second: Term) -> bool:
@@ -266,7 +266,7 @@ def _picks_others(first: Term, second: Term) -> bool:
 
 def _settle_validation_loss(predict: Predictor, samples: list[Any], validation: Batches) -> list[str]:
     """Batches' losses are combined by what criteria.py sees of them. That is checked on the parts of a few."""
-    is_ours = not (predict.task.step or predict.reading.model_has_loss)
+    is_ours = not (predict.task.step or predict.wiring.model_has_loss)
     if is_ours and bare_criterion(predict.loss) in (*OF_CLASSES, *OF_VALUES):
         return []
     if is_ours:
@@ -284,7 +284,7 @@ def _settle_validation_loss(predict: Predictor, samples: list[Any], validation: 
         if (size := size + sum(tensor.nbytes for tensor in tensors_in(each))) > _LARGEST_JOINED_BATCH:
             break
     if size <= _LARGEST_JOINED_BATCH and joined(batches) is not None:
-        predict.revise(joins_batches=not predict.reading.joins_outputs)
+        predict.revise(joins_batches=not predict.wiring.joins_outputs)
         return []
     return [
         "The loss is no mean over examples or labels, and the validation set may not fit in one batch. Its "
@@ -295,8 +295,8 @@ def _settle_validation_loss(predict: Predictor, samples: list[Any], validation: 
 def _combines(predict: Predictor, batch: Any) -> bool:
     """True also if that cannot be told, as when the batch cannot be split."""
     with predict.scoring():
-        prediction = predict(batch, watch := Watch(predict.reading.needs_gradients))
-    if not watch.is_linear(prediction.loss):
+        passed = predict(batch, watch := CriterionWatch(predict.wiring.needs_gradients))
+    if not watch.is_linear(passed.loss):
         return False
     if not is_table(batch) or (count := example_count(batch)) < 3:
         return True

@@ -9,15 +9,15 @@ from torch import Tensor
 
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.scoring.criteria import OF_CLASSES, OF_LABELS, Term
-from lrbench_tune.training.scoring.forward import Prediction, Predictor
+from lrbench_tune.training.scoring.forward import ForwardPass, Predictor
 
 Scores = tuple[Tensor, Tensor]  # logits (labels × classes), and labels with -1 for those that do not count
 
 
-def class_scores(predict: Predictor, prediction: Prediction, terms: Sequence[Term]) -> Scores | None:
+def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[Term]) -> Scores | None:
     """None if this is not classification, or if there are several classifications and none is plainly the one."""
-    _, output, target = prediction
-    terms, picks = [term for term in terms if term.criterion in (*OF_CLASSES, *OF_LABELS)], predict.reading.picks
+    _, output, target = passed
+    terms, picks = [term for term in terms if term.criterion in (*OF_CLASSES, *OF_LABELS)], predict.wiring.picks
     ignored = [term.arguments["ignore_index"] for term in terms if term.criterion in OF_CLASSES]
     if picks:  # an example that the loss passes over for being easy still counts
         terms = [term._replace(slope=torch.ones_like(term.slope)) for term in terms if picks == "losses"]
@@ -66,7 +66,7 @@ def _from_shapes(predict: Predictor, output: Tensor, target: Tensor, ignored: li
     counted = (labels >= 0) & (labels < output.shape[axis])
     for label in ignored:
         counted &= labels != label
-    if not (predict.task.step or predict.reading.model_has_loss or predict.reading.picks):
+    if not (predict.task.step or predict.wiring.model_has_loss or predict.wiring.picks):
         with suppress(RuntimeError), torch.enable_grad():
             # A trace of the output breaks ties, so that a loss that picks the hardest examples shows itself.
             ignorant = ((1 + output.tanh() / 16) / output.shape[axis]).requires_grad_()

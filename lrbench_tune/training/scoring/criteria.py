@@ -108,7 +108,7 @@ class Term(NamedTuple):
         return is_label if weight is None else weight.to(labels.device)[labels * is_label] * is_label
 
 
-class Watch(TorchFunctionMode):
+class CriterionWatch(TorchFunctionMode):
     """Notes each criterion that is called inside it. Use it under `torch.no_grad()`, which it lifts from there on.
 
     It cuts the graph at each result, unless the code that it watches needs that for gradients of its own.

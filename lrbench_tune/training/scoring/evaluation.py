@@ -17,8 +17,8 @@ from lrbench_tune.training.data.sources import Batches, Cursor
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.randomness import seeded
 from lrbench_tune.training.scoring.classes import class_metrics, class_scores, tally
-from lrbench_tune.training.scoring.criteria import Term, Watch
-from lrbench_tune.training.scoring.forward import Prediction, Predictor
+from lrbench_tune.training.scoring.criteria import CriterionWatch, Term
+from lrbench_tune.training.scoring.forward import ForwardPass, Predictor
 from lrbench_tune.training.scoring.slices import REST, Slices
 
 _BATCHES_FOR_BATCH_NORM = 20  # as steady as the running mean at its usual momentum of 0.1
@@ -33,14 +33,14 @@ def evaluate(
     loss, own, tallies = _Loss(predict, slices), _OwnMetric(predict, slices), None
     with evaluating(predict), seeded("evaluation", device=predict.device):
         source: Iterable[Any] = itertools.islice(batches.epoch(seed=0, number=0), most_batches)
-        if predict.reading.joins_batches:
+        if predict.wiring.joins_batches:
             source = list(source)
             source = source if (whole := joined(source)) is None else [whole]
         for batch in source:
-            prediction, terms = watched(predict, batch)
-            loss.add(batch, prediction, terms)
-            own.add(prediction, terms)
-            if scores := class_scores(predict, prediction, terms):
+            passed, terms = watched(predict, batch)
+            loss.add(batch, passed, terms)
+            own.add(passed, terms)
+            if scores := class_scores(predict, passed, terms):
                 tallies = tally(*scores) if tallies is None else _sum_of(tallies, tally(*scores))
                 if slices:
                     slices.add_classes(scores)
@@ -56,15 +56,15 @@ def loss_over(predict: Predictor, batches: Iterable[Any]) -> tuple[float, float]
     return sum(parts.values()), parts[REST]
 
 
-def watched(predict: Predictor, batch: Any) -> tuple[Prediction, list[Term]]:
+def watched(predict: Predictor, batch: Any) -> tuple[ForwardPass, list[Term]]:
     with predict.scoring():
-        prediction = predict(batch, watch := Watch(predict.reading.needs_gradients))
-    return prediction._replace(loss=prediction.loss.detach().reshape(())), watch.terms(prediction.loss)
+        passed = predict(batch, watch := CriterionWatch(predict.wiring.needs_gradients))
+    return passed._replace(loss=passed.loss.detach().reshape(())), watch.terms(passed.loss)
 
 
-def metric_arguments(name: str, prediction: Prediction, terms: Sequence[Term]) -> Any:
+def metric_arguments(name: str, passed: ForwardPass, terms: Sequence[Term]) -> Any:
     """The output and the target, or where a step returns neither, those of its criterion."""
-    pair = prediction[1:]
+    pair = passed[1:]
     if pair[0] is None or pair[1] is None:
         if len(terms) != 1:
             raise InputError(f"{name} needs outputs. Have a step return (loss, output, target).")
@@ -103,8 +103,8 @@ def refit_batch_norm(predict: Predictor, batches: Batches) -> None:
         layer.momentum = momentum
 
 
-def _examples_in(batch: Any, prediction: Prediction) -> int:
-    return example_count(batch if prediction.target is None else prediction.target)
+def _examples_in(batch: Any, passed: ForwardPass) -> int:
+    return example_count(batch if passed.target is None else passed.target)
 
 
 def _sum_of(first: Tensor, second: Tensor) -> Tensor:
@@ -122,24 +122,24 @@ class _Loss:
         self._rest: Tensor | float = 0.0
         self._rest_sum: Tensor | float = 0.0
         self._examples = self._batches = self._bytes = 0
-        self._outputs: list[Any] | None = [] if predict.reading.joins_outputs else None
+        self._outputs: list[Any] | None = [] if predict.wiring.joins_outputs else None
 
-    def add(self, batch: Any, prediction: Prediction, terms: Sequence[Term]) -> None:
-        rest = wide(prediction.loss)
+    def add(self, batch: Any, passed: ForwardPass, terms: Sequence[Term]) -> None:
+        rest = wide(passed.loss)
         for index, term in enumerate(terms if len(terms) <= _MOST_TERMS else ()):
             divisor, value = term.divisor, term.value
             is_averaged = (divisor != 1) | term.is_mean
             sums = torch.stack([torch.where(divisor > 0, value * divisor, 0), divisor, wide(is_averaged)])
             self._sums[index] = self._sums.get(index, 0) + sums
             rest = torch.where(divisor > 0, rest - value, 0)  # a batch of nothing but padding has no loss
-        examples = _examples_in(batch, prediction)
+        examples = _examples_in(batch, passed)
         if self._slices:
-            self._slices.add_loss(examples, prediction.loss, terms if len(terms) <= _MOST_TERMS else ())
+            self._slices.add_loss(examples, passed.loss, terms if len(terms) <= _MOST_TERMS else ())
         self._rest, self._rest_sum = self._rest + rest * examples, self._rest_sum + rest
         self._examples, self._batches = self._examples + examples, self._batches + 1
         if self._outputs is not None:
-            self._outputs.append(map_tensors(Tensor.detach, prediction[1:]))
-            self._bytes += sum(tensor.nbytes for tensor in tensors_in(prediction[1:]))
+            self._outputs.append(map_tensors(Tensor.detach, passed[1:]))
+            self._bytes += sum(tensor.nbytes for tensor in tensors_in(passed[1:]))
             self._outputs = self._outputs if self._bytes <= _MOST_JOINED_BYTES else None
 
     def result(self) -> float:
@@ -163,12 +163,12 @@ class _Loss:
         if self._examples == self._batches:  # of one example, a sum looks like a mean
             return set()
         summed = {index for index, each in self._sums.items() if not each[2]}
-        return summed | {REST} if self._predict.reading.sums_rest else summed
+        return summed | {REST} if self._predict.wiring.sums_rest else summed
 
 
 class _OwnMetric:
     def __init__(self, predict: Predictor, slices: Slices | None) -> None:
-        self._metric, self._arrange, self._slices = predict.task.goal, predict.reading.for_metric, slices
+        self._metric, self._arrange, self._slices = predict.task.goal, predict.wiring.for_metric, slices
         self._pairs: list[Any] = []
         self._bytes = 0
         self._running: Any = None  # a torchmetrics object
@@ -176,10 +176,10 @@ class _OwnMetric:
             self._running = copy.deepcopy(self._metric.compute).to(predict.device)  # type: ignore[union-attr]
             self._running.reset()
 
-    def add(self, prediction: Prediction, terms: Sequence[Term]) -> None:
+    def add(self, passed: ForwardPass, terms: Sequence[Term]) -> None:
         if not self._metric.compute:
             return
-        pair = self._arrange(*metric_arguments(self._metric.name, prediction, terms))
+        pair = self._arrange(*metric_arguments(self._metric.name, passed, terms))
         self._bytes += sum(tensor.nbytes for tensor in tensors_in(pair) if tensor.layout is torch.strided)
         if self._running is not None and self._bytes > _MOST_JOINED_BYTES:  # they were kept only for the slices
             self._slices, self._pairs = None, []

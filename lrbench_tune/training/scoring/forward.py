@@ -21,7 +21,7 @@ SAY_HOW = "Pass step=lambda model, batch: loss, or forward=lambda model, batch: 
 _UNWATCHED: AbstractContextManager[Any] = nullcontext()
 
 
-class Prediction(NamedTuple):
+class ForwardPass(NamedTuple):
     """`output` and `target` are None where a `step` returns the loss alone."""
 
     loss: Tensor
@@ -42,7 +42,7 @@ def flat_labels(output: Any, target: Any) -> tuple[Any, Any]:
 
 
 @dataclass(frozen=True)
-class Reading:
+class Wiring:
     """How a task's batches, outputs and loss fit together, where the task does not say."""
 
     cast: Mapping[torch.dtype, torch.dtype] = field(default_factory=dict)  # for inputs that the model refuses
@@ -68,43 +68,43 @@ class Predictor:
         task: Task,
         model: nn.Module,
         loss: Any,
-        reading: Reading,
+        wiring: Wiring,
         device: torch.device,
         outside: Sequence[nn.Module],
     ) -> None:
-        self.task, self.model, self.loss, self.reading, self.device = task, model, loss, reading, device
+        self.task, self.model, self.loss, self.wiring, self.device = task, model, loss, wiring, device
         self.outside = outside
         self.arguments = inspect.signature(_unwrapped(model).forward).parameters
         self.takes_any_name = any(p.kind is p.VAR_KEYWORD for p in self.arguments.values())
         self._criterion = bare_criterion(loss)
         self._on_device = _UNWATCHED if device.type == "cpu" else OnDevice(device)
 
-    def __call__(self, batch: Any, watch: AbstractContextManager[Any] = _UNWATCHED) -> Prediction:
+    def __call__(self, batch: Any, watch: AbstractContextManager[Any] = _UNWATCHED) -> ForwardPass:
         """`watch` is entered around the code that computes the loss."""
         task = self.task
         if task.augment and self.model.training:
             batch = _with_first_input(task.augment, batch)
         with self.autocast():
             if task.step:
-                with self._on_device if self.reading.step_needs_moving else _UNWATCHED, watch:
+                with self._on_device if self.wiring.step_needs_moving else _UNWATCHED, watch:
                     return _from_step(task.step(self.model, batch))
-            if self.reading.model_has_loss:
+            if self.wiring.model_has_loss:
                 with watch:
                     output, target = self.outputs(batch)
-                if (own := own_loss(output, self.reading.loss_index)) is not None:
-                    return Prediction(own, beside_loss(output), target)
+                if (own := own_loss(output, self.wiring.loss_index)) is not None:
+                    return ForwardPass(own, beside_loss(output), target)
             else:
                 output, target = self.outputs(batch)
             output = self.scored_part(output)
             with watch:
-                return Prediction(self.score(output, target), output, target)
+                return ForwardPass(self.score(output, target), output, target)
 
     def revise(self, **changes: Any) -> None:
-        self.reading = replace(self.reading, **changes)
+        self.wiring = replace(self.wiring, **changes)
 
     def scoring(self) -> AbstractContextManager[Any]:
         """No gradients, unless the task's code needs them."""
-        return torch.enable_grad() if self.reading.needs_gradients else torch.no_grad()
+        return torch.enable_grad() if self.wiring.needs_gradients else torch.no_grad()
 
     def autocast(self) -> AbstractContextManager[Any]:
         precision = self.task.precision
@@ -115,9 +115,9 @@ class Predictor:
         if self.task.forward:
             return self.task.forward(self.model, batch)
         inputs, target = split(batch)
-        if cast := self.reading.cast:
+        if cast := self.wiring.cast:
             inputs = map_tensors(lambda tensor: tensor.to(cast.get(tensor.dtype, tensor.dtype)), inputs)
-        own = {self.reading.target_name: target} if self.reading.target_name else {}
+        own = {self.wiring.target_name: target} if self.wiring.target_name else {}
         if isinstance(inputs, dict):
             is_misnamed = len(inputs) == 1 and not inputs.keys() <= self.arguments.keys()
             if is_misnamed and not (own and self.takes_any_name):
@@ -128,12 +128,12 @@ class Predictor:
         return self.model(*inputs, **own), target
 
     def scored_part(self, output: Any) -> Any:
-        if self.reading.output_index is not None:
-            return output[self.reading.output_index]
+        if self.wiring.output_index is not None:
+            return output[self.wiring.output_index]
         return output.get("logits", output) if isinstance(output, Mapping) else getattr(output, "logits", output)
 
     def score(self, output: Any, target: Any) -> Tensor:
-        output, target = self.reading.for_loss(output, target)
+        output, target = self.wiring.for_loss(output, target)
         if self._criterion in OF_CLASSES and isinstance(target, Tensor):
             target = target if target.is_floating_point() else target.long()
         elif self._criterion and isinstance(target, Tensor) and target.dtype not in (output.dtype, torch.float32):
@@ -184,18 +184,18 @@ def beside_loss(output: Any) -> Any:
     return getattr(output, "logits", None)
 
 
-def _from_step(returned: Any) -> Prediction:
+def _from_step(returned: Any) -> ForwardPass:
     if isinstance(returned, Mapping) and "loss" in returned:
         target = next((returned[key] for key in TARGET_KEYS if key in returned), None)
-        return Prediction(returned["loss"], returned.get("output", returned.get("logits")), target)
+        return ForwardPass(returned["loss"], returned.get("output", returned.get("logits")), target)
     if isinstance(returned, tuple | list) and len(returned) == 3:
-        return Prediction(*returned)
+        return ForwardPass(*returned)
     if not isinstance(returned, Tensor):
         raise InputError(
             f"The step function returned a {type(returned).__name__}. It must return the loss as a tensor, or "
             "(loss, output, target), and leave backward() and the optimizer to the loop."
         )
-    return Prediction(returned, None, None)
+    return ForwardPass(returned, None, None)
 
 
 def _unwrapped(model: nn.Module) -> nn.Module:

@@ -12,8 +12,8 @@ import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
 from lrbench_tune import __version__
+from lrbench_tune.display import plots, values, wording
 from lrbench_tune.policies import Policy
-from lrbench_tune.report import plots, values, wording
 from lrbench_tune.results.ranking import Entry
 
 _LEADING_METRICS = ("steps_to_target", "accuracy", "test_accuracy", "loss", "test_loss")
@@ -47,7 +47,7 @@ def _figure_data(figure: go.Figure) -> Any:
 @cache
 def _environment() -> jinja2.Environment:
     environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("lrbench_tune.report"),
+        loader=jinja2.PackageLoader("lrbench_tune.display"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,

@@ -8,8 +8,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, SpinnerColumn, TaskProgressColumn, TextColumn
 from rich.table import Column
 
+from lrbench_tune.display.terminal import printable
 from lrbench_tune.durations import duration_text
-from lrbench_tune.report.terminal import printable
 
 _SECONDS_BETWEEN_LOG_LINES = 15
 _MOST_SIDE_BY_SIDE, _BUSY = 5, 0.75  # a search's rounds wait for one another

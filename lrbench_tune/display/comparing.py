@@ -5,8 +5,8 @@ import math
 import shlex
 from collections.abc import Sequence
 
+from lrbench_tune.display.values import entry_text, gain_text, nearby, rank_text, value_text
 from lrbench_tune.durations import duration_text
-from lrbench_tune.report.values import entry_text, gain_text, nearby, rank_text, value_text
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import TunedSetting
 from lrbench_tune.results.habits import is_about

@@ -1,4 +1,4 @@
-"""Turning settings into trials, training them within the budget, and finding each optimizer's best rate."""
+"""Turning candidates into trials, training them within the budget, and finding each optimizer's best rate."""
 
 import itertools
 import math
@@ -10,7 +10,7 @@ from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.rate_range import find_range, usual_rate
 from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.levers import BY_PROMISE, WITH_ADAMS_RATES, WITH_MOMENTUM, WITH_TIMESCALE
-from lrbench_tune.planning.search.model import Model, Setting
+from lrbench_tune.planning.search.model import Candidate, Model
 from lrbench_tune.planning.search.peak import Hint
 from lrbench_tune.planning.search.shapes import Limits, Shapes
 from lrbench_tune.policies import Policy, Recipe
@@ -21,7 +21,7 @@ from lrbench_tune.results.record import Record
 
 
 @dataclass(frozen=True)
-class Brief:
+class SearchRequest:
     """What a search is asked for. `steps` is its budget, which each trial's overhead counts against too."""
 
     task: TaskProfile
@@ -40,27 +40,27 @@ class Brief:
     predicts: bool = False  # whether nothing is to be trained in full
 
 
-class Lab:
-    def __init__(self, brief: Brief, adapt: Callable[[Trial], Trial] = lambda trial: trial) -> None:
-        self.brief, self.task, self._adapt = brief, brief.task, adapt
-        self.model, self.budget = Model(brief.task), Budget(brief.steps, overhead=brief.task.overhead)
-        self.shapes = Shapes(brief.task.steps, brief.limits, brief.seed, brief.task.takes_only_own)
+class SearchState:
+    def __init__(self, request: SearchRequest, adapt: Callable[[Trial], Trial] = lambda trial: trial) -> None:
+        self.request, self.task, self._adapt = request, request.task, adapt
+        self.model, self.budget = Model(request.task), Budget(request.steps, overhead=request.task.overhead)
+        self.shapes = Shapes(request.task.steps, request.limits, request.seed, request.task.takes_only_own)
         self.asked: dict[str, Trial] = {}
         self.repeats: dict[Trial, Record] = {}
         self.ranges: list[LRRange] = []
-        for optimizer in brief.optimizers:
-            rate = brief.own_rate if self.share_rates(optimizer, None) else None
+        for optimizer in request.optimizers:
+            rate = request.own_rate if self.share_rates(optimizer, None) else None
             start = (rate or usual_rate(self.name(optimizer))) * numbers.PEAK_OVER_OWN_RATE
             octaves = numbers.OCTAVES_AROUND_OWN_RATE if rate else numbers.OCTAVES_AROUND_USUAL_RATE
-            self.model.hints[optimizer] = Hint(start, brief.task.steps, octaves)
-        for optimizer in brief.optimizers if brief.near else ():
-            if brief.near and self.share_rates(optimizer, brief.near.optimizer):
+            self.model.hints[optimizer] = Hint(start, request.task.steps, octaves)
+        for optimizer in request.optimizers if request.near else ():
+            if request.near and self.share_rates(optimizer, request.near.optimizer):
                 self.model.hints[optimizer] = Hint(
-                    brief.near.policy.peak, brief.task.steps, numbers.OCTAVES_AROUND_ADAMS
+                    request.near.policy.peak, request.task.steps, numbers.OCTAVES_AROUND_ADAMS
                 )
-        for record in brief.earlier:
-            if setting := self._setting_of(record):
-                self.model.add(setting, record.steps, record)
+        for record in request.earlier:
+            if candidate := self._candidate_of(record):
+                self.model.add(candidate, record.steps, record)
 
     def name(self, optimizer: str | None) -> str:
         return kind_of(optimizer or self.task.optimizer)
@@ -71,43 +71,43 @@ class Lab:
     def cost(self, length: int) -> int:
         return length + self.task.overhead
 
-    def trial(self, setting: Setting, length: int) -> Trial:
+    def trial(self, candidate: Candidate, length: int) -> Trial:
         """A miniature, unless it has the full length."""
-        name, full = self.name(setting.optimizer), self.task.steps
-        policy = self.shapes.policy(name, setting.variant.shape, setting.rate).rescaled(full, length)
-        optimizer = setting.optimizer
-        if setting.variant.timescale is not None:
-            decay = setting.variant.timescale / (policy.peak * length * (10 if name in WITH_MOMENTUM else 1))
+        name, full = self.name(candidate.optimizer), self.task.steps
+        policy = self.shapes.policy(name, candidate.variant.shape, candidate.rate).rescaled(full, length)
+        optimizer = candidate.optimizer
+        if candidate.variant.timescale is not None:
+            decay = candidate.variant.timescale / (policy.peak * length * (10 if name in WITH_MOMENTUM else 1))
             optimizer = Recipe(policy, name, float(f"{decay:.2g}")).optimizer_text
         if length == full:
             return Trial(
                 policy,
                 length,
-                self.brief.seed,
+                self.request.seed,
                 optimizer,
-                target=self.brief.target,
-                role="race" if self.brief.stops_at_target else "full",
+                target=self.request.target,
+                role="race" if self.request.stops_at_target else "full",
             )
-        return Trial(policy, length, self.brief.seed, optimizer, eval_every=length, role="miniature")
+        return Trial(policy, length, self.request.seed, optimizer, eval_every=length, role="miniature")
 
-    def train(self, settings: Iterable[Setting], length: int, most: float = math.inf) -> Plan[int]:
+    def train(self, candidates: Iterable[Candidate], length: int, most: float = math.inf) -> Plan[int]:
         """The first `most` that are new, as far as the budget goes. Returns how many those were."""
-        new: list[Setting] = []
-        for setting in settings:
+        new: list[Candidate] = []
+        for candidate in candidates:
             if len(new) + 1 > min(most, self.budget.left / self.cost(length)):
                 break
-            if self.is_new(setting, length, new):
-                new.append(self.allowed(setting, length))
-        trials = [self._adapt(self.trial(setting, length)) for setting in new]
+            if self.is_new(candidate, length, new):
+                new.append(self.allowed(candidate, length))
+        trials = [self._adapt(self.trial(candidate, length)) for candidate in new]
         self.asked.update((trial.key, trial) for trial in trials)
         records = yield from self.budget.train(trials)
-        for setting, record in zip(new, records, strict=True):
-            self.model.add(setting, length, record)
+        for candidate, record in zip(new, records, strict=True):
+            self.model.add(candidate, length, record)
         return len(new)
 
-    def is_new(self, setting: Setting, length: int, pending: Iterable[Setting] = ()) -> bool:
+    def is_new(self, candidate: Candidate, length: int, pending: Iterable[Candidate] = ()) -> bool:
         return not any(
-            _are_alike(self.allowed(setting, length), other) for other in (*self.model.trials[length], *pending)
+            _are_alike(self.allowed(candidate, length), other) for other in (*self.model.trials[length], *pending)
         )
 
     def repeat(self, trials: Sequence[Trial]) -> Plan[list[Record]]:
@@ -132,7 +132,7 @@ class Lab:
                     waiting.remove(follower)
             active = [each for each in self.model.lags(list(optimizers)) if each not in waiting]
             active.sort(key=lambda each: bool(self.model.curve(each, length)))  # none is left untried for long
-            rates = ([Setting(each, rate) for rate in self._climbing_rates(each, length, factor)] for each in active)
+            rates = ([Candidate(each, rate) for rate in self._climbing_rates(each, length, factor)] for each in active)
             count -= yield from self.train(filter(None, itertools.chain(*itertools.zip_longest(*rates))), length, count)
 
     def _follow(self, follower: str | None, pilot: str | None, length: int) -> None:
@@ -142,16 +142,16 @@ class Lab:
 
     def _climbing_rates(self, optimizer: str | None, length: int, factor: float) -> list[float]:
         if curve := self.model.curve(optimizer, length):
-            lowest, own = 2 ** curve[0][0], self.brief.own_rate if self.share_rates(optimizer, None) else None
+            lowest, own = 2 ** curve[0][0], self.request.own_rate if self.share_rates(optimizer, None) else None
             is_high = own and lowest > max(factor * own, usual_rate(self.name(optimizer)))
             may_have_collapsed = is_high and self._is_flat(optimizer, length)
             return [lowest / factor] if may_have_collapsed else self.outward_rates(optimizer, length, factor)[:1]
         middle = self.model.belief(optimizer, length).rate(numbers.LIKELY)
         if self.model.range_test and not any(self.model.trials.values()):
             return [middle, middle * factor]  # so short a run bears a higher rate
-        if any(self.model.trials.values()) or self.brief.near:
+        if any(self.model.trials.values()) or self.request.near:
             return [middle / factor**0.5, middle * factor**0.5]
-        return [middle, middle * factor if self.brief.own_rate else middle / factor]
+        return [middle, middle * factor if self.request.own_rate else middle / factor]
 
     def _is_flat(self, optimizer: str | None, length: int) -> bool:
         badness = [each for _, each in self.model.curve(optimizer, length)]
@@ -178,32 +178,32 @@ class Lab:
     def by_promise(self) -> list[str | None]:
         """For a budget that cannot try them all."""
         rank = {name: number for number, name in enumerate(BY_PROMISE)}
-        return sorted(self.brief.optimizers, key=lambda each: rank.get(each, rank[None]))
+        return sorted(self.request.optimizers, key=lambda each: rank.get(each, rank[None]))
 
     def range_test(self, length: int, allowance: float) -> Plan[None]:
         """Fixed rates over a wide range, in runs so short that it pays only where a trial starts at little cost."""
-        optimizer, steps = self.brief.optimizers[0], self.task.length_near(length / numbers.RUNG_FACTOR)
+        optimizer, steps = self.request.optimizers[0], self.task.length_near(length / numbers.RUNG_FACTOR)
         price = numbers.RANGE_TEST_RATES * self.cost(steps)
         if steps < length and price <= allowance / 2 and self.task.overhead < steps and not self.task.takes_only_own:
             budget = Budget(min(allowance / 2, 2 * price), self.budget)
-            if found := (yield from find_range(self.task, optimizer, self.brief.seed, steps, budget)):
+            if found := (yield from find_range(self.task, optimizer, self.request.seed, steps, budget)):
                 self.ranges.append(found)
                 self.model.range_test = found
                 rate = found.best * numbers.PEAK_OVER_FIXED_RATE
                 self.model.hints[optimizer] = Hint(rate, length, numbers.OCTAVES_AROUND_ADAMS)
 
-    def _setting_of(self, record: Record) -> Setting | None:
-        """Of a trial that this lab did not ask for, if it has the plain shape and the task's own decay."""
+    def _candidate_of(self, record: Record) -> Candidate | None:
+        """Of a trial that this state did not ask for, if it has the plain shape and the task's own decay."""
         optimizer = None if record.optimizer == self.task.optimizer else record.optimizer
-        setting = Setting(optimizer, record.policy.peak)
+        candidate = Candidate(optimizer, record.policy.peak)
         if (
             record.observed
-            or optimizer not in self.brief.optimizers
-            or record.seed != self.brief.seed
-            or not setting.rate
+            or optimizer not in self.request.optimizers
+            or record.seed != self.request.seed
+            or not candidate.rate
         ):
             return None
-        return setting if self.trial(setting, record.steps).policy == record.policy else None
+        return candidate if self.trial(candidate, record.steps).policy == record.policy else None
 
     def share_rates(self, first: str | None, second: str | None) -> bool:
         return self._family(first) == self._family(second)
@@ -211,15 +211,15 @@ class Lab:
     def _family(self, optimizer: str | None) -> str:
         return "adam" if self.name(optimizer) in WITH_ADAMS_RATES else self.name(optimizer)
 
-    def allowed(self, setting: Setting, length: int) -> Setting:
-        rate = setting.rate
-        if setting.variant.shape:  # at the same mean rate, its peak may be nearer to a cliff
-            peak = self.shapes.policy(self.name(setting.optimizer), setting.variant.shape, rate).peak
-            rate *= min(1, self.model.highest_safe_rate(setting.optimizer, length) / peak)
-        low, high = self.brief.limits.lr_range if self.brief.limits else (LOWEST_RATE, HIGHEST_RATE)
-        return setting._replace(rate=min(max(float(f"{rate:.2g}"), low), high))
+    def allowed(self, candidate: Candidate, length: int) -> Candidate:
+        rate = candidate.rate
+        if candidate.variant.shape:  # at the same mean rate, its peak may be nearer to a cliff
+            peak = self.shapes.policy(self.name(candidate.optimizer), candidate.variant.shape, rate).peak
+            rate *= min(1, self.model.highest_safe_rate(candidate.optimizer, length) / peak)
+        low, high = self.request.limits.lr_range if self.request.limits else (LOWEST_RATE, HIGHEST_RATE)
+        return candidate._replace(rate=min(max(float(f"{rate:.2g}"), low), high))
 
 
-def _are_alike(first: Setting, second: Setting) -> bool:
+def _are_alike(first: Candidate, second: Candidate) -> bool:
     is_close = abs(math.log2(first.rate / second.rate)) < numbers.LEAST_OCTAVES_APART
     return is_close and (first.optimizer, first.variant) == (second.optimizer, second.variant)

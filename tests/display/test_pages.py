@@ -17,7 +17,7 @@ from playwright.sync_api import expect, sync_playwright
 from toys import PROFILE, record
 
 import lrbench_tune as lt
-from lrbench_tune.report.run_report import report_html
+from lrbench_tune.display.run_report import report_html
 from lrbench_tune.results.findings import Findings, LRRange, RangePoint, Verdict
 from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.record import MOptPoint

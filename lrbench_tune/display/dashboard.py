@@ -11,11 +11,11 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, Response
 from starlette.routing import Route
 
+from lrbench_tune.display import plots
+from lrbench_tune.display.pages import metric_names, packed_plotly, render
 from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.policies.length import LONGEST
-from lrbench_tune.report import plots
-from lrbench_tune.report.pages import metric_names, packed_plotly, render
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.published import published_boards
 

@@ -11,11 +11,9 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from lrbench_tune.metrics import Metric
-from lrbench_tune.policies import Policy
-from lrbench_tune.report.comparing import comparison_table
-from lrbench_tune.report.values import entry_text, nearby, rank_text, value_text
-from lrbench_tune.report.wording import (
+from lrbench_tune.display.comparing import comparison_table
+from lrbench_tune.display.values import entry_text, nearby, rank_text, value_text
+from lrbench_tune.display.wording import (
     board_text,
     by_optimizer,
     cost_text,
@@ -30,6 +28,8 @@ from lrbench_tune.report.wording import (
     snippet,
     untried_text,
 )
+from lrbench_tune.metrics import Metric
+from lrbench_tune.policies import Policy
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import LRRange
 from lrbench_tune.results.ranking import Board, Entry

@@ -3,11 +3,11 @@
 from collections import defaultdict
 from typing import NamedTuple
 
+from lrbench_tune.display import plots
+from lrbench_tune.display.comparing import comparison_table
+from lrbench_tune.display.pages import render
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import RUNCLOCK, stage_spans
-from lrbench_tune.report import plots
-from lrbench_tune.report.comparing import comparison_table
-from lrbench_tune.report.pages import render
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.ranking import Entry
 from lrbench_tune.results.record import Record

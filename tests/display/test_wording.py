@@ -4,8 +4,8 @@ from dataclasses import replace
 import pytest
 from toys import record
 
+from lrbench_tune.display.wording import policy_name
 from lrbench_tune.policies.fitting import policy_near_rates
-from lrbench_tune.report.wording import policy_name
 from lrbench_tune.results.record import Observation
 
 

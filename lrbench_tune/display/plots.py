@@ -9,12 +9,12 @@ from typing import Any
 
 import plotly.graph_objects as go
 
+from lrbench_tune.display.wording import brief, policy_name
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import stage_spans
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.recipe import kind_of
-from lrbench_tune.report.wording import brief, policy_name
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import LRRange, MOptAdvice
 from lrbench_tune.results.ranking import Entry

@@ -7,7 +7,7 @@ from typer import Option
 
 import lrbench_tune as lt
 from lrbench_tune.cli.options import Address, Json, Verbose, print_json
-from lrbench_tune.report.terminal import Terminal
+from lrbench_tune.display.terminal import Terminal
 
 
 def doctor(

@@ -12,8 +12,8 @@ from lrbench_tune.policies.files.fields import (
     policy_from,
     refuse_stray_parameter,
 )
-from lrbench_tune.policies.files.lines import MOST_TITLE_LINES, Lines, located, parse_each
-from lrbench_tune.policies.files.lines import read as read_lines
+from lrbench_tune.policies.files.plain_text import MOST_TITLE_LINES, Lines, located, parse_each
+from lrbench_tune.policies.files.plain_text import read as read_lines
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.text import parse_value, plain
 

@@ -5,11 +5,11 @@ import shlex
 from collections.abc import Sequence
 from dataclasses import replace
 
+from lrbench_tune.display.comparing import comparison_headline, comparison_lines
+from lrbench_tune.display.values import entry_text, gain_text, nearby, value_text
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import Composite
-from lrbench_tune.report.comparing import comparison_headline, comparison_lines
-from lrbench_tune.report.values import entry_text, gain_text, nearby, value_text
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, LRRange, MOptAdvice, Verdict
 from lrbench_tune.results.gain import Gain

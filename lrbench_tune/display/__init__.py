@@ -1,0 +1,1 @@
+"""What users read: tables, progress, reports and the dashboard. Needs neither torch nor Ray."""
