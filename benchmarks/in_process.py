@@ -71,7 +71,7 @@ class Gym:
         trainer.evaluate()
         record = trial.record(
             "diverged" if trainer.diverged else "completed" if trainer.finished else "stopped",
-            optimizer=trial.optimizer or self.profile.optimizer,
+            optimizer=str(trial.optimizer or self.profile.optimizer),
             steps_trained=trainer.step,
             seconds=time.process_time() - began,
         )

@@ -14,6 +14,7 @@ from in_process import Gym
 import lrbench_tune as lt
 from lrbench_tune.planning.search.levers import LEVERS
 from lrbench_tune.planning.search.shapes import strong_shapes
+from lrbench_tune.policies.optimizers import OPTIMIZERS
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.workflows.search import Search
 
@@ -49,7 +50,9 @@ def grid(gym: Gym, usual: str, seed: int, budget: int) -> str:
     recipes = [
         grid_recipe(gym.profile.steps, optimizer, shape, peak, timescale)
         for optimizer, peaks in grid_rates(gym, usual).items()
-        for shape in (strong_shapes(optimizer)[:1] if "free" in optimizer else map(lt.parse_policy, _GRID_SHAPES))
+        for shape in (
+            strong_shapes(OPTIMIZERS[optimizer])[:1] if "free" in optimizer else map(lt.parse_policy, _GRID_SHAPES)
+        )
         for peak in peaks
         for timescale in (None, 2, 8)
     ]
@@ -65,7 +68,7 @@ def tpe(gym: Gym, usual: str, seed: int, budget: int) -> str:
         peak = trial.suggest_float(
             f"peak {optimizer == 'momentum'}", rates[optimizer][0], rates[optimizer][-1], log=True
         )
-        shapes = strong_shapes(optimizer)
+        shapes = strong_shapes(OPTIMIZERS[optimizer])
         shape = shapes[trial.suggest_categorical(f"shape of {len(shapes)}", range(len(shapes)))]
         decays = trial.suggest_categorical("decays", [False, True])
         recipe = grid_recipe(
@@ -96,7 +99,7 @@ def asha(gym: Gym, usual: str, seed: int, budget: int) -> str:
         optimizer = draw.choice(list(rates))
         peak = rates[optimizer][0] * (rates[optimizer][-1] / rates[optimizer][0]) ** draw.random()
         timescale = draw.choice([None, 16 ** draw.random()])
-        recipe = grid_recipe(steps, optimizer, draw.choice(strong_shapes(optimizer)), peak, timescale)
+        recipe = grid_recipe(steps, optimizer, draw.choice(strong_shapes(OPTIMIZERS[optimizer])), peak, timescale)
         scheduler.on_trial_add(None, trial := SimpleNamespace(trial_id=recipe))
         for before, rung in itertools.pairwise([0, *rungs]):
             if rung - before > left:

@@ -13,6 +13,7 @@ from quality_methods import grid_rates, grid_recipe
 
 import lrbench_tune as lt
 from lrbench_tune.planning.search.shapes import strong_shapes
+from lrbench_tune.policies.optimizers import OPTIMIZERS
 
 FILE = Path(__file__).parents[1] / "tests" / "planning" / "recorded.json"
 PROFILE = ("optimizer", "steps", "metric", "validation_size", "steps_per_epoch", "batch_size", "parameters")
@@ -29,7 +30,7 @@ def surface(gym: Gym, usual: str) -> dict[str, Any]:
         return [[float(f"{r.metrics[name]:.4g}") for name in metrics] if r.trained else None for r in records]
 
     def grid(optimizer: str, rates: list[float], steps: int) -> dict[str, Any]:
-        plain, other, *_ = strong_shapes(optimizer)
+        plain, other, *_ = strong_shapes(OPTIMIZERS[optimizer])
         rows = {str(timescale): row(optimizer, rates, steps, plain, timescale) for timescale in (0, 2, 8)}
         return (
             {"rates": rates}

@@ -9,6 +9,7 @@ from lrbench_tune.importing import collector_paused
 from lrbench_tune.metrics import Metric
 from lrbench_tune.moved import MovedModules
 from lrbench_tune.policies import Plateau, Policy, Recipe, parse_policy, parse_recipe
+from lrbench_tune.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from lrbench_tune.policies.files import read_policies
@@ -40,8 +41,6 @@ if TYPE_CHECKING:
     from lrbench_tune.workflows.run import run
     from lrbench_tune.workflows.search import search
     from lrbench_tune.workflows.verify import verify
-
-__version__ = "0.1.0"
 
 # Imported on first use, so that working with policies needs neither torch nor Ray.
 _HOMES = {

@@ -15,7 +15,7 @@ RECORDED = json.loads((Path(__file__).parent / "planning" / "recorded.json").rea
 
 def recipe_of(trial, own="momentum"):
     """The optimizer's name and its decay's timescale, of a trial or a record."""
-    name, _, settings = (trial.optimizer or own).partition("(")
+    name, _, settings = str(trial.optimizer or own).partition("(")
     decay = float(re.search(r"=(.*)\)", settings)[1]) if settings else 0
     return name, decay * trial.policy.peak * trial.steps * (10 if name == "momentum" else 1)
 

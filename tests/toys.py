@@ -69,7 +69,7 @@ def follow(plan, outcome_of, own_optimizer="momentum"):
         metrics = outcome_of(trial)
         status = "completed" if metrics else "diverged"
         made = record(
-            trial.policy, trial.seed, status, trial.role, trial.steps, trial.optimizer or own_optimizer, **metrics
+            trial.policy, trial.seed, status, trial.role, trial.steps, str(trial.optimizer or own_optimizer), **metrics
         )
         agenda.add(replace(made, key=trial.key, steps_trained=trial.until or trial.steps))
     return agenda

@@ -7,12 +7,12 @@ import sys
 
 import typer
 
-from lrbench_tune import __version__
 from lrbench_tune.cli import checking, database, serve, show, training
 from lrbench_tune.cli.commands import EndsInCommand, TaskOrCommand
 from lrbench_tune.cli.options import Version
 from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.errors import InputError, StorageError
+from lrbench_tune.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (

@@ -17,7 +17,7 @@ import lrbench_tune as lt
 from lrbench_tune.cli.commands import WORD
 from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.errors import InputError
-from lrbench_tune.policies.recipe import OPTIMIZER_NAMES
+from lrbench_tune.policies.optimizers import OPTIMIZERS
 from lrbench_tune.results.result import Result
 from lrbench_tune.workflows.catalog import TASKS, installed, load_task, without_arguments
 
@@ -33,7 +33,7 @@ Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the initial weights
 Baseline = Annotated[
     str | None, Option(metavar="POLICY", help="Your present policy, or file.py:name of a torch scheduler.")
 ]
-_OPTIMIZER_HELP = f"In place of the task's: {', '.join(OPTIMIZER_NAMES)}."
+_OPTIMIZER_HELP = f"In place of the task's: {', '.join(OPTIMIZERS)}."
 Optimizer = Annotated[str | None, Option(metavar="NAME", help=_OPTIMIZER_HELP)]
 Optimizers = Annotated[
     list[str] | None, Option("--optimizer", metavar="NAME", help=f"{_OPTIMIZER_HELP} Repeat to compare.")

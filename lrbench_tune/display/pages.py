@@ -11,10 +11,10 @@ import jinja2
 import plotly.graph_objects as go
 from plotly.offline import get_plotlyjs
 
-from lrbench_tune import __version__
 from lrbench_tune.display import plots, values, wording
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.ranking import Entry
+from lrbench_tune.version import __version__
 
 _LEADING_METRICS = ("steps_to_target", "accuracy", "test_accuracy", "loss", "test_loss")
 

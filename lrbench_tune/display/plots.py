@@ -13,8 +13,8 @@ from lrbench_tune.display.wording import brief, policy_name
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import stage_spans
+from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.policy import with_peak
-from lrbench_tune.policies.recipe import kind_of
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import LRRange, MOptAdvice
 from lrbench_tune.results.ranking import Entry
@@ -100,7 +100,7 @@ def screening_figure(records: Iterable[Record], metric: Metric, choice: tuple[st
     scored = [record for record in records if metric.name in record.metrics]
     bowls: dict[tuple[str, int], list[Record]] = defaultdict(list)
     for record in sorted(scored, key=lambda record: (-record.steps, record.policy.peak)):
-        bowls[kind_of(record.optimizer), record.steps].append(record)
+        bowls[kind_of(record.optimizer).name, record.steps].append(record)
     optimizers, lengths = (list(dict.fromkeys(each)) for each in zip(*bowls, strict=True)) if bowls else ([], [])
     values = [record.metrics[metric.name] for record in scored]
     peaks = [*(record.policy.peak for record in scored), *(choice or ())[1:]]

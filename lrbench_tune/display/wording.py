@@ -10,10 +10,11 @@ from lrbench_tune.display.values import entry_text, gain_text, nearby, value_tex
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import Composite
+from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, LRRange, MOptAdvice, Verdict
 from lrbench_tune.results.gain import Gain
-from lrbench_tune.results.profile import SCHEDULE_FREE, Ability
+from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.ranking import Board, Entry
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
@@ -245,7 +246,7 @@ def snippet(result: Result) -> str:
             f'scheduler = PolicyLR(optimizer, "{recipe.policy}", total_steps={steps})',
         ]
     lines.append("# call scheduler.step() after every optimizer.step()")
-    if SCHEDULE_FREE in (recipe.optimizer or result.task.optimizer):
+    if kind_of(recipe.optimizer or result.task.optimizer).averages:
         lines.append("# call optimizer.train() to train, and optimizer.eval() to evaluate or save")
     return "\n".join(lines)
 

@@ -41,7 +41,7 @@ class Trial(RunSettings):
 
     def record(self, status: Status, **outcome: Any) -> Record:
         """The optimizer is left empty if it is the task's own."""
-        asked = Record(self.key, self.policy, self.steps or 0, self.seed, self.optimizer or "", self.role, status)
+        asked = Record(self.key, self.policy, self.steps or 0, self.seed, str(self.optimizer or ""), self.role, status)
         return replace(asked, setting=self.setting or "", **outcome)
 
 

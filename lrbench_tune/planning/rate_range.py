@@ -10,28 +10,18 @@ from lrbench_tune.planning.judging import highest, score
 from lrbench_tune.planning.ladder import Budget, climb, grid_around
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.policies.decaying import FIX
+from lrbench_tune.policies.optimizers import OptimizerSpec
 from lrbench_tune.results.findings import LRRange, RangePoint
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 
 _GRID_FACTOR = math.sqrt(10)
 _NEAR_BEST = 0.1  # as a share of the way from the best result to the worst
-_USUAL_RATES = {
-    "sgd": 0.1,
-    **dict.fromkeys(("momentum", "nesterov", "caffe-momentum"), 0.1 / _GRID_FACTOR),
-    "sgd-schedule-free": 1 / _GRID_FACTOR,
-    "adamw-schedule-free": 0.01 / _GRID_FACTOR,
-}
-_USUAL_ADAPTIVE_RATE = 0.001
-
-
-def usual_rate(optimizer: str) -> float:
-    return _USUAL_RATES.get(optimizer, _USUAL_ADAPTIVE_RATE)
 
 
 def find_range(
     task: TaskProfile,
-    optimizer: str | None,
+    optimizer: OptimizerSpec | None,
     seed: int,
     steps: int,
     budget: Budget,
@@ -39,12 +29,12 @@ def find_range(
     factor: float = _GRID_FACTOR,
 ) -> Plan[LRRange | None]:
     """None if no rate trained."""
-    name = optimizer or task.optimizer
+    kind = optimizer.kind if optimizer else task.optimizer_kind
 
     def train(wave: Sequence[float]) -> Plan[list[Record]]:
         return budget.train(Trial(FIX(k), steps, seed, optimizer, eval_every=steps, role="range-test") for k in wave)
 
-    rates = rates or grid_around(usual_rate(name), factor, 6)
+    rates = rates or grid_around(kind.usual_rate, factor, 6)
     records = yield from climb(train, rates, factor, partial(_best, metric=task.goal))
     return good_range(records, task.goal)
 

@@ -2,17 +2,17 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.policies import Plateau, Policy, Recipe, parse_recipe
+from lrbench_tune.policies.optimizers import SETTINGS, OptimizerSpec, parse_optimizer
 from lrbench_tune.policies.recipe import recipe_of
 
-_COORDINATES = re.compile(
-    r"peak|function|warmup|stages|first_stage|drop|__.*|.*\..*"
-)  # a searcher adds those of a space
+# A searcher adds those of a space to the config.
+_COORDINATES = re.compile(r"peak|function|warmup|stages|first_stage|drop|__.*|.*\..*")
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class RunSettings:
     policy: Policy
     steps: int | None = None
     seed: int = 0
-    optimizer: str | None = None  # with any settings, as in "adamw(weight_decay=0.1)"
+    optimizer: OptimizerSpec | None = None
     eval_every: int | None = None
     target: float | None = None
     target_metric: str | None = None
@@ -31,6 +31,8 @@ class RunSettings:
 
     def __post_init__(self) -> None:
         use_plain_numbers(self)
+        if self.optimizer is not None:
+            object.__setattr__(self, "optimizer", parse_optimizer(self.optimizer))
         check_count("seed", self.seed, least=0)
         for name, least in (("steps", 1), ("eval_every", 1), ("mopt_every", 2)):
             if getattr(self, name) is not None:
@@ -42,16 +44,18 @@ class RunSettings:
 
     def to_config(self) -> dict[str, Any]:
         config = {field.name: getattr(self, field.name) for field in fields(self)}
-        config |= {"policy": str(self.policy), "plateau": self.plateau and self.plateau.to_dict()}
+        config["policy"] = str(self.policy)
+        config["optimizer"] = self.optimizer and str(self.optimizer)
+        config["plateau"] = self.plateau and self.plateau.to_dict()
         return {name: value for name, value in config.items() if value is not None}
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any], own_optimizer: str | None = None) -> Self:
-        """`recipe` stands for `policy` and `optimizer` together, and `weight_decay` is the optimizer's."""
+        """`recipe` stands for `policy` and `optimizer` together, and such as `weight_decay` are the optimizer's."""
         names = [field.name for field in fields(cls)]
         for key in config:
-            if key not in (*names, "recipe", "weight_decay") and not _COORDINATES.fullmatch(key):
-                known = "policy, recipe, optimizer, weight_decay, steps, seed and eval_every"
+            if key not in (*names, "recipe", *SETTINGS) and not _COORDINATES.fullmatch(key):
+                known = f"policy, recipe, optimizer, {', '.join(SETTINGS)}, steps, seed and eval_every"
                 raise InputError(f"A trial's config cannot set {key}, only {known}. Set the rest in the Task.")
         values = {name: config[name] for name in names if config.get(name) is not None}
         if config.get("recipe") is not None and values.setdefault("policy", config["recipe"]) != config["recipe"]:
@@ -66,7 +70,8 @@ class RunSettings:
         if recipe.optimizer and values.get("optimizer"):
             raise InputError("The config names an optimizer both by itself and in its recipe. Give one.")
         recipe = recipe if recipe.optimizer else recipe_of(values.get("optimizer"), recipe.policy)
-        if config.get("weight_decay") is not None:
-            recipe = Recipe(recipe.policy, recipe.optimizer or own_optimizer, config["weight_decay"])
-        values.update(policy=recipe.policy, optimizer=recipe.optimizer_text)
+        settings = {name: config[name] for name in SETTINGS if config.get(name) is not None}
+        if settings:
+            recipe = replace(recipe, optimizer=recipe.optimizer or own_optimizer, **settings)
+        values.update(policy=recipe.policy, optimizer=recipe.optimizer_spec)
         return cls(**values)

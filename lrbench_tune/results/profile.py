@@ -8,11 +8,10 @@ from typing import Any, Self
 
 from lrbench_tune.errors import InputError, PolicyError
 from lrbench_tune.metrics import Metric, Mode, stored_metric
+from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerKind, OptimizerSpec, kind_of, parse_optimizer
 from lrbench_tune.policies.own import OWN
-from lrbench_tune.policies.recipe import OPTIMIZER_NAMES, Recipe, kind_of, recipe_of
+from lrbench_tune.policies.recipe import Recipe, recipe_of
 from lrbench_tune.results.habits import Habits
-
-SCHEDULE_FREE = "schedule-free"  # in the name of every optimizer that averages its weights in place of a decay
 
 
 class Ability(StrEnum):
@@ -44,7 +43,7 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class TaskProfile:
-    """Until a script has run, its `optimizer` and `habits` are empty; so are its `steps` and `mode`, unless given."""
+    """Until a script `is_surveyed`, its `optimizer` and `habits` are empty, as are `steps` and `mode` unless given."""
 
     name: str
     dataset: str
@@ -66,7 +65,7 @@ class TaskProfile:
     stride: int = 1  # a shorter run lacks a multiple of this many steps, as when it must end with an epoch
     overhead: int = 0  # what starting and scoring a trial cost, in steps
     own_rate: float | None = None  # the highest of its own schedule
-    takes: tuple[str, ...] = OPTIMIZER_NAMES  # the optimizers that can take its own one's place, if any can
+    takes: tuple[str, ...] = tuple(OPTIMIZERS)  # the optimizers that can take its own one's place, if any can
     has_hidden_matrices: bool = True  # without them, Muon is AdamW
     command: tuple[str, ...] = ()  # a script's, with the folder that it runs in and the epochs of a full run
     directory: str = ""
@@ -79,6 +78,15 @@ class TaskProfile:
     @property
     def goal(self) -> Metric:
         return stored_metric(self.metric, self.mode)
+
+    @property
+    def is_surveyed(self) -> bool:
+        """Whether its optimizer, length and metric are known. A script's are only once it has run."""
+        return bool(self.optimizer)
+
+    @property
+    def optimizer_kind(self) -> OptimizerKind:
+        return kind_of(self.optimizer)
 
     @property
     def own_loop(self) -> bool:
@@ -105,15 +113,16 @@ class TaskProfile:
         if not self.can(ability):
             raise InputError(f"{feature} {_NEEDS[ability].format(name=self.name)}")
 
-    def checked_optimizer(self, text: str | None) -> str | None:
-        """The text of a recipe's optimizer, or None if that is just the task's own."""
+    def checked_optimizer(self, text: str | None) -> OptimizerSpec | None:
+        """None if it is just the task's own."""
         if text is None or text == self.optimizer:
             return None
         self.require(Ability.SWAP_OPTIMIZER, f"Training with {text}")
-        if kind_of(text) not in (*self.takes, self.optimizer):
+        spec = parse_optimizer(text)
+        if spec.name not in (*self.takes, self.optimizer):
             choices = ", ".join(self.takes) or "no other"
-            raise InputError(f"{kind_of(text)} cannot be put into {self.name} from outside. It takes {choices}.")
-        return text
+            raise InputError(f"{spec.name} cannot be put into {self.name} from outside. It takes {choices}.")
+        return spec
 
     def fitted(self, recipe: Recipe, steps: int) -> Recipe:
         """With epochs turned into steps, once it is known to suit a run of that length."""

@@ -10,7 +10,8 @@ from typing import Any
 from lrbench_tune.errors import InputError, unknown
 from lrbench_tune.metrics import Metric, as_metric, binomial_variance
 from lrbench_tune.policies import Policy, Recipe
-from lrbench_tune.policies.recipe import OPTIMIZER_NAMES, kind_of, recipe_of
+from lrbench_tune.policies.optimizers import OPTIMIZERS, kind_of
+from lrbench_tune.policies.recipe import recipe_of
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record, Status
 
@@ -46,7 +47,7 @@ class Entry:
 
     @property
     def recipe(self) -> Recipe:
-        is_named = not self.keeps_optimizer and kind_of(self.optimizer) in OPTIMIZER_NAMES
+        is_named = not self.keeps_optimizer and kind_of(self.optimizer).name in OPTIMIZERS
         return recipe_of(self.optimizer if is_named else None, self.policy)
 
     @property

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy, Recipe, parse_policy, parse_recipe
+from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.own import OWN
-from lrbench_tune.policies.recipe import kind_of
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import BEST_FILES, BEST_WEIGHTS, REPORT, REQUEST, RESULT, RunFolder
 from lrbench_tune.results.gain import Conclusion, Gain, gain_of

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lrbench_tune.policies import Policy, Recipe
+from lrbench_tune.policies.optimizers import OPTIMIZERS
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.ranking import Board, Entry
 
-# Rates carry over only between optimizers that take steps of the same size.
-_KINDRED = ({"momentum", "nesterov", "caffe-momentum"}, {"adam", "adamw"})
 _LEAST_SIMILARITY = 0.3
 _SHARE_OF_BEST_KNOWN = 0.8  # being the only policy tried on a task does not make it a good one
 
@@ -35,7 +34,7 @@ class Recommendation:
 def similarity(task: TaskProfile, other: TaskProfile) -> tuple[float, list[str]]:
     """From 0 to 1, and what they share. Input format and model count for more than the data's content."""
     same_size = _closeness(task.parameters, other.parameters)
-    same_model = (task.model == other.model) * (same_size if task.parameters or other.parameters else 1)
+    same_model = 0 if task.model != other.model else same_size if task.parameters or other.parameters else 1
     same_layout = bool(task.input_shape) and (len(task.input_shape), task.input_shape[:1]) == (
         len(other.input_shape),
         other.input_shape[:1],
@@ -62,7 +61,10 @@ def recommend_from(boards: Iterable[Board], task: TaskProfile, top: int) -> list
 
     Only the task's kind of optimizer counts, except on tasks whose whole recipes have been compared.
     """
-    optimizers = next((kin for kin in _KINDRED if task.optimizer in kin), {task.optimizer})
+    optimizers = {
+        task.optimizer,
+        *(name for name, kind in OPTIMIZERS.items() if kind.has_rates_of(task.optimizer_kind)),
+    }
     similar = [board for board in boards if is_similar(task, board.task)]
     best_known: dict[str, float] = defaultdict(float)
     for board in similar:
@@ -71,7 +73,7 @@ def recommend_from(boards: Iterable[Board], task: TaskProfile, top: int) -> list
     found: dict[Recipe, Recommendation] = {}
     for board in sorted(similar, key=lambda board: (-similarity(task, board.task)[0], board.published)):
         score, shared = similarity(task, board.task)
-        has_recipes = any("(" in entry.optimizer or entry.optimizer == "muon" for entry in board.entries)
+        has_recipes = any(map(_is_a_searched_recipe, board.entries))
         for entry in board.entries:
             if len(found) == top:
                 break
@@ -92,6 +94,12 @@ def recommend_from(boards: Iterable[Board], task: TaskProfile, top: int) -> list
                     ),
                 )
     return list(found.values())
+
+
+def _is_a_searched_recipe(entry: Entry) -> bool:
+    """Whether its optimizer is one that a search brings in, and tasks seldom come with."""
+    spec = entry.recipe.optimizer_spec
+    return spec is not None and bool(spec.settings or spec.kind.needs_hidden_matrices)
 
 
 def _accuracy(entry: Entry) -> float:

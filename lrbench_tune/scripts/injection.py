@@ -15,10 +15,7 @@ from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.hook._lrbench_table import RATES
 from lrbench_tune.scripts.workspace import Workspace
 
-# Schedule-Free is not among them: it must know when the script evaluates and saves.
-SUBSTITUTES = ("sgd", "momentum", "nesterov", "adam", "adamw", "muon")
 _HOOK = str(Path(__file__).with_name("hook"))
-_MUON = str(Path(__file__).parents[1] / "training" / "optim" / "muon.py")
 _LAUNCHERS = ("python", "python3", "torchrun", "accelerate")
 _REMOVERS = ("rm", "mv")
 _ROWS, _COLUMNS = 40, 120
@@ -47,7 +44,7 @@ def hooked_environment(
     workspace: Workspace | None = None,
 ) -> dict[str, str]:
     """Writes what the hook needs to `folder`. With a `workspace`, it also guards the user's files and finds scores."""
-    recipe = course.recipe
+    optimizer = course.recipe.optimizer_spec if course.recipe else None
     (folder / RATES).write_bytes(course.table.tobytes())
     content = asdict(settings) | {
         "factor": course.factor,
@@ -56,9 +53,7 @@ def hooked_environment(
         "home": workspace and str(workspace.home),
         "log": workspace and str(folder / OUTPUT),
         "shared": _shared(environment, folder),
-        "optimizer": recipe and recipe.optimizer,
-        "weight_decay": recipe and recipe.weight_decay,
-        "muon": _MUON,
+        "optimizer": optimizer and optimizer.blueprint(),
         "host": os.uname().nodename,
     }
     (folder / "settings.json").write_text(json.dumps(content))

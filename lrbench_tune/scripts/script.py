@@ -16,10 +16,10 @@ from lrbench_tune.errors import InputError, check_count, check_name
 from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.trainee import TrialRunner, Worker
+from lrbench_tune.policies.optimizers import FOR_SCRIPTS
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.scripts.command import check_lengths, checked_command
 from lrbench_tune.scripts.guard import Guard
-from lrbench_tune.scripts.injection import SUBSTITUTES
 from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.snapshot import Snapshot
 from lrbench_tune.scripts.trials import ScriptRunner
@@ -104,7 +104,7 @@ class Script:
             mode=metric.mode if metric else None,
             settings=shlex.join(self.command),
             abilities=_ABILITIES,
-            takes=SUBSTITUTES,
+            takes=FOR_SCRIPTS,
             command=tuple(self.command),
             directory=str(self.directory),
             epochs=self.epochs,

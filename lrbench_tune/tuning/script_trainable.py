@@ -77,7 +77,7 @@ class ScriptTrainable(tune.Trainable):
         task = self._task
         steps = task.length_near(trial.steps or task.steps) if task.habits or task.takes_a_length else task.steps
         recipe = task.fitted(trial.recipe, steps)
-        self._trial = replace(trial, policy=recipe.policy, optimizer=recipe.optimizer_text, steps=steps)
+        self._trial = replace(trial, policy=recipe.policy, optimizer=recipe.optimizer_spec, steps=steps)
         self._curve: list[Point] = []
         return True
 

@@ -89,7 +89,7 @@ class PlanSearcher(Searcher):
                 self._crashed.append(attempts)
                 continue
             else:
-                optimizer = attempts.trial.optimizer or self._profile(attempts.trial.setting).optimizer
+                optimizer = str(attempts.trial.optimizer or self._profile(attempts.trial.setting).optimizer)
                 record = attempts.trial.record("failed", optimizer=optimizer, error=_KEPT_DYING)
             self._listener.on_record(record, is_essential=bool(attempts.trial.own_schedule))
             self._agenda.add(record)

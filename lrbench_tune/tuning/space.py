@@ -12,9 +12,9 @@ from ray.tune.search.sample import Categorical
 from lrbench_tune.errors import InputError, check_count, unknown
 from lrbench_tune.planning.search.shapes import strong_shapes
 from lrbench_tune.policies import Policy, Recipe, parse_policy
+from lrbench_tune.policies.optimizers import OPTIMIZERS
 from lrbench_tune.policies.parameters import Draw
 from lrbench_tune.policies.policy import with_peak
-from lrbench_tune.policies.recipe import OPTIMIZER_NAMES
 from lrbench_tune.policies.sampling import COMPOSITE, FAMILIES, RandomDraw, draw_shape, functions_in
 
 _LISTED_POLICIES = 256
@@ -64,8 +64,8 @@ class RecipeSpace(dict[str, Any]):
     ) -> None:
         self.optimizers, self.lr_range, self.weight_decay_range = list(optimizers), lr_range, weight_decay_range
         for name in self.optimizers or [""]:
-            if name not in OPTIMIZER_NAMES:
-                raise InputError(unknown("optimizer", name, OPTIMIZER_NAMES))
+            if name not in OPTIMIZERS:
+                raise InputError(unknown("optimizer", name, OPTIMIZERS))
         _check_range("lr_range", lr_range)
         _check_range("weight_decay_range", weight_decay_range)
         super().__init__(recipe=_Choice(partial(_draw_recipe, self.optimizers, lr_range, weight_decay_range)))
@@ -78,7 +78,7 @@ class RecipeSpace(dict[str, Any]):
         check_count("rates", rates)
         check_count("decays", decays, least=0)
         recipes = (
-            Recipe(with_peak(strong_shapes(name)[0], float(peak)), name, decay and float(f"{decay:.3g}"))
+            Recipe(with_peak(strong_shapes(OPTIMIZERS[name])[0], float(peak)), name, decay and float(f"{decay:.3g}"))
             for name in self.optimizers
             for peak in np.geomspace(self.lr_range[0], self.lr_range[1], rates)
             for decay in (None, *np.geomspace(self.weight_decay_range[0], self.weight_decay_range[1], decays))
@@ -103,7 +103,7 @@ def _check_range(name: str, bounds: Sequence[float]) -> None:
 
 def _draw_recipe(optimizers: Sequence[str], lr_range: Sequence[float], decays: Sequence[float], source: Draw) -> Recipe:
     name = source.suggest_categorical("recipe.optimizer", list(optimizers))
-    shapes = strong_shapes(name)
+    shapes = strong_shapes(OPTIMIZERS[name])
     shape = shapes[source.suggest_categorical(f"recipe.{name}.shape", list(range(len(shapes))))]
     policy = with_peak(shape, source.suggest_float("peak", lr_range[0], lr_range[1], log=True))
     if source.suggest_categorical("recipe.keeps_decay", [True, False]):

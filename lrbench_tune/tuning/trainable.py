@@ -9,6 +9,7 @@ from ray import tune
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.settings import RunSettings
+from lrbench_tune.policies.optimizers import SETTINGS
 from lrbench_tune.scripts.script import Script
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.trainer import Trainer
@@ -59,7 +60,7 @@ class PolicyTrainable(tune.Trainable):
 
     def begin(self, config: dict[str, Any]) -> None:
         vars(self).pop("_trainer", None)  # two models need not fit on the device
-        own = self.loaded.profile.optimizer if "weight_decay" in config else None
+        own = self.loaded.profile.optimizer if config.keys() & SETTINGS else None
         self._trainer = Trainer(self.loaded, RunSettings.from_config(config, own))
 
     def step(self) -> dict[str, Any]:

@@ -14,13 +14,14 @@ from pathlib import Path
 from lrbench_tune.display.wording import headline, is_advisable
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
+from lrbench_tune.policies.optimizers import FOR_SCRIPTS
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.result import Result, load_result
 from lrbench_tune.scripts.command import check_lengths, checked_command, filled, mentions
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.guard import Guard
-from lrbench_tune.scripts.injection import SUBSTITUTES, HookSettings, hooked_environment
+from lrbench_tune.scripts.injection import HookSettings, hooked_environment
 from lrbench_tune.scripts.notes import on_applying
 from lrbench_tune.scripts.trace import Trace
 
@@ -61,7 +62,7 @@ def apply(
     recipe = parse_recipe(source)  # type: ignore[arg-type]
     if not command or not (steps or isinstance(recipe.policy, OWN)):
         raise InputError("A policy needs a length and a command: lrbench-tune apply POLICY --steps N -- COMMAND.")
-    if recipe.optimizer not in (None, *SUBSTITUTES):
+    if recipe.optimizer not in (None, *FOR_SCRIPTS):
         raise InputError(f"{recipe.optimizer} cannot be put into a script from outside. Use recipe.apply in its code.")
     recipe = replace(recipe, policy=recipe.policy.in_steps(round(steps / epochs) if steps and epochs else None))
     words = checked_command(command)
@@ -86,7 +87,7 @@ def _apply_winner(
     if not (command or task.command):
         raise InputError(f"{task.name} is not a script, so give the command: lrbench-tune apply DIR -- COMMAND.")
     length, first_seed = (best.steps, best.seeds[0]) if best else (task.steps, result.records[0].seed)
-    if winner.optimizer not in (None, task.optimizer, *SUBSTITUTES):
+    if winner.optimizer not in (None, task.optimizer, *FOR_SCRIPTS):
         raise InputError(f"The winner's {winner.optimizer} cannot be put into a script from outside. Use recipe.apply.")
     words = checked_command(command or task.command)
     if task.epochs:

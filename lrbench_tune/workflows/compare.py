@@ -235,20 +235,20 @@ class Compare(Workflow, name="compare"):
         search = Search(
             task=task, budget=for_rates, predicts=True, baseline=self.baseline, seed=self.seed, vary=self.vary
         )
-        if not task.optimizer:
+        if not task.is_surveyed:
             try:
                 search = yield from self._take(name, search, Glance(task, own_run(self.seed), True, False))
             except InputError:
                 if self.predicts:
                     raise
-        if not (self.predicts or (search.task.optimizer and has_miniatures(search.task, for_rates))):
+        if not (self.predicts or (search.task.is_surveyed and has_miniatures(search.task, for_rates))):
             search = replace(
                 search,
                 task=task,
                 budget=max(_LEAST_RUNS_EACH, min(share - 1 if share > 5 else share, _MOST_FOR_A_RATE)),
                 predicts=False,
             )
-            if not task.optimizer:
+            if not task.is_surveyed:
                 glanced = self._surveys[name].records
                 search = yield from self._take(name, replace(search, notes=(), earlier=()), search.survey())
                 search = replace(search, spent=search.spent + search.cost_of(glanced))
@@ -313,7 +313,7 @@ def full_run(setting: TunedSetting, seed: int) -> Trial:
     if not setting.recipe:
         return replace(own_run(seed), setting=setting.name)
     recipe = parse_recipe(setting.recipe)
-    return Trial(recipe.policy, setting.task.steps, seed, recipe.optimizer_text, setting=setting.name)
+    return Trial(recipe.policy, setting.task.steps, seed, recipe.optimizer_spec, setting=setting.name)
 
 
 def _recorded(plan: Plan[Any], records: list[Record]) -> Plan[Any]:

@@ -94,7 +94,7 @@ def _contenders(result: Result) -> list[Trial]:
     if not prediction:
         return [_again(entry.records[0], result) for entry in (result.best, result.baseline) if entry]
     recipes = [parse_recipe(text) for text in (prediction.recipe, prediction.baseline) if text]
-    trials = [Trial(recipe.policy, task.steps, optimizer=recipe.optimizer_text) for recipe in recipes]
+    trials = [Trial(recipe.policy, task.steps, optimizer=recipe.optimizer_spec) for recipe in recipes]
     return [*trials, own_run(0)] if task.can(Ability.OWN_SCHEDULE) and not prediction.baseline else trials
 
 

@@ -19,7 +19,6 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
-from lrbench_tune import __version__
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.run_report import report_html
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
@@ -47,6 +46,7 @@ from lrbench_tune.tuning.recording import Driver
 from lrbench_tune.tuning.resources import Resources, check_request, fit_to_cluster
 from lrbench_tune.tuning.searcher import PlanSearcher
 from lrbench_tune.tuning.shipping import pack
+from lrbench_tune.version import __version__
 from lrbench_tune.workflows.storing import DatabaseChoice, open_database, store
 from lrbench_tune.workflows.workflow import Options, Placement, Workflow
 
@@ -101,7 +101,7 @@ def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) ->
         folder.remove(files.TASK)  # it was stopped between that and its request
     folder.check_unused()
     database = open_database(options.get("db"))
-    if workflow.task.optimizer:
+    if workflow.task.is_surveyed:
         workflow = workflow.suited(database)
     parcel, run_id = pack(task), uuid.uuid4().hex
     request = {
@@ -264,7 +264,7 @@ class _Execution:
     def _time_a_run(self, bar: ProgressBar) -> Plan[float]:
         """By a short trial. A script whose length only a whole run can show is given that."""
         workflow = self._workflow
-        if workflow.task.optimizer:
+        if workflow.task.is_surveyed:
             task = workflow.task
             (record,) = yield [
                 Trial(

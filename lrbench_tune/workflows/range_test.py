@@ -8,7 +8,7 @@ from typing import Unpack
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.ladder import HIGHEST_RATE, LOWEST_RATE, Budget
 from lrbench_tune.planning.plan import Plan
-from lrbench_tune.planning.rate_range import find_range, usual_rate
+from lrbench_tune.planning.rate_range import find_range
 from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability
@@ -71,7 +71,7 @@ class RangeTest(Workflow, name="range-test"):
         return Findings(ranges=(found,) if found else ())
 
     def _rates(self) -> list[float]:
-        usual = self.task.own_rate or usual_rate(self.task.optimizer)
+        usual = self.task.own_rate or self.task.optimizer_kind.usual_rate
         low, high = self.lr_range or (usual / 10**1.5, usual * 10**1.5)
         intervals = max(2, round(math.log(high / low, _FINE_FACTOR)))
         return [low * (high / low) ** (index / intervals) for index in range(intervals + 1)]

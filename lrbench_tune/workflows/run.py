@@ -103,7 +103,7 @@ class Run(Workflow, name="run"):
     def _trials(self) -> list[Trial]:
         runs = [
             replace(trial, optimizer=trial.optimizer or optimizer)
-            for trial, optimizer in itertools.product(map(self.full_run, self.policies), self.optimizers)
+            for trial, optimizer in itertools.product(map(self.full_run, self.policies), self.optimizer_specs)
         ]
         return [
             replace(trial, seed=self.seed + repeat, target=self.target, mopt_every=self.mopt_every)

@@ -11,7 +11,7 @@ from lrbench_tune.errors import InputError, check_number
 from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
-from lrbench_tune.planning.search.levers import LEVERS, candidates, chosen_levers, left_out, untried
+from lrbench_tune.planning.search.levers import LEVERS, challengers, chosen_levers, left_out, untried
 from lrbench_tune.planning.search.prediction import prediction_of, rate_error
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.shapes import Limits
@@ -174,7 +174,7 @@ class Search(Workflow, name="search"):
     def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
         """A budget that was given stays the most that is spent."""
         least = len(set(self.optimizers)) + len(self.baseline_trials())
-        has_run = bool(self.task.optimizer and self.task.habits)  # and so has its baseline behind it
+        has_run = bool(self.task.habits)  # and so has its baseline behind it
         budget, predicts = allowance(seconds + has_run * seconds_a_run, seconds_a_run, workers, least)
         if predicts and self.by == "steps_to_target":
             budget, predicts = least, False
@@ -279,7 +279,7 @@ class Search(Workflow, name="search"):
             task,
             math.floor(runs * (task.steps + task.overhead)) - self.spent,
             self.seed,
-            self.optimizers if are_given else candidates(task),
+            self.optimizer_specs if are_given else [None, *challengers(task)],
             varies_decay="weight_decay" in self.vary,
             compares=are_given,
             limits=Limits(**self.limits) if self.limits else None,

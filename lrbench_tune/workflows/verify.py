@@ -9,6 +9,7 @@ from lrbench_tune.display.values import value_text
 from lrbench_tune.errors import InputError, check_count, check_number
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
+from lrbench_tune.planning.search.climbing import range_test
 from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.planning.trainee import Trainee
@@ -104,7 +105,7 @@ class Verify(Workflow, name="verify"):
         budget = math.floor((self.budget - len(suggested)) * (steps + self.task.overhead)) - self.spent
         request = SearchRequest(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate)
         search = Stages(replace(request, stops_at_target=self._stops_at_target))
-        yield from search.state.range_test(self.task.length_near(steps / 9), min(steps, budget - steps))
+        yield from range_test(search.state, self.task.length_near(steps / 9), min(steps, budget - steps))
         yield from search.plan()
         best = self._best((yield [*search.finalists, *suggested]))
         return Findings(

@@ -13,8 +13,7 @@ from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.search.numbers import PLAN_VERSION
 from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
-from lrbench_tune.policies.decaying import FIX
-from lrbench_tune.policies.recipe import recipe_of
+from lrbench_tune.policies.optimizers import OptimizerSpec, parse_optimizer
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability, TaskProfile
@@ -99,6 +98,10 @@ class Workflow(ABC):
         return self.task.metric
 
     @property
+    def optimizer_specs(self) -> list[OptimizerSpec | None]:
+        return [parse_optimizer(text) if text else None for text in self.optimizers]
+
+    @property
     @abstractmethod
     def most_steps(self) -> int:
         """What the plan may cost, for the progress bar."""
@@ -108,12 +111,13 @@ class Workflow(ABC):
 
     def suited(self, database: Database | None) -> Self:
         """The request once the task's length and optimizer are known, which for a script is after its first run."""
-        optimizers = list(dict.fromkeys(map(self.task.checked_optimizer, self.optimizers)))
+        checked = dict.fromkeys(map(self.task.checked_optimizer, self.optimizers))
+        optimizers = [str(each) if each else None for each in checked]
         return replace(self, baseline=self.baseline and fitted(self.baseline, self.task), optimizers=optimizers)
 
     @property
     def needs_survey(self) -> bool:
-        return not self.task.optimizer
+        return not self.task.is_surveyed
 
     def task_of(self, setting: str | None) -> TaskProfile:
         return self.task
@@ -155,7 +159,7 @@ class Workflow(ABC):
 
     def full_run(self, text: str) -> Trial:
         recipe = parse_recipe(text)
-        return Trial(recipe.policy, self.task.steps, self.seed, recipe.optimizer_text)
+        return Trial(recipe.policy, self.task.steps, self.seed, recipe.optimizer_spec)
 
     def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
         full_run = own_run(self.seed, self.target if self.has_own_baseline else None)
@@ -190,4 +194,4 @@ def optimizer_choices(names: Iterable[str] | str | None, task: TaskProfile) -> l
     choices = [names] if isinstance(names, str) else list(names or ())
     if not all(isinstance(name, str) for name in choices):
         raise InputError("optimizers takes names, such as 'adamw'. Give an optimizer of your own to the Task.")
-    return [None if name == task.optimizer else recipe_of(name, FIX(0)).optimizer_text for name in choices] or [None]
+    return [None if name == task.optimizer else str(parse_optimizer(name)) for name in choices] or [None]

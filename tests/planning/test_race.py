@@ -99,7 +99,7 @@ def test_a_length_that_failed_is_tried_again_with_a_better_leader():
 
 def test_an_optimizer_that_lags_a_little_is_tried_with_another_shape_and_decay():
     def outcome(trial):
-        optimizer = trial.optimizer or ""
+        optimizer = str(trial.optimizer or "")
         is_transformed = optimizer.startswith("adamw(weight_decay") and "LINEAR" in str(trial.policy)
         needed = 300 if is_transformed else math.inf if optimizer else 790
         reached = trial.role == "race" and trial.steps >= needed and not trial.until

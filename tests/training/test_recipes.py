@@ -13,18 +13,16 @@ from toys import blobs, same_weights, toy_task, train
 import lrbench_tune as lt
 import search_spaces
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.policies.recipe import OPTIMIZER_NAMES
-from lrbench_tune.training.optim.for_models import OPTIMIZERS
+from lrbench_tune.policies.optimizers import OPTIMIZERS
 from lrbench_tune.training.optim.muon import Muon, hidden_matrices
 
 X, Y = blobs(200, 0)
 
 
-@given(st.sampled_from(OPTIMIZER_NAMES), st.none() | st.floats(0, 1e6))
+@given(st.sampled_from(list(OPTIMIZERS)), st.none() | st.floats(0, 1e6))
 def test_the_text_form_reads_back(optimizer, decay):
     recipe = lt.Recipe("WSD(k=0.004, warmup=10%, decay=40%)", optimizer, decay)
     assert lt.parse_recipe(str(recipe)) == pickle.loads(pickle.dumps(recipe)) == recipe
-    assert set(OPTIMIZER_NAMES) == set(OPTIMIZERS)
 
 
 @pytest.mark.parametrize(

@@ -21,9 +21,10 @@ from toys import blobs, classifier, finished, same_weights, toy_task, train, tra
 
 import lrbench_tune as lt
 from lrbench_tune.planning.settings import RunSettings
+from lrbench_tune.policies.optimizers import OPTIMIZERS
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.trainer import Trainer
-from lrbench_tune.training.optim.for_models import OPTIMIZERS, CaffeMomentum
+from lrbench_tune.training.optim.caffe import CaffeMomentum
 
 X, Y = blobs(200, 0)
 

@@ -44,7 +44,7 @@ def test_it_finds_a_far_peak_and_the_range_about_it(best):
 
 def test_muon_may_have_a_far_higher_peak_than_the_tasks_own():
     def outcome(trial):
-        is_muon = "muon" in (trial.optimizer or "")
+        is_muon = "muon" in str(trial.optimizer)
         return bowl(best=0.04 if is_muon else 0.005, extra=lambda _: 0 if is_muon else 0.1)(trial)
 
     task = replace(PROFILE, metric="loss", optimizer="adamw", steps=9000)

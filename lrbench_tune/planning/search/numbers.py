@@ -21,11 +21,11 @@ LEAST_DRAWN_SHAPES = 8  # with fewer, Optuna's would be luck, and the strong sha
 # Where a climb begins, and how it goes
 PEAK_OVER_OWN_RATE = 2  # people choose their rates on the safe side
 PEAK_OVER_FIXED_RATE = 1.4  # warm-up and decay bear a higher peak than a fixed rate does
-PEAK_OVER_ADAMS = {"muon": 2.2, "adamw-schedule-free": 1.5}  # their best peaks lie from Adam's to eight times that
 OCTAVES_AROUND_OWN_RATE, OCTAVES_AROUND_USUAL_RATE, OCTAVES_AROUND_ADAMS = 1.6, 2.0, 1.3  # how sure each hint is
 OCTAVES_AROUND_A_TRIAL = 1.2  # the best of three or more, which then takes the hint's place
 CLIMB_FACTOR = 3  # between the rates of a climb: bowls are wider than that
 MOST_CLIMBING_ROUNDS = 7  # each waits for the last, however many workers there are
+ROUNDS_FOR_A_PILOT = 3  # after so many, optimizers with like rates wait for the first of them no longer
 REFINING_FACTOR = 2  # between the rates on later rungs, which begin near the best
 LEAST_OCTAVES_APART = 0.3  # closer rates tell nothing new
 RANGE_TEST_RATES = 7

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from lrbench_tune.planning.plan import Plan, Trial
-from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import Candidate, Variant
+from lrbench_tune.planning.search import climbing, numbers
+from lrbench_tune.planning.search.model import Candidate, Optimizer, Variant
 from lrbench_tune.planning.search.state import SearchRequest, SearchState
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.ranking import Entry, rank_records
@@ -27,9 +27,9 @@ class Race:
         state, full = self.state, self._task.steps
         length = self._task.length_near(max(full * numbers.RACE_FIRST_LENGTH, self._task.overhead))
         allowance, before = min(1.5 * state.cost(full), self._spare / 3), state.budget.left
-        yield from state.range_test(length, allowance)
+        yield from climbing.range_test(state, length, allowance)
         count = (allowance - (before - state.budget.left)) / state.cost(length)
-        yield from state.climb(self._request.optimizers, length, count, numbers.REFINING_FACTOR)
+        yield from climbing.climb(state, self._request.optimizers, length, count, numbers.REFINING_FACTOR)
         yield from self._confirm()
         failed = {0} if self._standings() or not self._model.trials[length] else {0, min(length, full - 1)}
         while length := self._next_length(max(failed)) or self._second_chance(max(failed)):
@@ -60,7 +60,7 @@ class Race:
         leader, *others = self._model.lags(list(self._request.optimizers))
         likeliest, safe = self._likeliest(leader, length), self._model.highest_safe_rate(leader, length)
         apart = 2 ** min(max(0.5, self._model.belief(leader, length).width), 1)
-        variants = [Variant(shape) for shape in self.state.shapes.strong(self.state.name(leader))[1:2]]
+        variants = [Variant(shape) for shape in self.state.shapes.strong(self.state.kind(leader))[1:2]]
         variants += [Variant(timescale=numbers.RACE_TIMESCALE)] * (
             self._request.varies_decay and self.state.can_decay(leader)
         )
@@ -80,13 +80,13 @@ class Race:
         yield winner
         for optimizer, lag in self._model.lags(list(self._request.optimizers)).items():
             if optimizer != winner.optimizer and lag < numbers.RACE_LAG_TO_MAKE_UP:
-                shape = next(iter(state.shapes.strong(state.name(optimizer))[1:]), None)
+                shape = next(iter(state.shapes.strong(state.kind(optimizer))[1:]), None)
                 timescale = (
                     numbers.RACE_TIMESCALE if self._request.varies_decay and state.can_decay(optimizer) else None
                 )
                 yield self._likeliest(optimizer, length)._replace(variant=Variant(shape, timescale))
 
-    def _likeliest(self, optimizer: str | None, length: int) -> Candidate:
+    def _likeliest(self, optimizer: Optimizer, length: int) -> Candidate:
         return Candidate(optimizer, self._model.rate(optimizer, length, 0.55))
 
     def _standings(self) -> list[Entry]:

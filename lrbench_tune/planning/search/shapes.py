@@ -10,10 +10,10 @@ from functools import cached_property, lru_cache
 import optuna
 
 from lrbench_tune.policies import Policy, parse_policy
+from lrbench_tune.policies.optimizers import OptimizerKind
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.sampling import COMPOSITE, FAMILIES, RandomDraw, draw_shape, functions_in
-from lrbench_tune.results.profile import SCHEDULE_FREE
 
 _STRONG = (
     "WSD(k=1, warmup=10%, decay=40%)",
@@ -35,8 +35,8 @@ class Limits:
     warmup: bool
 
 
-def strong_shapes(optimizer: str) -> list[Policy]:
-    return list(map(parse_policy, _STRONG_WITH_AVERAGING if SCHEDULE_FREE in optimizer else _STRONG))
+def strong_shapes(optimizer: OptimizerKind) -> list[Policy]:
+    return list(map(parse_policy, _STRONG_WITH_AVERAGING if optimizer.averages else _STRONG))
 
 
 class Shapes:
@@ -46,7 +46,7 @@ class Shapes:
         self._steps, self._limits, self._seed, self._only_own = steps, limits, seed, only_own
         self._open: list[optuna.Trial] = []
 
-    def strong(self, optimizer: str) -> list[Policy]:
+    def strong(self, optimizer: OptimizerKind) -> list[Policy]:
         """The first is the optimizer's plain shape."""
         if self._only_own:
             return [OWN(1)]
@@ -54,14 +54,14 @@ class Shapes:
             return [draw_shape(RandomDraw(self._seed), self._limits.functions, self._limits.warmup)]
         return strong_shapes(optimizer)
 
-    def policy(self, optimizer: str, shape: Policy | None, rate: float) -> Policy:
+    def policy(self, optimizer: OptimizerKind, shape: Policy | None, rate: float) -> Policy:
         """The shape at the mean rate of the plain one with that peak. Between shapes, the mean carries over best."""
         plain = self.strong(optimizer)[0]
         peak = float(f"{rate * _fill(plain, self._steps) / _fill(shape or plain, self._steps):.3g}")
         low, high = self._limits.lr_range if self._limits else (0, math.inf)
         return with_peak(shape or plain, min(max(peak, low), high))
 
-    def as_variant(self, optimizer: str, policy: Policy) -> tuple[Policy | None, float]:
+    def as_variant(self, optimizer: OptimizerKind, policy: Policy) -> tuple[Policy | None, float]:
         """The shape and rate for which `policy` returns this one."""
         shape, plain = with_peak(policy, 1), self.strong(optimizer)[0]
         return None if shape == plain else shape, policy.peak * _fill(shape, self._steps) / _fill(plain, self._steps)

@@ -14,8 +14,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
-from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import PLAIN, Candidate, Variant
+from lrbench_tune.planning.search import climbing, numbers
+from lrbench_tune.planning.search.model import PLAIN, Candidate, Optimizer, Variant
 from lrbench_tune.planning.search.split import split
 from lrbench_tune.planning.search.state import SearchRequest, SearchState
 from lrbench_tune.results.profile import Ability
@@ -71,7 +71,7 @@ class Stages:
         state, before = self.state, self.state.budget.left
         room = 1 + max(0, count - numbers.TRIALS_TO_CLIMB) // numbers.TRIALS_TO_FOLLOW
         optimizers = self._request.optimizers if self._request.compares else state.by_promise()[:room]
-        yield from state.climb(optimizers, length, count)
+        yield from climbing.climb(state, optimizers, length, count)
         left = count - round((before - state.budget.left) / state.cost(length))
         needed = len(self._request.stored) + (numbers.TRIALS_TO_CLIMB if self._request.limits else 0)
         affordable = int(self._spare / state.cost(length) * numbers.SHARE_FOR_SHAPES)
@@ -84,7 +84,7 @@ class Stages:
         if self._request.task.takes_only_own:
             return
         state, shapes, leader = self.state, self.state.shapes, self._likeliest(self._leaders()[0], length)
-        stored = [shapes.as_variant(state.name(leader.optimizer), policy) for policy in self._request.stored]
+        stored = [shapes.as_variant(state.kind(leader.optimizer), policy) for policy in self._request.stored]
         candidates = (Candidate(leader.optimizer, rate, Variant(shape)) for shape, rate in stored)
         count -= yield from state.train(candidates, length, count)
         while count >= (1 if self._request.limits else numbers.LEAST_DRAWN_SHAPES):
@@ -105,7 +105,8 @@ class Stages:
         likeliest, is_last = self._likeliest(leader, length), length == self.split.rungs[-1].length
         if self._model.curve(leader, length):
             yield from (
-                Candidate(leader, rate) for rate in self.state.outward_rates(leader, length, numbers.REFINING_FACTOR)
+                Candidate(leader, rate)
+                for rate in climbing.outward_rates(self.state, leader, length, numbers.REFINING_FACTOR)
             )
         else:
             yield from (self._scaled(likeliest, length, numbers.REFINING_FACTOR**power) for power in (0.5, -0.5))
@@ -121,7 +122,8 @@ class Stages:
         )
         for each in others[:1]:
             yield from (
-                Candidate(each, rate) for rate in self.state.outward_rates(each, length, numbers.REFINING_FACTOR)
+                Candidate(each, rate)
+                for rate in climbing.outward_rates(self.state, each, length, numbers.REFINING_FACTOR)
             )
         yield from (likeliest._replace(variant=each) for each in shapes if is_last and self._model.effect(each) is None)
         for power, each in itertools.product((0, -1, 1, -2), (leader, *others)):
@@ -129,7 +131,10 @@ class Stages:
 
     def _finals(self) -> Plan[None]:
         """Without miniatures to go by, they are trained two at a time, each pair where the last one leads."""
-        state, is_informed = self.state, self._longest < self._full and self.state.is_bracketed(self._leaders()[0])
+        state, is_informed = (
+            self.state,
+            self._longest < self._full and climbing.is_bracketed(self.state, self._leaders()[0]),
+        )
         at_once = max(numbers.FINALISTS_AT_ONCE, self.split.finalists // 2) if is_informed else 2
         while self.split.finalists and state.budget.left >= state.cost(self._full):
             if repeats := self._close_calls():
@@ -160,7 +165,7 @@ class Stages:
                 each for each in others if not self._model.has_tried(each) and self.state.share_rates(each, leader)
             )
             yield from (best._replace(optimizer=each) for each in itertools.islice(untried, 1))
-            outward = self.state.outward_rates(best.optimizer, full, factor)
+            outward = climbing.outward_rates(self.state, best.optimizer, full, factor)
             yield from (best._replace(rate=rate) for rate in outward)
             yield from (
                 self._scaled(best, full, rate / best.rate * (factor if rate > best.rate else 1 / factor))
@@ -226,13 +231,13 @@ class Stages:
         done = {candidate: record for candidate, record in self._model.trials[self._full].items() if record.trained}
         return min(done, key=lambda candidate: self._model.badness(done[candidate]), default=None)
 
-    def _leaders(self) -> list[str | None]:
+    def _leaders(self) -> list[Optimizer]:
         return list(self._model.lags(list(self._request.optimizers)))
 
-    def _decaying_leader(self) -> str | None:
+    def _decaying_leader(self) -> Optimizer:
         return next(filter(self.state.can_decay, self._leaders()), self._leaders()[0])
 
-    def _is_close(self, optimizer: str | None) -> bool:
+    def _is_close(self, optimizer: Optimizer) -> bool:
         lag = self._model.lags(list(self._request.optimizers))[optimizer]
         return lag < numbers.CLOSE * self._model.noise(self._longest)
 
@@ -245,7 +250,7 @@ class Stages:
         tried = {candidate.variant for trials in self._model.trials.values() for candidate in trials}
         effects = {each: self._model.effect(each) for each in tried if each.shape and each.timescale is None}
         good = sorted((effect, str(each.shape), each) for each, effect in effects.items() if effect is not None)
-        strong = self.state.shapes.strong(self.state.name(self._leaders()[0]))[1:]
+        strong = self.state.shapes.strong(self.state.kind(self._leaders()[0]))[1:]
         ahead = [each for effect, _, each in good[:3] if effect < 0 or (self._request.limits and effect < math.inf)]
         return list(dict.fromkeys([*ahead, *map(Variant, strong)]))
 
@@ -265,7 +270,7 @@ class Stages:
         decayed = candidate._replace(variant=candidate.variant._replace(timescale=decay.timescale))
         return self._scaled(decayed, self._full, (after / before) ** numbers.PEAK_WITH_DECAY)
 
-    def _likeliest(self, optimizer: str | None, length: int, quantile: float = numbers.LIKELY) -> Candidate:
+    def _likeliest(self, optimizer: Optimizer, length: int, quantile: float = numbers.LIKELY) -> Candidate:
         return Candidate(optimizer, self._model.rate(optimizer, length, quantile))
 
     def _scaled(self, candidate: Candidate, length: int, factor: float) -> Candidate:

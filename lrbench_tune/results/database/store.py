@@ -12,7 +12,7 @@ from sqlalchemy.dialects import postgresql, sqlite
 
 from lrbench_tune.errors import InputError, check_count, unknown
 from lrbench_tune.metrics import Metric
-from lrbench_tune.policies.recipe import kind_of
+from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.results.database import exchange, rows, schema
 from lrbench_tune.results.database.connection import Connector
 from lrbench_tune.results.findings import LRRange
@@ -58,7 +58,8 @@ class Database:
     def optimizers(self) -> list[str]:
         """Those that have a result."""
         with self._connector.reading() as connection:
-            return sorted(set(map(kind_of, connection.scalars(select(schema.results.c.optimizer).distinct()))))
+            stored = connection.scalars(select(schema.results.c.optimizer).distinct())
+            return sorted({kind_of(text).name for text in stored})
 
     def with_curves(self, keys: Iterable[str]) -> list[Record]:
         """The whole records behind a ranking's, which leave out their curves, by their `key`."""

@@ -13,7 +13,7 @@ _LENGTH = re.compile(
     r"(?i)(?:(?:max|num|n|total|train|training)_)*(?:steps|iters|iterations|epochs)|max_(?:step|iter|epoch)|(?:max|num|total)_updates"
 )
 _SETTINGS = ("args", "opt", "opts", "cfg", "config", "conf", "hparams", "params", "FLAGS")
-_HOOK = str(Path(__file__).parent)
+_OURS = f"{Path(__file__).parents[2]}/"
 
 
 def own_sources() -> list[str]:
@@ -25,7 +25,7 @@ def own_sources() -> list[str]:
 def is_own_loop() -> bool:
     """Whether no library but torch stands between the user's code and this step."""
     files = (frame.f_code.co_filename for frame in _frames())
-    return all("-packages" not in file or "-packages/torch/" in file or file.startswith(_HOOK) for file in files)
+    return all("-packages" not in file or "-packages/torch/" in file or file.startswith(_OURS) for file in files)
 
 
 def lengths() -> dict[str, int]:
@@ -59,5 +59,5 @@ def _frames() -> Iterator[Any]:
 
 
 def _is_own(file: object) -> bool:
-    libraries = (str(Path(os.__file__).parent), _HOOK, "<frozen")
+    libraries = (str(Path(os.__file__).parent), _OURS, "<frozen")
     return isinstance(file, str) and "-packages" not in file and not file.startswith(libraries)

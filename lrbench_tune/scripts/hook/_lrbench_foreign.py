@@ -58,7 +58,7 @@ class _KerasView:
     """A Keras optimizer as one parameter group. Its checkpoints hold its own count of updates."""
 
     def __init__(self, optimizer: Any, variables: Any) -> None:
-        self.keras_kind = f"keras-{type(optimizer).__name__.lower()}"
+        self.recipe_name = f"keras-{type(optimizer).__name__.lower()}"
         self.calls, self.is_stepping = int(optimizer._iterations.numpy()), False
         updates = self.calls // (optimizer.gradient_accumulation_steps or 1)
         self.param_groups: Any = [{"params": [variable.value for variable in variables], COUNT: updates}]

@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from _lrbench_recipe import kind_of
+from _lrbench_building import name_of
 from _lrbench_tools import TraceWriter, rank
 
 _SAMPLED_VALUES, _EARLY_UPDATES = 64, 16
@@ -84,7 +84,7 @@ class Lineage:
 
     def meet(self, optimizer: Any, group: dict[str, Any], weights: list[Any], name: str | None) -> Member:
         """An optimizer that is built anew over the very same weights, as at each epoch, keeps its groups' names."""
-        built, kind = self._about(optimizer), kind_of(optimizer)
+        built, kind = self._about(optimizer), name_of(optimizer)
         all_weights = frozenset(id(weight) for each in optimizer.param_groups for weight in each["params"])
         role = hash((kind, all_weights, frozenset(map(id, weights))))
         known = (self._trainers.get(id(weight)) for weight in weights)

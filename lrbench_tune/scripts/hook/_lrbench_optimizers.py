@@ -9,10 +9,11 @@ import weakref
 from pathlib import Path
 from typing import Any, Callable
 
+from _lrbench_building import name_of
 from _lrbench_declared import is_own_loop, lengths, own_sources
 from _lrbench_foreign import hook_fastai, hook_keras
 from _lrbench_lineage import Lineage, Member
-from _lrbench_recipe import Substitution, kind_of
+from _lrbench_recipe import Substitution
 from _lrbench_steering import Steering
 from _lrbench_steps import Step
 from _lrbench_tools import TraceWriter, after, wrap
@@ -139,7 +140,7 @@ class Optimizers:
 
     def _describe(self, optimizer: Any) -> None:
         self._described.add(optimizer)
-        kind = kind_of(optimizer), sum(len(group["params"]) for group in optimizer.param_groups)
+        kind = name_of(optimizer), sum(len(group["params"]) for group in optimizer.param_groups)
         if self._is_surveying and kind not in self._kinds:  # looking for the model is slow
             self._kinds.add(kind)
             is_replaceable = self._substitution.can_replace(optimizer, self._in_engine is not None)

@@ -1,13 +1,14 @@
-"""Putting a recipe's optimizer and weight decay in the place of a script's own."""
+"""Putting a recipe's optimizer and its settings in the place of a script's own."""
 
 from __future__ import annotations
 
 import functools
 import gc
-import importlib.util
 import sys
 import weakref
 from typing import Any
+
+from _lrbench_building import name_of, optim_module
 
 # With no gradients, these leave their weights alone. Others, such as L-BFGS and wrappers that average, do not.
 _CAN_STAND_ASIDE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop", "SparseAdam")
@@ -17,11 +18,11 @@ class Substitution:
     """Another optimizer does the update, and the script's own then finds no gradients."""
 
     def __init__(self, settings: dict[str, Any]) -> None:
-        self._muon_file, self._name, self._decay = settings["muon"], settings["optimizer"], settings["weight_decay"]
+        self._wanted = settings["optimizer"]  # the fields of a Blueprint, or None
         self._substitutes: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         self._masters: dict[Any, Any] = {}  # float32 copies of float16 weights, in which Adam's epsilon would be 0
         self._hidden_gradients: list[tuple[Any, Any]] = []
-        self._own_decays: list[tuple[Any, float]] = []
+        self._own_settings: list[tuple[Any, dict[str, Any]]] = []
         self.is_stepping = False
 
     def can_replace(self, optimizer: Any, is_in_engine: bool) -> bool:
@@ -44,32 +45,33 @@ class Substitution:
         roots = [owner for owner in owners if id(owner) not in inner]
         roots.sort(key=lambda root: min(position.get(id(weight), len(weights)) for weight in root.parameters()))
         layers = {id(module): module for root in roots for module in root.modules()}
-        return [w for w in self._muon.hidden_matrices(layers.values()) if id(w) in position and w.requires_grad]
+        hidden = optim_module("muon").hidden_matrices(layers.values())
+        return [weight for weight in hidden if id(weight) in position and weight.requires_grad]
 
     def step_for(self, optimizer: Any, is_in_engine: bool) -> None:
         """Just before the script's optimizer updates. The groups hold the policy's rates by now."""
-        if self._name is None:
+        if self._wanted is None:
             return
-        if self._name == kind_of(optimizer):
-            for group, decay in zip(optimizer.param_groups, self._decays(optimizer)):
-                self._own_decays.append((group, group["weight_decay"]))
-                group["weight_decay"] = decay
+        if self._blueprint.name == name_of(optimizer):
+            for group, settings in zip(optimizer.param_groups, self._blueprint.settings_for(optimizer.param_groups)):
+                self._own_settings.append((group, {key: group[key] for key in settings}))
+                group.update(settings)
         elif self.can_replace(optimizer, is_in_engine):
             self._step(optimizer)
         else:
             self.check_keeps(optimizer)
 
     def check_keeps(self, optimizer: Any) -> None:
-        if self._name:
+        if self._wanted:
             raise RuntimeError(
-                f"lrbench-tune cannot put {self._name} faithfully in the place of this {kind_of(optimizer)}: it is "
-                "not one of torch's own, or its weights are sharded. Give the policy without an optimizer."
+                f"lrbench-tune cannot put {self._blueprint.name} faithfully in the place of this {name_of(optimizer)}: "
+                "it is not one of torch's own, or its weights are sharded. Give the policy without an optimizer."
             )
 
     def after_step(self) -> None:
-        while self._own_decays:
-            group, decay = self._own_decays.pop()
-            group["weight_decay"] = decay
+        while self._own_settings:
+            group, settings = self._own_settings.pop()
+            group.update(settings)
         while self._hidden_gradients:
             weight, gradient = self._hidden_gradients.pop()
             weight.grad = gradient
@@ -79,9 +81,11 @@ class Substitution:
         if getattr(optimizer, "found_inf", False):  # an overflow, which a fused optimizer would skip by itself
             return
         for group in optimizer.param_groups[len(substitute.param_groups) :]:
-            substitute.add_param_group(self._group_like(group, optimizer))
-        for ours, theirs, decay in zip(substitute.param_groups, optimizer.param_groups, self._decays(optimizer)):
-            ours.update(lr=float(theirs["lr"]), weight_decay=decay)
+            substitute.add_param_group(self._handed_over(optimizer, group))
+        for ours, theirs in zip(substitute.param_groups, optimizer.param_groups):
+            ours.update(lr=float(theirs["lr"]), weight_decay=theirs.get("weight_decay", 0))
+        for ours, settings in zip(substitute.param_groups, self._blueprint.settings_for(substitute.param_groups)):
+            ours.update(settings)
         weights = [w for group in optimizer.param_groups for w in group["params"] if w.grad is not None]
         scale = getattr(optimizer, "grad_scale", None)  # GradScaler leaves the unscaling to a fused optimizer
         self._hidden_gradients += [(weight, weight.grad) for weight in weights]
@@ -103,43 +107,22 @@ class Substitution:
                 self._masters[weight].grad = None
 
     def _new(self, optimizer: Any) -> Any:
-        optim, groups = self._torch.optim, [self._group_like(group, optimizer) for group in optimizer.param_groups]
-        if self._name == "muon":
-            return self._muon.Muon(groups, list(map(self._trained, self.hidden_matrices(optimizer))))
-        if self._name in ("adam", "adamw"):
-            return (optim.Adam if self._name == "adam" else optim.AdamW)(groups)
-        return optim.SGD(groups, lr=1, momentum=0.9 * (self._name != "sgd"), nesterov=self._name == "nesterov")
+        groups = [self._handed_over(optimizer, group) for group in optimizer.param_groups]
+        return self._blueprint.build(groups, lambda: list(map(self._trained, self.hidden_matrices(optimizer))))
 
-    def _group_like(self, group: Any, optimizer: Any) -> dict[str, Any]:
-        kept = ("betas", "eps") if kind_of(optimizer) in ("adam", "adamw") else ()
-        return {"params": list(map(self._trained, group["params"])), **{name: group[name] for name in kept}}
+    def _handed_over(self, optimizer: Any, group: Any) -> dict[str, Any]:
+        kept = self._blueprint.own_part(optim_module("builder").handed_over(optimizer, group))
+        return {**kept, "params": list(map(self._trained, group["params"]))}
 
     def _trained(self, weight: Any) -> Any:
         if weight.dtype == self._torch.float16 and weight not in self._masters:
             self._masters[weight] = weight.detach().float()
         return self._masters.get(weight, weight)
 
-    def _decays(self, optimizer: Any) -> list[float]:
-        own = [group.get("weight_decay", 0) for group in optimizer.param_groups]
-        first = next(filter(None, own), None)
-        return own if self._decay is None else [self._decay * (decay / first if first else 1) for decay in own]
+    @functools.cached_property
+    def _blueprint(self) -> Any:
+        return optim_module("builder").Blueprint(**self._wanted)
 
     @property
     def _torch(self) -> Any:
         return sys.modules["torch"]
-
-    @functools.cached_property
-    def _muon(self) -> Any:
-        spec: Any = importlib.util.spec_from_file_location("_lrbench_muon", self._muon_file)
-        spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
-        return module
-
-
-def kind_of(optimizer: Any) -> str:
-    """Its name among recipes."""
-    if type(optimizer).__module__.startswith("fastai."):
-        return "fastai"
-    first, name = optimizer.param_groups[0], getattr(optimizer, "keras_kind", type(optimizer).__name__)
-    if name == "SGD" and first.get("momentum"):
-        return "nesterov" if first.get("nesterov") else "momentum"
-    return "own-muon" if name == "Muon" else name.lower().replace("schedulefree", "-schedule-free").lstrip("-")

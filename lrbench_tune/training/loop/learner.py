@@ -10,9 +10,9 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.policies import Recipe
+from lrbench_tune.policies.optimizers import OptimizerSpec
 from lrbench_tune.training.loop.model_factory import ModelFactory
-from lrbench_tune.training.optim.for_models import built_optimizers, set_mode, with_recipe
+from lrbench_tune.training.optim.for_models import built_optimizers, in_place_of, set_mode
 from lrbench_tune.training.optim.rates import Group, joining_ratio, rate_ratios, set_rates
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.scoring.forward import Predictor, Wiring
@@ -22,7 +22,7 @@ Stepping = Literal["plain", "closure", "gradients and closure"]
 
 
 class Learner:
-    """The `recipe` may name an optimizer to take the place of the task's."""
+    """The `optimizer`, if one is given, takes the place of the task's."""
 
     def __init__(
         self,
@@ -30,7 +30,7 @@ class Learner:
         wiring: Wiring,
         stepping: Stepping = "plain",
         channels_last: bool = False,
-        recipe: Recipe | None = None,
+        optimizer: OptimizerSpec | None = None,
     ) -> None:
         self._task = task = factory.task
         self.copies: dict[int, Any] = {}
@@ -41,8 +41,8 @@ class Learner:
         self.predict = Predictor(task, self.model, self.loss, wiring, factory.device, factory.outside_modules)
         self._loss_weights = list(self.loss.parameters()) if isinstance(self.loss, nn.Module) else []
         self.optimizers = self._own_optimizers()
-        if recipe and recipe.optimizer:
-            self.optimizers, stepping = [with_recipe(recipe, self.optimizers, self.model)], "plain"
+        if optimizer:
+            self.optimizers, stepping = [in_place_of(self.optimizers, optimizer, self.model)], "plain"
         self._stepping = stepping
         inside = dict.fromkeys([*self.model.parameters(), *self._loss_weights])
         outside = [weight for group in self.groups for weight in group["params"] if weight not in inside]
@@ -51,7 +51,7 @@ class Learner:
         factory.restore()
         self._outside = [*outside, *factory.outside_buffers]
         ratios = iter(rate_ratios(self.groups))
-        self._ratios = [[next(ratios) for _ in optimizer.param_groups] for optimizer in self.optimizers]
+        self._ratios = [[next(ratios) for _ in each.param_groups] for each in self.optimizers]
         self._first_rate, self.rate = float(self.groups[0]["lr"]), 0.0
         self._scaler = torch.amp.GradScaler(factory.device.type, enabled=task.precision == "float16")
 

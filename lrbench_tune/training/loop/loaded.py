@@ -8,13 +8,14 @@ import torch
 from torch import Tensor, nn
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.policies import Recipe
+from lrbench_tune.policies.optimizers import OptimizerSpec
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.data.batches import tensors_in
 from lrbench_tune.training.data.sources import Batches, Cursor, load_batches
 from lrbench_tune.training.loop.learner import Learner, Stepping
 from lrbench_tune.training.loop.model_factory import ModelFactory
-from lrbench_tune.training.optim.for_models import optimizer_name, optimizer_settings
+from lrbench_tune.training.optim.builder import name_of
+from lrbench_tune.training.optim.for_models import optimizer_settings
 from lrbench_tune.training.optim.muon import hidden_matrices
 from lrbench_tune.training.probing.settling import settle
 from lrbench_tune.training.randomness import CPU, seeded
@@ -55,8 +56,8 @@ class LoadedTask:
     def test(self) -> Batches | None:
         return None if self.task.test is None else self._load(self.task.test, "test")
 
-    def new_learner(self, recipe: Recipe | None = None) -> Learner:
-        return Learner(self._factory, *self._ways[:3], recipe)
+    def new_learner(self, optimizer: OptimizerSpec | None = None) -> Learner:
+        return Learner(self._factory, *self._ways[:3], optimizer)
 
     @cached_property
     def profile(self) -> TaskProfile:
@@ -84,7 +85,7 @@ class LoadedTask:
             name=task.name,
             dataset=task.dataset or task.name,
             model=task.model_name or type(learner.model).__name__,
-            optimizer="+".join(map(optimizer_name, own)) or str(task.optimizer),
+            optimizer="+".join(map(name_of, own)) or str(task.optimizer),
             settings=", ".join(settings),
             steps=self.steps,
             metric=goal.name,

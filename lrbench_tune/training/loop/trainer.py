@@ -16,7 +16,8 @@ from lrbench_tune.training.data.batches import map_tensors
 from lrbench_tune.training.data.sources import Cursor
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.mopt_probe import MOptProbe
-from lrbench_tune.training.optim.for_models import averages_weights, optimizer_name
+from lrbench_tune.training.optim.builder import name_of
+from lrbench_tune.training.optim.for_models import averages_weights
 from lrbench_tune.training.process import wide
 from lrbench_tune.training.randomness import derive_seed, generator_states, restore_generators, seed_generators
 from lrbench_tune.training.scoring.evaluation import evaluate, refit_batch_norm
@@ -42,12 +43,10 @@ class Trainer:
         self.eval_every = settings.eval_every or self._task.eval_every or math.ceil(self.steps / evaluations)
 
         seed_generators(derive_seed(settings.seed, "run"), device)
-        self.learner = loaded.new_learner(settings.recipe)
+        self.learner = loaded.new_learner(settings.optimizer)
         self.model, self.optimizer = self.learner.model, self.learner.optimizers[0]
         choice = settings.optimizer or self._task.optimizer
-        self.optimizer_name = (
-            choice if isinstance(choice, str) else "+".join(map(optimizer_name, self.learner.optimizers))
-        )
+        self.optimizer_name = "+".join(map(name_of, self.learner.optimizers)) if callable(choice) else str(choice)
         self._cursor = Cursor(loaded.train, settings.seed)
         self._tracker = settings.plateau and PlateauTracker(settings.plateau, self.steps, settings.policy)
         self.mopt = MOptProbe(self.model.parameters(), settings.mopt_every) if settings.mopt_every else None

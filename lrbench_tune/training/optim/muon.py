@@ -60,6 +60,8 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 class Muon(torch.optim.AdamW):
     """AdamW, but for the `hidden` weights. A group may hold both kinds, so the groups are those that it was given."""
 
+    recipe_name = "muon"
+
     def __init__(self, params: Iterable[Any], hidden: Iterable[Tensor], **options: Any) -> None:
         super().__init__(params, **options)
         self.hidden = set(hidden)

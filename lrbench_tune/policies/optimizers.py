@@ -1,0 +1,172 @@
+"""All that is known of each optimizer, in one table; and an optimizer with its settings, as a value."""
+
+import math
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from lrbench_tune.errors import PolicyError, unknown
+from lrbench_tune.policies.length import number_text
+from lrbench_tune.policies.text import parse_value, plain
+
+
+@dataclass(frozen=True)
+class OptimizerKind:
+    """A row of the table. The defaults are also what is assumed of a user's optimizer that has no row.
+
+    Attributes:
+        name: In recipes and results. A user's optimizer is of this kind if its class, in lower case, is named so.
+        implementation: Its class. A path that begins with a dot lies in training/optim/.
+        options: For that class.
+        inherits: What it takes from the groups of an Adam or AdamW whose place it takes.
+        can_fuse: Whether the class takes `fused=True`.
+        needs_hidden_matrices: Whether the class takes those, as `hidden=`, and is pointless without any.
+        averages: Whether it averages its weights, in place of a decay of the rate.
+        fits_scripts: Whether the hook can step it in place of a script's own. That needs nothing but torch.
+        usual_rate: Where a search begins that knows no better.
+        same_rates_as: Another kind whose steps are as large, so that stored policies carry over.
+        peak_over_adams: If its best peak follows Adam's, the usual ratio. A search of both then begins from there.
+        decay_gain: Rate × decay × this is the share by which a step shrinks the weights. None if there is no such
+            share, and then its weight decay is not searched.
+        promise: `--vary all` tries the kinds that have one, the highest first. The task's own counts as 0.
+        title: How such a kind is named in sentences.
+    """
+
+    name: str
+    implementation: str = ""
+    options: Mapping[str, Any] = field(default_factory=dict)
+    inherits: tuple[str, ...] = ()
+    can_fuse: bool = False
+    needs_hidden_matrices: bool = False
+    averages: bool = False
+    fits_scripts: bool = False
+    usual_rate: float = 0.001
+    same_rates_as: str | None = None
+    peak_over_adams: float | None = None
+    decay_gain: float | None = None
+    promise: int | None = None
+    title: str = ""
+
+    def has_rates_of(self, other: "OptimizerKind") -> bool:
+        return (self.same_rates_as or self.name) == (other.same_rates_as or other.name)
+
+
+_HALF_DECADE = math.sqrt(10)
+# A momentum of 0.9 multiplies each step, and the decay in it, by ten.
+_WITH_MOMENTUM: dict[str, Any] = {"usual_rate": 0.1 / _HALF_DECADE, "same_rates_as": "momentum", "decay_gain": 10}
+_LIKE_ADAM: dict[str, Any] = {"inherits": ("betas", "eps"), "can_fuse": True, "fits_scripts": True}
+
+_TABLE = (
+    OptimizerKind("sgd", "torch.optim.SGD", fits_scripts=True, usual_rate=0.1, decay_gain=1),
+    OptimizerKind("momentum", "torch.optim.SGD", {"momentum": 0.9}, fits_scripts=True, **_WITH_MOMENTUM),
+    OptimizerKind(
+        "nesterov", "torch.optim.SGD", {"momentum": 0.9, "nesterov": True}, fits_scripts=True, **_WITH_MOMENTUM
+    ),
+    # Adam's decay passes through its normalisation.
+    OptimizerKind("adam", "torch.optim.Adam", peak_over_adams=1, **_LIKE_ADAM),
+    OptimizerKind(
+        "adamw",
+        "torch.optim.AdamW",
+        same_rates_as="adam",
+        peak_over_adams=1,
+        decay_gain=1,
+        promise=-2,
+        title="AdamW",
+        **_LIKE_ADAM,
+    ),
+    OptimizerKind(
+        "muon",
+        ".muon.Muon",
+        needs_hidden_matrices=True,
+        peak_over_adams=2.2,  # measured from 1 to 8
+        decay_gain=1,
+        promise=1,
+        title="Muon",
+        **_LIKE_ADAM,
+    ),
+    OptimizerKind("caffe-momentum", ".caffe.CaffeMomentum", **_WITH_MOMENTUM),
+    # These two must know when a script evaluates and saves, which the hook cannot tell them.
+    OptimizerKind(
+        "sgd-schedule-free", "schedulefree.SGDScheduleFree", averages=True, usual_rate=1 / _HALF_DECADE, decay_gain=1
+    ),
+    OptimizerKind(
+        "adamw-schedule-free",
+        "schedulefree.AdamWScheduleFree",
+        averages=True,
+        usual_rate=0.01 / _HALF_DECADE,
+        peak_over_adams=1.5,
+        decay_gain=1,
+        promise=-1,
+        title="Schedule-Free",
+    ),
+)
+OPTIMIZERS = {kind.name: kind for kind in _TABLE}
+FOR_SCRIPTS = tuple(kind.name for kind in _TABLE if kind.fits_scripts)
+
+
+def kind_of(stored: str) -> OptimizerKind:
+    """Of an optimizer as results name it: with any settings, and perhaps a user's own that has no row."""
+    name = stored.partition("(")[0]
+    return OPTIMIZERS.get(name) or OptimizerKind(name, averages="schedule-free" in name)
+
+
+@dataclass(frozen=True)
+class OptimizerSpec:
+    """One of the table's kinds. A setting that is None stays as the user has it, or else as is usual for the kind."""
+
+    name: str
+    weight_decay: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.name not in OPTIMIZERS:
+            raise PolicyError(unknown("optimizer", str(self.name), OPTIMIZERS))
+        if self.weight_decay is not None:
+            if not 0 <= self.weight_decay < math.inf:
+                raise PolicyError("A weight decay is 0 or more, as in adamw(weight_decay=0.1).")
+            object.__setattr__(self, "weight_decay", float(self.weight_decay))
+
+    @property
+    def kind(self) -> OptimizerKind:
+        return OPTIMIZERS[self.name]
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Those that are given, by their keys in a parameter group."""
+        return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
+
+    @property
+    def decay_gain(self) -> float | None:
+        return self.kind.decay_gain
+
+    def blueprint(self) -> dict[str, Any]:
+        """What training/optim/builder.py needs, as plain data, since that also runs inside scripts."""
+        facts = ("name", "implementation", "options", "inherits", "needs_hidden_matrices")
+        return {name: getattr(self.kind, name) for name in facts} | {"settings": self.settings}
+
+    def __str__(self) -> str:
+        given = [f"{name}={number_text(value)}" for name, value in self.settings.items()]
+        return f"{self.name}({', '.join(given)})" if given else self.name
+
+
+SETTINGS = tuple(each.name for each in fields(OptimizerSpec) if each.name != "name")
+_CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*")
+
+
+def parse_optimizer(text: str | OptimizerSpec) -> OptimizerSpec:
+    """Read text such as "adamw" or "muon(weight_decay=0.1)"."""
+    if isinstance(text, OptimizerSpec):
+        return text
+    parts = _CALL.fullmatch(plain(text))
+    if not parts:
+        raise PolicyError(f"An optimizer is written as adamw, or as adamw(weight_decay=0.1); got {text!r:.80}.")
+    settings: dict[str, Any] = {}
+    for setting in filter(str.strip, (parts[2] or "").split(",")):
+        name, _, written = (part.strip().lower() for part in setting.partition("="))
+        if name not in SETTINGS:
+            raise PolicyError(unknown("optimizer setting", name, SETTINGS))
+        value = parse_value(name, written)
+        if name in settings or not isinstance(value, float):
+            raise PolicyError(f"Give {name} once, as a plain number; got {text!r:.80}.")
+        settings[name] = value
+    return OptimizerSpec(parts[1].lower(), **settings)
