@@ -15,8 +15,8 @@ from lrbench_tune.policies import parse_policy
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.trainer import Trainer
-from lrbench_tune.training.process import accelerator
-from lrbench_tune.training.task import PRECISIONS, Task
+from lrbench_tune.training.process import PRECISIONS, accelerator
+from lrbench_tune.training.task import Task
 
 _STEPS = 30
 

@@ -14,11 +14,12 @@ from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.trainee import TrialRunner, Worker
 from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.task_trials import train_task
 from lrbench_tune.training.optim.for_models import built_optimizers, check_optimizer, named_optimizer, optimizer_groups
-from lrbench_tune.training.process import accelerator, prepare_process, warn_if_emulated
+from lrbench_tune.training.process import PRECISIONS, accelerator, prepare_process, warn_if_emulated
 from lrbench_tune.training.randomness import CPU
 
-PRECISIONS = {"float32": torch.float32, "bfloat16": torch.bfloat16, "float16": torch.float16}
 METRICS = ("accuracy", "top5", "loss", "confidence", "best_accuracy")
 
 
@@ -113,28 +114,24 @@ class Task:
         return replace(self, optimizer=lambda model: named_optimizer(name, _own_groups(self, model), model))
 
     def examine(self, gpus: float | None = None) -> TaskProfile:
-        from lrbench_tune.training.loop.loaded import LoadedTask  # it imports this module
-
         try:
             if gpus is None:  # the CPU may lack what mixed precision needs where the trials will run
                 profile = LoadedTask(replace(self, precision="float32")).profile
-                return replace(
-                    profile, settings=", ".join(filter(None, (self.precision.replace("float32", ""), profile.settings)))
-                )
+                precision = "" if self.precision == "float32" else self.precision
+                return replace(profile, settings=", ".join(filter(None, (precision, profile.settings))))
             device = (gpus and accelerator()) or CPU
             warn_if_emulated(self.precision, device)
             return LoadedTask(self, device, gpus or 1).profile
         except InputError:
             raise
         except (Exception, SystemExit) as error:
-            raise InputError(f"The task {self.name} fails on its first batch. Fix it: {describe(error)}") from error
+            refusal = InputError(f"The task {self.name} fails on its first batch. Fix it: {describe(error)}")
+            refusal.__notes__ = getattr(error, "__notes__", [])
+            raise refusal from error
 
     def open(self, worker: Worker) -> TrialRunner:
-        from lrbench_tune.training.loop.task_trials import LoadedTask, train_task  # they import this module
-
-        return partial(
-            train_task, LoadedTask(self, prepare_process(worker.cpus, worker.gpus), worker.gpus or 1), worker
-        )
+        loaded = LoadedTask(self, prepare_process(worker.cpus, worker.gpus), worker.gpus or 1)
+        return partial(train_task, loaded, worker)
 
     def __repr__(self) -> str:
         return f"<Task {self.name!r}>"
@@ -150,4 +147,5 @@ class Task:
 
 
 def _own_groups(task: Task, model: nn.Module) -> list[dict[str, Any]]:
+    """Pickled tasks refer to this function by name."""
     return optimizer_groups(built_optimizers(task, model))

@@ -349,7 +349,7 @@ def test_a_random_loss_with_a_part_that_is_no_criterion(reduction, monkeypatch):
         drawn = mean + 0.1 * torch.randn_like(mean)
         return F.mse_loss(drawn, x, reduction=reduction) + getattr(mean.pow(2), reduction)()
 
-    monkeypatch.setattr("lrbench_tune.training.probing.settling._LARGEST_JOINED_BATCH", 0)
+    monkeypatch.setattr("lrbench_tune.training.probing.validation_loss._LARGEST_JOINED_BATCH", 0)
     task = task_on((X,), lambda: nn.Linear(8, 8), step=lambda model, batch: parts(model, batch[0]), metric="loss")
     metrics, model = scored(task)
     assert metrics["loss"] == pytest.approx(float(parts(model, X)), rel=0.03)

@@ -7,7 +7,7 @@ import copy
 import itertools
 import multiprocessing
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -16,10 +16,11 @@ import cloudpickle
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors, tensors_in, to_device
+from lrbench_tune.training.data.columns import as_tensors
 from lrbench_tune.training.randomness import derive_seed, seeded
 
 _SHARE_OF_FREE_GPU_MEMORY = 0.25
@@ -42,7 +43,7 @@ def load_batches(data: Any, role: str, batch_size: int, device: torch.device, de
         with seeded("data"):  # a random split must come out the same on every worker
             data = data()
     training = role == "train"
-    if (tensors := _as_tensors(data, role)) is not None:
+    if (tensors := as_tensors(data, role)) is not None:
         return _Resident(tensors, batch_size, training, device, _room(device, device_share))
     if not isinstance(data, DataLoader):
         data = _default_loader(data, role, batch_size)
@@ -77,48 +78,6 @@ def _default_loader(data: Any, role: str, batch_size: int) -> DataLoader[Any]:
         raise InputError(f"The {role} data is empty. Check its source.")
     training = role == "train"
     return DataLoader(data, min(batch_size, len(data)), shuffle=training, drop_last=training)
-
-
-def _as_tensors(data: Any, role: str) -> Any:
-    """The data as a tuple or dict of equally long tensors, or None if it is not held that way."""
-    if type(data) is Subset and (whole := _as_tensors(data.dataset, role)) is not None:
-        return map_tensors(lambda tensor: tensor[torch.as_tensor(data.indices, dtype=torch.long)], whole)
-    if type(data) is TensorDataset:
-        data = data.tensors
-    if not isinstance(data, Mapping | tuple | list) or not data:
-        return None
-    columns = list(data.values() if isinstance(data, Mapping) else data)
-    columns = [_from_pandas(column, role) if hasattr(column, "to_numpy") else column for column in columns]
-    if isinstance(columns[0], Tensor | np.ndarray):
-        columns = [np.array(column) if isinstance(column, list) else column for column in columns]
-    if not all(isinstance(column, Tensor | np.ndarray) for column in columns):
-        return None
-    if len(sizes := {len(column) for column in columns}) > 1 or sizes == {0}:
-        lengths = ", ".join(str(len(column)) for column in columns[:5])
-        raise InputError(f"The {role} tensors have {lengths} rows. Each needs one row for every example.")
-    tensors = tuple(map(_as_tensor, columns))
-    return dict(zip(data, tensors, strict=True)) if isinstance(data, Mapping) else tensors
-
-
-def _from_pandas(table: Any, role: str) -> np.ndarray:
-    """A DataFrame or a Series. Columns of different types, which NumPy would hold as objects, become floats."""
-    types = dict(table.dtypes.items()) if table.ndim == 2 else {table.name: table.dtype}
-    for name, dtype in types.items():
-        if dtype.kind not in "biuf":
-            raise InputError(f"The {role} data's column {name!r} is of type {dtype}. Encode it as numbers.")
-    if np.any(table.isna().to_numpy()):
-        raise InputError(f"The {role} data has missing values (NaN). Fill them, or drop those rows.")
-    kinds = {dtype.kind.replace("u", "i") for dtype in types.values()}
-    values: np.ndarray = table.to_numpy({"b": bool, "i": np.int64}.get("".join(kinds), np.float64))
-    return values
-
-
-def _as_tensor(column: Tensor | np.ndarray) -> Tensor:
-    if isinstance(column, Tensor):
-        return column.detach()
-    # NumPy's usual types are not the ones that models and losses expect.
-    usual = {"float64": torch.get_default_dtype(), "int32": torch.long, "uint16": torch.long}
-    return torch.tensor(np.ascontiguousarray(column), dtype=usual.get(column.dtype.name))
 
 
 class _Resident(Batches):

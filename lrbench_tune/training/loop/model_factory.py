@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor, nn
@@ -14,11 +14,13 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import parts_of
-from lrbench_tune.training.task import Task
+
+if TYPE_CHECKING:
+    from lrbench_tune.training.task import Task
 
 
 class ModelFactory:
-    def __init__(self, task: Task, device: torch.device) -> None:
+    def __init__(self, task: "Task", device: torch.device) -> None:
         self.task, self.device = task, device
         self.outside_modules: list[nn.Module] = []  # that the task calls, but are no part of its model or loss
         self.outside_buffers: list[Tensor] = []

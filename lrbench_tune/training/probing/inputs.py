@@ -1,8 +1,8 @@
 """Settling what the model is given: the types of its inputs, and whether it takes the target too."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from contextlib import suppress
+from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors, tensors_in
+from lrbench_tune.training.probing.rules import Question, failure_rules_out
 from lrbench_tune.training.scoring.criteria import OF_CLASSES, CriterionWatch, Descendants, bare_criterion
 from lrbench_tune.training.scoring.forward import (
     SAY_HOW,
@@ -22,51 +23,53 @@ from lrbench_tune.training.scoring.forward import (
     target_key,
 )
 
+Cast = dict[torch.dtype, torch.dtype]
 _SMALL_INTEGERS = (torch.uint8, torch.int8, torch.int16)
 
 
 def settle_inputs(predict: Predictor, batch: Any) -> list[str]:
     """Inputs keep their type unless the model refuses it, and their values in any case. Returns any doubts."""
-    inputs, first_error = tensors_in(split(batch)[0]), None
-    for cast in _casts(inputs):
-        try:
-            predict.revise(cast=cast)
-            with predict.autocast():
-                doubts = _settle_target(predict, batch)
-        except (RuntimeError, TypeError) as error:
-            first_error = first_error or error
-            continue
-        pictures = (each for each in inputs if each.dtype == torch.uint8 and each.ndim > 2)
-        if cast.get(torch.uint8, torch.long).is_floating_point and any(each.max() > 1 for each in pictures):
-            raise InputError(
-                "The inputs are bytes, as of images, and the model wants floats. How they are scaled is for you to "
-                "say: do it in the model, or pass forward=lambda model, batch: (model(batch[0] / 255), batch[1])."
-            )
-        if torch.bool in cast and sum(each.dtype == torch.bool for each in inputs) > 1:
-            raise InputError("The model wants floats for a bool input, but another may be a mask. Convert it yourself.")
-        return doubts
-    assert first_error
-    raise first_error
+    inputs, question = tensors_in(split(batch)[0]), Question("In what types does the model take its inputs?")
+    doubts = question.first_answer({_described(cast): partial(_cast, predict, batch, cast) for cast in _casts(inputs)})
+    if doubts is None:
+        as_they_are = question.objections.pop(_described({}))
+        assert as_they_are.__cause__
+        raise question.explained(as_they_are.__cause__)
+    cast = predict.wiring.cast
+    pictures = (each for each in inputs if each.dtype == torch.uint8 and each.ndim > 2)
+    if cast.get(torch.uint8, torch.long).is_floating_point and any(each.max() > 1 for each in pictures):
+        raise InputError(
+            "The inputs are bytes, as of images, and the model wants floats. How they are scaled is for you to "
+            "say: do it in the model, or pass forward=lambda model, batch: (model(batch[0] / 255), batch[1])."
+        )
+    if torch.bool in cast and sum(each.dtype == torch.bool for each in inputs) > 1:
+        raise InputError("The model wants floats for a bool input, but another may be a mask. Convert it yourself.")
+    return doubts
 
 
-def _casts(inputs: list[Tensor]) -> Iterator[dict[torch.dtype, torch.dtype]]:
+def _cast(predict: Predictor, batch: Any, cast: Cast) -> list[str]:
+    predict.revise(cast=cast)
+    with failure_rules_out((RuntimeError, TypeError)), predict.autocast():
+        return _settle_target(predict, batch)
+
+
+def _described(cast: Cast) -> str:
+    changes = ", ".join(f"{old} as {new}" for old, new in cast.items())
+    return f"with {changes}" if cast else "as they are"
+
+
+def _casts(inputs: list[Tensor]) -> list[Cast]:
     """The fewest changes first. Bools come last, since attention takes a mask of floats to mean something else."""
     kinds, floats = list(dict.fromkeys(each.dtype for each in inputs)), torch.get_default_dtype()
-    choices = (dict.fromkeys([kind, *[torch.long] * (kind in _SMALL_INTEGERS), floats]) for kind in kinds)
+    choices = (dict.fromkeys([kind, torch.long if kind in _SMALL_INTEGERS else kind, floats]) for kind in kinds)
     casts = ({a: b for a, b in zip(kinds, new, strict=True) if a != b} for new in itertools.product(*choices))
-    yield from sorted(casts, key=lambda cast: (torch.bool in cast, len(cast)))
+    return sorted(casts, key=lambda cast: (torch.bool in cast, len(cast)))
 
 
 def _settle_target(predict: Predictor, batch: Any) -> list[str]:
     """A wrapper may hide the model's signature, so it is given the target to see whether a loss comes back."""
     is_default, key = predict.task.loss is F.cross_entropy, target_key(batch) if isinstance(batch, Mapping) else None
-    taken, has_loss = None, False
-    for name in _target_names(predict, key):
-        with suppress(TypeError if is_default and name == key else Exception):
-            predict.revise(target_name=name)
-            has_loss, taken = _finds_loss(predict, batch, name in predict.arguments), name
-        if has_loss:
-            break
+    taken, has_loss = _offer_target(predict, batch, key)
     if has_loss and taken != key and _is_shifted(batch) and _shifts(predict, batch) is not False:
         taken, has_loss = None, False  # the model would shift it again
     if has_loss and is_default:
@@ -78,29 +81,55 @@ def _settle_target(predict: Predictor, batch: Any) -> list[str]:
             "use the model's own, or shift them in a loss function of yours."
         )
     has_other_use = taken in predict.arguments and not has_loss  # such as a margin, or teacher forcing
-    if not (has_other_use and taken == key and key in ("labels", "label")):
-        try:
-            predict.revise(target_name=None)
-            predict.outputs(batch)
-            return [f"The model has a parameter {taken}, and is not given the target. {SAY_HOW}"] * has_other_use
-        except TypeError:
-            if not taken:
-                raise
-    predict.revise(target_name=taken)
-    return []
+    is_meant_for_it = has_other_use and taken == key and key in ("labels", "label")
+    if is_meant_for_it or not _runs_without_target(predict, batch, may_need_it=bool(taken)):
+        predict.revise(target_name=taken)
+        return []
+    return [f"The model has a parameter {taken}, and is not given the target. {SAY_HOW}"] if has_other_use else []
+
+
+def _offer_target(predict: Predictor, batch: Any, key: str | None) -> tuple[str | None, bool]:
+    """The name by which the model takes the target, if any, and whether it then returns a loss."""
+
+    def given_as(name: str) -> tuple[str, bool]:
+        is_expected = predict.task.loss is F.cross_entropy and name == key  # then any other error is the model's own
+        predict.revise(target_name=name)
+        with failure_rules_out(TypeError if is_expected else Exception):
+            return name, _finds_loss(predict, batch, name in predict.arguments)
+
+    rules = {f"as {name}=": partial(given_as, name) for name in _target_names(predict, key)}
+    taken = None
+    for taken, has_loss in Question("Does the model take the target?").answers(rules):
+        if has_loss:
+            return taken, True
+    return taken, False
+
+
+def _runs_without_target(predict: Predictor, batch: Any, may_need_it: bool) -> bool:
+    predict.revise(target_name=None)
+    try:
+        predict.outputs(batch)
+    except TypeError:
+        if not may_need_it:
+            raise
+        return False
+    return True
 
 
 def _target_names(predict: Predictor, key: str | None) -> list[str]:
     """Those by which the model may take it, which need not be the batch's."""
     declared = [name for name in (key, *TARGET_KEYS) if name and name in predict.arguments]
-    return declared[:1] or list(dict.fromkeys([key or "labels", "labels"])) * predict.takes_any_name
+    if declared or not predict.takes_any_name:
+        return declared[:1]
+    return list(dict.fromkeys([key or "labels", "labels"]))
 
 
 def _finds_loss(predict: Predictor, batch: Any, is_declared: bool) -> bool:
     """A number beside the scores may be a penalty or a statistic. A loss has a gradient and heeds the target."""
     batch = map_tensors(torch.clone, batch)  # the target may be an input too
     with Descendants(tensors_in(split(batch)[1])) as of_target:
-        named = own_loss(output := predict.outputs(batch)[0])
+        output = predict.outputs(batch)[0]
+        named = own_loss(output)
     is_alone = beside_loss(output) is None
     if named is not None:
         return is_declared or is_alone or named in of_target

@@ -1,10 +1,10 @@
-"""From a batch to the model's output, the target and the loss, in the way that reading.py has settled on."""
+"""From a batch to the model's output, the target and the loss, in the way that probing/ has settled on."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -12,8 +12,11 @@ from torch import Tensor, nn
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors
+from lrbench_tune.training.process import PRECISIONS
 from lrbench_tune.training.scoring.criteria import OF_CLASSES, OnDevice, bare_criterion
-from lrbench_tune.training.task import PRECISIONS, Task
+
+if TYPE_CHECKING:
+    from lrbench_tune.training.task import Task
 
 Arrangement = Callable[[Any, Any], tuple[Any, Any]]
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -65,7 +68,7 @@ class Predictor:
 
     def __init__(
         self,
-        task: Task,
+        task: "Task",
         model: nn.Module,
         loss: Any,
         wiring: Wiring,

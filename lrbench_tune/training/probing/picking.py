@@ -1,0 +1,64 @@
+"""Settling whether a loss picks among the examples, as one on the hardest does, or only ignores padding."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.parameter import is_lazy
+
+from lrbench_tune.training.probing.rules import Question, failure_rules_out
+from lrbench_tune.training.randomness import seeded
+from lrbench_tune.training.scoring.classes import class_scores, has_labels
+from lrbench_tune.training.scoring.criteria import (
+    NEGLIGIBLE,
+    Term,
+    bare_criterion,
+)
+from lrbench_tune.training.scoring.evaluation import watched
+from lrbench_tune.training.scoring.forward import (
+    Predictor,
+)
+
+
+def settle_picking(predict: Predictor, batch: Any) -> list[str]:
+    """Padding is the same whatever the model says. Labels that come and go with its weights are picked, not ignored."""
+    if bare_criterion(predict.loss) and not (predict.wiring.model_has_loss or predict.task.step):
+        return []
+    weights = [weight for weight in predict.model.parameters() if weight.requires_grad and not is_lazy(weight)]
+    own = [weight.data for weight in weights]
+    rules = {"under other weights": partial(_compare_under_noise, predict, batch, weights)}
+    Question("Does the loss pick its examples?").first_answer(rules)
+    for weight, values in zip(weights, own, strict=True):
+        weight.data = values
+    if not predict.wiring.picks:
+        return []
+    return ["The loss picks examples by the model's outputs, so accuracy counts every label but its ignore_index."]
+
+
+@failure_rules_out()  # it need not bear such weights
+def _compare_under_noise(predict: Predictor, batch: Any, weights: list[torch.nn.Parameter]) -> None:
+    labels, terms = _heeded(predict, batch)
+    for noise in (0.1, 1):
+        for weight in weights:
+            weight.data = weight.data + noise * torch.randn_like(weight)
+        new_labels, new_terms = _heeded(predict, batch)
+        if len(labels) != len(new_labels) or not all(map(torch.equal, labels, new_labels)):
+            predict.revise(picks="labels")
+        elif not predict.wiring.picks and any(map(_picks_others, terms, new_terms)):
+            predict.revise(picks="losses")
+
+
+def _heeded(predict: Predictor, batch: Any) -> tuple[list[Tensor], list[Term]]:
+    with seeded("picking", device=predict.device):
+        passed, terms = watched(predict, batch)
+        if not passed.loss.isfinite():
+            raise FloatingPointError("the loss is not finite")
+        if terms := list(filter(has_labels, terms)):
+            return [term.target for term in terms], terms
+        return list((class_scores(predict, passed, ()) or ())[1:]), []
+
+
+def _picks_others(first: Term, second: Term) -> bool:
+    are_telling = torch.minimum(first.result, second.result) > NEGLIGIBLE
+    return bool((((first.slope == 0) != (second.slope == 0)) & are_telling).any())
