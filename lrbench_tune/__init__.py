@@ -16,9 +16,10 @@ if TYPE_CHECKING:
     from lrbench_tune.reported import report
     from lrbench_tune.results.database import Database
     from lrbench_tune.results.gain import Gain
+    from lrbench_tune.results.loading import load_result
     from lrbench_tune.results.ranking import Entry
     from lrbench_tune.results.record import Record
-    from lrbench_tune.results.result import Result, load_result
+    from lrbench_tune.results.result import Result
     from lrbench_tune.scripts.script import Script
     from lrbench_tune.training.optim.from_scheduler import from_scheduler
     from lrbench_tune.training.optim.policy_lr import PlateauLR, PolicyLR
@@ -50,7 +51,7 @@ _HOMES = {
     "Gain": "results.gain",
     "Record": "results.record",
     "Result": "results.result",
-    "load_result": "results.result",
+    "load_result": "results.loading",
     "report": "reported",
     "Script": "scripts.script",
     "apply": "workflows.apply",

@@ -108,7 +108,8 @@ def compare(
         )
 
     def workflow() -> Result:
-        from lrbench_tune.workflows.compare import compare_settings, scripts_for
+        from lrbench_tune.scripts.variants import scripts_for
+        from lrbench_tune.workflows.compare import compare_settings
 
         request = {"budget": budget, "predict": predict, "time": time, "baseline": None, "seed": seed}
         options: Any = {"out": out, **vars(placement)}

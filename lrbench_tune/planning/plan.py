@@ -60,6 +60,20 @@ class Recall(tuple[str, ...]):
 Plan = Generator[Sequence[Trial] | Recall, list[Record], T]
 
 
+def recording(plan: Plan[T], records: list[Record]) -> Plan[T]:
+    """The same plan, whose trials' records are also added to the list."""
+    reply: Any = None
+    while True:
+        try:
+            asked = plan.send(reply)
+        except StopIteration as end:
+            outcome: T = end.value
+            return outcome
+        reply = yield asked
+        if not isinstance(asked, Recall):
+            records += reply
+
+
 class Agenda(Generic[T]):
     """Steps a plan, and hands out the trials for which there is no record yet."""
 

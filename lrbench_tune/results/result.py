@@ -3,21 +3,19 @@
 import statistics
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric
-from lrbench_tune.policies import Policy, Recipe, parse_policy, parse_recipe
+from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.findings import Findings
-from lrbench_tune.results.folder import BEST_FILES, BEST_WEIGHTS, REPORT, REQUEST, RESULT, RunFolder
+from lrbench_tune.results.folder import BEST_FILES, BEST_WEIGHTS, REPORT, RESULT, RunFolder
 from lrbench_tune.results.gain import Conclusion, Gain, gain_of
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.ranking import Entry, rank_records
 from lrbench_tune.results.record import Record
-from lrbench_tune.results.scoring import evidence, in_terms_of
+from lrbench_tune.results.scoring import evidence
 
 if TYPE_CHECKING:
     import pandas
@@ -289,33 +287,3 @@ def _identity(item: Entry | Record) -> tuple[Policy, str, int]:
 
 def _among(entries: list[Entry], wanted: Entry | None) -> Entry | None:
     return next((entry for entry in entries if wanted and _identity(entry) == _identity(wanted)), None)
-
-
-def load_result(out: str | Path) -> Result:
-    """Open a finished run's folder. Nothing in it is executed."""
-    folder = RunFolder(out)
-    if folder.exists(REQUEST) and not folder.exists(RESULT):
-        raise InputError(f"The run in {out} has not finished. Finish it with `lrbench-tune resume {out}`.")
-    data, records = folder.read_json(RESULT), folder.records()
-    if missing := [key for key in data["trials"] if key not in records]:
-        raise InputError(f"{out} lacks {len(missing)} of its trials/ files. Copy the whole run folder.")
-    task = TaskProfile.from_dict(data["task"])
-    findings, baseline = Findings.from_dict(data["findings"]), data["baseline"]
-    if not baseline and findings.prediction and findings.prediction.baseline:  # it has not been trained in full
-        recipe = parse_recipe(findings.prediction.baseline)
-        baseline = {"policy": str(recipe.policy), "optimizer": recipe.optimizer_text}
-    from lrbench_tune.results.comparison import Comparison  # which is built on this module
-
-    tasks = {setting.name: setting.task for setting in findings.settings}
-    return (Comparison if tasks else Result)(
-        workflow=data["workflow"],
-        task=task,
-        by=data["by"],
-        out=folder.location,
-        records=tuple(in_terms_of(tasks.get(records[key].setting, task), records[key]) for key in data["trials"]),
-        findings=findings,
-        target=data["target"],
-        baseline_policy=parse_policy(baseline["policy"]) if baseline and not tasks else None,
-        baseline_optimizer=baseline and baseline["optimizer"],
-        fresh_seeds=tuple(data.get("fresh_seeds", ())),
-    )

@@ -17,7 +17,8 @@ from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.optimizers import FOR_SCRIPTS
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.comparison import Comparison
-from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.results.loading import load_result
+from lrbench_tune.results.result import Result
 from lrbench_tune.scripts.command import check_lengths, checked_command, filled, mentions
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.guard import Guard

@@ -16,10 +16,11 @@ from lrbench_tune.policies.sampling import FAMILIES, functions_in
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.result import Result
-from lrbench_tune.workflows.execution import start
+from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, fitted, policy_text
 
 METHODS = ("plateau", "branch", "both")
+_RUNS_FOR_THE_RANGE = 0.7  # usually
 
 
 def compose(
@@ -88,7 +89,8 @@ class Compose(Workflow, name="compose"):
     @property
     def most_steps(self) -> int:
         branching = (len(self.functions) + 2) * (1 + COOL_DOWN) if self.method != "plateau" else 0
-        return math.ceil((0.7 + branching + (self.method != "branch") + bool(self.baseline)) * self.task.steps)
+        on_plateau = 0 if self.method == "branch" else 1
+        return math.ceil((_RUNS_FOR_THE_RANGE + branching + on_plateau + len(self.baseline_trials())) * self.task.steps)
 
     def plan(self) -> Plan[Findings]:
         steps = self.task.steps

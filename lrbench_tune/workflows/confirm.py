@@ -8,20 +8,20 @@ from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.survey import own_run
-from lrbench_tune.policies import parse_recipe
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
-from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
-from lrbench_tune.workflows.compare import full_run
+from lrbench_tune.workflows.compare_plan import compared_run
 from lrbench_tune.workflows.execution import check_options, follow, save, tidy
 from lrbench_tune.workflows.resume import as_before
 from lrbench_tune.workflows.storing import store
-from lrbench_tune.workflows.workflow import Placement
+from lrbench_tune.workflows.workflow import Placement, full_run
 
 
 def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> Result:
@@ -90,11 +90,10 @@ def _on_fresh_seeds(result: Result, repeats: int, folder: RunFolder, placement: 
 def _contenders(result: Result) -> list[Trial]:
     prediction, task = result.findings.prediction, result.task
     if settings := result.findings.settings:
-        return [full_run(each, 0) for each in settings if each.recipe or each.keeps_own_rates]
+        return [compared_run(each, 0) for each in settings if each.recipe or each.keeps_own_rates]
     if not prediction:
         return [_again(entry.records[0], result) for entry in (result.best, result.baseline) if entry]
-    recipes = [parse_recipe(text) for text in (prediction.recipe, prediction.baseline) if text]
-    trials = [Trial(recipe.policy, task.steps, optimizer=recipe.optimizer_spec) for recipe in recipes]
+    trials = [full_run(text, task) for text in (prediction.recipe, prediction.baseline) if text]
     return [*trials, own_run(0)] if task.can(Ability.OWN_SCHEDULE) and not prediction.baseline else trials
 
 

@@ -1,23 +1,15 @@
-"""Starting a workflow, and seeing it through to a stored result."""
+"""Seeing a workflow through to a stored result."""
 
-import hashlib
-import itertools
 import logging
 import math
 import os
-import re
 import shlex
-import shutil
 import socket
-import sys
 import time
-import uuid
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import asdict, replace
-from datetime import datetime
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.run_report import report_html
@@ -27,100 +19,31 @@ from lrbench_tune.planning.plan import Agenda, Plan, Trial
 from lrbench_tune.planning.prefixes import sharing_prefixes
 from lrbench_tune.planning.search.numbers import FURTHER_SEEDS
 from lrbench_tune.planning.survey import Survey, own_run
-from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.policies import parse_recipe
 from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
-from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_hindsight, in_terms_of
-from lrbench_tune.tuning.allocation import is_requeued, slurm_job
-from lrbench_tune.tuning.cluster import connected, has_cluster
 from lrbench_tune.tuning.experiment import run_experiment
 from lrbench_tune.tuning.journal import Journal
-from lrbench_tune.tuning.nodes import check_shared, examine_on_a_gpu, live_nodes
 from lrbench_tune.tuning.recording import Driver
 from lrbench_tune.tuning.resources import Resources, check_request, fit_to_cluster
 from lrbench_tune.tuning.searcher import PlanSearcher
-from lrbench_tune.tuning.shipping import pack
-from lrbench_tune.version import __version__
-from lrbench_tune.workflows.storing import DatabaseChoice, open_database, store
-from lrbench_tune.workflows.workflow import Options, Placement, Workflow
+from lrbench_tune.workflows.storing import DatabaseChoice, open_database
+from lrbench_tune.workflows.workflow import Placement, Workflow
 
 T = TypeVar("T")
 _CHECKPOINT_SECONDS = 60
 _SECONDS_TO_END = 20  # for stopping the trials and Ray, and writing the report
 _OUT_OF_TIME = "The time ran out. Trials that had not ended by then are left out."
 _MOST_NOTES = 15
-_REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
 
 logger = logging.getLogger("lrbench_tune")
-
-
-def start(task: Trainee, request: Callable[[TaskProfile], Workflow], options: Options) -> Result:
-    """The task is tried where its trials will run. If that is plainly this CPU, a fault shows before Ray starts."""
-    check_options(options, Options)
-    began = time.monotonic()
-    task, gpus = as_trainee(task), options.get("gpus_per_trial")
-    with ExitStack() as stack:
-        if task.trains_with_our_torch and gpus != 0 and (gpus or has_cluster(options.get("address")) or _has_gpu()):
-            if gpus and gpus > 1:
-                task.examine().require(Ability.SPAN_DEVICES, f"Giving a trial {gpus:g} GPUs")
-            stack.enter_context(connected(options.get("address"), options.get("verbose", False)))
-            resources = _resources(options, uses_our_torch=True)
-            if resources.gpus:
-                return _begin(task, request(examine_on_a_gpu(task, resources.cpus, resources.gpus)), options, began)
-            if any(node["Resources"].get("GPU") for node in live_nodes()):
-                options = options | {"gpus_per_trial": 0}  # torch cannot use them
-        return _begin(task, request(task.examine(0)), options, began)
-
-
-def _has_gpu() -> bool:
-    """By Ray's count or by torch's. Apple's chips all have one."""
-    from lrbench_tune.training.process import accelerator
-
-    return (
-        accelerator() is not None
-        or bool(shutil.which("nvidia-smi") or shutil.which("rocm-smi"))
-        or sys.platform == "darwin"
-    )
-
-
-def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) -> Result:
-    folder = RunFolder(options.get("out") or _new_folder(workflow))
-    if is_requeued() and folder.exists(files.REQUEST):
-        from lrbench_tune.workflows.resume import resume  # which is built on this module
-
-        logger.warning("The job was requeued, so the run in %s goes on.", folder.location)
-        placement: Any = {name: value for name, value in options.items() if name != "out"}
-        return resume(folder.location, **placement)
-    if is_requeued():
-        folder.remove(files.TASK)  # it was stopped between that and its request
-    folder.check_unused()
-    database = open_database(options.get("db"))
-    if workflow.task.is_surveyed:
-        workflow = workflow.suited(database)
-    parcel, run_id = pack(task), uuid.uuid4().hex
-    request = {
-        "id": run_id,
-        "version": __version__,
-        "workflow": workflow.name,
-        "arguments": asdict(workflow),
-        "placement": {name: value for name, value in options.items() if name in _REMEMBERED},
-        "db": database and database.location,
-    }
-    with connected(options.get("address"), options.get("verbose", False)):
-        _resources(options)  # a request that can never be met leaves no folder behind
-        check_shared(folder)
-        parcel.save(folder)
-        del parcel  # it holds a copy of the data
-        folder.write_json(files.REQUEST, request)
-        result = finish(workflow, folder, options, database or False, began)
-    store(result, run_id, database or False)
-    return result
 
 
 def check_options(options: Placement, allowed: type) -> None:
@@ -200,14 +123,15 @@ def follow(
     with ProgressBar(options.get("progress", True)) as bar:
         race_seeds = 1 + FURTHER_SEEDS if task(None).can(Ability.SEED) else 1
         journal = Journal(folder, stored, lambda: task(None).goal.beside(by()), bar, race_seeds)
-        resources = _resources(options)
+        resources = resources_for(options)
         bar.workers = resources.concurrency
         agenda = Agenda(plan(bar), stored, journal.on_batch)
         if not agenda.finished:
             if resources.must_wait:
                 logger.warning("No node fits a trial yet. Waiting for the autoscaler; --no-autoscale does not wait.")
             seconds = options.get("checkpoint_seconds") or _CHECKPOINT_SECONDS
-            scratch = str(Path(place).expanduser().absolute()) if (place := options.get("scratch")) else None
+            place = options.get("scratch")
+            scratch = str(Path(place).expanduser().absolute()) if place else None
             driver = Driver(folder.location, seconds, socket.gethostname(), dict(os.environ), scratch)
             run_experiment(
                 PlanSearcher(agenda, task, journal), driver, resources, options.get("verbose", False), deadline
@@ -265,21 +189,14 @@ class _Execution:
         """By a short trial. A script whose length only a whole run can show is given that."""
         workflow = self._workflow
         if workflow.task.is_surveyed:
-            task = workflow.task
-            (record,) = yield [
-                Trial(
-                    FIX(0),
-                    length := task.length_near(max(task.steps / 100, 15)),
-                    workflow.seed,
-                    eval_every=length,
-                    role="partial",
-                )
-            ]
-            (again,) = yield [
-                Trial(FIX(0), longer := task.length_near(2 * length), workflow.seed, eval_every=longer, role="partial")
-            ]
-            self._workflow = replace(workflow, spent=length + longer)
-            return min(record.seconds / length, again.seconds / longer) * task.steps
+            task, paces = workflow.task, []
+            shorter = task.length_near(max(task.steps / 100, 15))
+            lengths = shorter, task.length_near(2 * shorter)  # the first may be slowed by warming up
+            for length in lengths:
+                (record,) = yield [Trial(FIX(0), length, workflow.seed, eval_every=length, role="partial")]
+                paces.append(record.seconds / length)
+            self._workflow = replace(workflow, spent=sum(lengths))
+            return min(paces) * task.steps
         self._survey = glance = Glance(workflow.task, own_run(workflow.seed), may_shorten=True, opens_search=False)
         try:
             yield from glance.plan()
@@ -312,7 +229,7 @@ class _Execution:
         )
 
 
-def _resources(options: Placement, uses_our_torch: bool = False) -> Resources:
+def resources_for(options: Placement, uses_our_torch: bool = False) -> Resources:
     return fit_to_cluster(
         uses_our_torch, options.get("cpus_per_trial"), options.get("gpus_per_trial"), options.get("autoscale")
     )
@@ -321,15 +238,3 @@ def _resources(options: Placement, uses_our_torch: bool = False) -> Resources:
 def _is_unexplained(error: BaseException) -> bool:
     """Tune's own files can hit a full disk too."""
     return isinstance(error, OSError) and not isinstance(error, StorageError)
-
-
-def _new_folder(workflow: Workflow) -> Path:
-    name = re.sub(r"[^\w-]+", "-", workflow.task.name).strip("-")[:60]
-    if job := slurm_job():  # the same after a requeue
-        request = hashlib.sha256(repr(workflow).encode()).hexdigest()[:4]
-        names = (
-            Path("runs", f"{name}-{workflow.name}-job{job}-{request}{'-' + str(n) if n else ''}")
-            for n in itertools.count()
-        )
-        return next(each for each in names if is_requeued() or not each.exists())
-    return Path("runs", f"{name}-{workflow.name}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}")

@@ -13,7 +13,7 @@ from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.result import Result
-from lrbench_tune.workflows.execution import start
+from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.workflow import Options, Workflow
 
 _FINE_FACTOR = 10 ** (1 / 3)

@@ -5,8 +5,9 @@ from typing import Any
 
 from lrbench_tune.errors import check_count
 from lrbench_tune.metrics import Metric, stored_metric
+from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.ranking import Entry, rank_records
-from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.results.result import Result
 
 
 def rank(results: Any, by: str | Metric | None = None, top: int | None = None) -> list[Entry]:

@@ -9,14 +9,14 @@ from lrbench_tune.planning.search.numbers import PLAN_VERSION
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.database.connection import with_password_from_environment
 from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.results.result import Result, load_result
+from lrbench_tune.results.result import Result
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
-from lrbench_tune.workflows import compare, compose, range_test, run, search, verify  # noqa: F401  (they register themselves)
 from lrbench_tune.workflows.execution import check_options, finish, save_request, tidy
 from lrbench_tune.workflows.storing import DatabaseChoice, store
-from lrbench_tune.workflows.workflow import WORKFLOWS, Placement
+from lrbench_tune.workflows.workflow import Placement, workflow_named
 
 
 def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
@@ -37,7 +37,7 @@ def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
         if not folder.exists(files.TASK):
             raise InputError(f"{out} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
         arguments = request["arguments"] | {"task": task}
-        workflow = WORKFLOWS[request["workflow"]](**arguments)
+        workflow = workflow_named(request["workflow"])(**arguments)
         if arguments.get("plan_version") != PLAN_VERSION and task.is_surveyed:
             finished = [each for each in folder.records().values() if each.status != "failed"]
             workflow = replace(workflow.carried_over(finished), plan_version=PLAN_VERSION)

@@ -15,7 +15,7 @@ from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.tuning.space import Table
-from lrbench_tune.workflows.execution import start
+from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.workflow import (
     Baseline,
     Options,

@@ -27,10 +27,10 @@ from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.space import Space
-from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.recommend import stored_policies
-from lrbench_tune.workflows.timing import allowance
-from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, optimizer_choices, policy_text
+from lrbench_tune.workflows.starting import start
+from lrbench_tune.workflows.timing import Allowance, Budgeted, allowance
+from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, cost_of, optimizer_choices, policy_text
 
 _USUAL_BUDGET, _MOST_RUNS = 6, 10_000
 _STORED_POLICIES = 2
@@ -115,20 +115,16 @@ def search(
 
 
 @dataclass(frozen=True, kw_only=True)
-class Search(Workflow, name="search"):
-    budget: float
+class Search(Budgeted, name="search"):
     limits: Mapping[str, Any] | None = None
     stored: Sequence[Sequence[str]] = ()  # for each optimizer, the database's recommendations
     vary: Sequence[str] = LEVERS[:1]
     matches_baseline: bool = False
-    predicts: bool = False
     near: str | None = None  # the recipe of a neighbouring setting, to start from
-    is_timed: bool = False  # whether the budget has been fitted to the `seconds`
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_number("budget", self.budget, above=0)
-        least = 0 if self.predicts else len(set(self.optimizers)) + len(self.baseline_trials())
+        least = 0 if self.predicts else self._least_runs
         if self.predicts and self.by == "steps_to_target":
             raise InputError(
                 "A target is met or missed in real runs, and cannot be predicted. Give a budget of 3 or more."
@@ -159,7 +155,7 @@ class Search(Workflow, name="search"):
             if best and best.trained and not best.observed
             else self.task
         )
-        return replace(self, task=task, spent=self.cost_of(searched), earlier=[record.key for record in searched])
+        return replace(self, task=task, spent=cost_of(searched, self.task), earlier=[record.key for record in searched])
 
     def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
         if self.predicts:
@@ -167,19 +163,17 @@ class Search(Workflow, name="search"):
         is_plain = self.by != "steps_to_target" and not self.limits and list(self.optimizers) == [None]
         return super().survey(self.budget >= _LEAST_FOR_SHORT_RUNS, is_plain and self.budget > _LEAST_FOR_SHORT_RUNS)
 
-    @property
-    def budget_is_open(self) -> bool:
-        return bool(self.seconds) and not self.is_timed
-
     def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
-        """A budget that was given stays the most that is spent."""
-        least = len(set(self.optimizers)) + len(self.baseline_trials())
-        has_run = bool(self.task.habits)  # and so has its baseline behind it
-        budget, predicts = allowance(seconds + has_run * seconds_a_run, seconds_a_run, workers, least)
-        if predicts and self.by == "steps_to_target":
-            budget, predicts = least, False
-        predicts = predicts or self.predicts
-        return replace(self, budget=min(budget, self.budget), predicts=predicts, is_timed=True)
+        if self.task.habits:  # a script that has run has its baseline behind it
+            seconds += seconds_a_run
+        allowed = allowance(seconds, seconds_a_run, workers, self._least_runs)
+        if allowed.predicts and self.by == "steps_to_target":
+            allowed = Allowance(self._least_runs, predicts=False)
+        return self.held_to(allowed)
+
+    @property
+    def _least_runs(self) -> int:
+        return len(set(self.optimizers)) + len(self.baseline_trials())
 
     @property
     def most_steps(self) -> int:
@@ -229,7 +223,7 @@ class Search(Workflow, name="search"):
             stages.state.budget.left = _LEAST_TRIALS * stages.state.cost(length)
         yield Ahead(yours)
         yield from stages.plan()
-        measured = [*(yield yours), known.get(length)][0]
+        measured = next(iter((yield yours)), known.get(length))
         prediction = prediction_of(stages, self.baseline, measured and in_terms_of(task, measured))
         wanted = math.ceil(2 * stages.split.runs_wanted) / 2
         option = (
@@ -252,7 +246,8 @@ class Search(Workflow, name="search"):
             for trial in self.baseline_trials()
         ]
         yield Ahead(baseline)
-        yield from (race := Race(self._request(self.target, len(baseline)))).plan()
+        race = Race(self._request(self.target, len(baseline)))
+        yield from race.plan()
         yield baseline
         return self._findings(race)
 
@@ -268,7 +263,8 @@ class Search(Workflow, name="search"):
             )
         values = [record.metrics[self.task.metric] for record in records if self.task.metric in record.metrics]
         target = max(values, key=self.task.goal.merit)
-        yield from (race := Race(self._request(target, len(trials)))).plan()
+        race = Race(self._request(target, len(trials)))
+        yield from race.plan()
         return replace(self._findings(race), target=target)
 
     def _request(self, target: float | None, baseline_runs: int) -> SearchRequest:

@@ -1,7 +1,11 @@
-"""Turning a budget in wall time into one in full runs."""
+"""Workflows with a budget, and turning one in wall time into one in full runs."""
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+from lrbench_tune.errors import check_number
+from lrbench_tune.workflows.workflow import Workflow
 
 _USABLE = 0.8  # of the time: trials differ in speed, and rounds wait for their slowest
 _WAVES_FOR_FULL_RUNS = 2  # one for miniatures and the baseline, and one for the finalists
@@ -12,6 +16,26 @@ _SIDE_BY_SIDE = 1.5  # a prediction's trials, on average
 class Allowance(NamedTuple):
     budget: float
     predicts: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Budgeted(Workflow):
+    budget: float  # in full runs
+    predicts: bool = False  # whether nothing is to be trained in full
+    is_timed: bool = False  # whether the budget has been fitted to the `seconds`
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("budget", self.budget, above=0)
+
+    @property
+    def budget_is_open(self) -> bool:
+        return bool(self.seconds) and not self.is_timed
+
+    def held_to(self, allowed: Allowance) -> Self:
+        """A budget that was given stays the most that is spent."""
+        budget, predicts = min(allowed.budget, self.budget), allowed.predicts or self.predicts
+        return replace(self, budget=budget, predicts=predicts, is_timed=True)
 
 
 def allowance(seconds: float, seconds_a_run: float, workers: int, least_runs: int) -> Allowance:

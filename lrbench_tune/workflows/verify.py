@@ -19,9 +19,9 @@ from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record, Role
 from lrbench_tune.results.result import Result
-from lrbench_tune.workflows.execution import start
 from lrbench_tune.workflows.recommend import stored_policies
-from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, policy_text
+from lrbench_tune.workflows.starting import start
+from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, cost_of, policy_text
 
 _MOPT_EVERY = 250
 
@@ -81,7 +81,7 @@ class Verify(Workflow, name="verify"):
 
     def carried_over(self, records: Sequence[Record]) -> Self:
         given = {self._trial(text).policy for text in (self.baseline, *self.stored)}
-        return replace(self, spent=self.cost_of(record for record in records if record.policy not in given))
+        return replace(self, spent=cost_of([record for record in records if record.policy not in given], self.task))
 
     @property
     def most_steps(self) -> int:

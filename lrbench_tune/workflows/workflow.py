@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypedDict
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from torch.optim.lr_scheduler import LRScheduler
 
 Baseline: TypeAlias = "Recipe | Policy | str | LRScheduler | None"
-WORKFLOWS: dict[str, type["Workflow"]] = {}
+_WORKFLOWS: dict[str, type["Workflow"]] = {}
 
 
 class Placement(TypedDict, total=False):
@@ -82,9 +83,10 @@ class Workflow(ABC):
     seconds: float | None = None  # of wall time, after which it ends with what it has
     plan_version: int = PLAN_VERSION
 
-    def __init_subclass__(cls, name: str) -> None:
-        cls.name = name
-        WORKFLOWS[name] = cls
+    def __init_subclass__(cls, name: str = "") -> None:
+        """A base class has no name."""
+        if name:
+            cls.name, _WORKFLOWS[name] = name, cls
 
     def __post_init__(self) -> None:
         use_plain_numbers(self)
@@ -128,7 +130,7 @@ class Workflow(ABC):
     def after(self, survey: Survey) -> Self:
         """A full run under the script's own rates is paid for as the baseline, or else as part of the survey."""
         task = survey.task
-        spent = sum(in_terms_of(task, record).steps_trained + task.overhead for record in survey.records)
+        spent = cost_of(survey.records, task)
         spent += 0 if self.has_own_baseline or isinstance(survey, Glance) else task.steps + task.overhead
         return replace(self, task=task, spent=spent, earlier=[r.key for r in survey.records], notes=survey.notes)
 
@@ -144,9 +146,6 @@ class Workflow(ABC):
     def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
         return self
 
-    def cost_of(self, records: Iterable[Record]) -> int:
-        return sum(in_terms_of(self.task, record).steps_trained + self.task.overhead for record in records)
-
     @property
     def has_own_baseline(self) -> bool:
         return self.baseline is None and self.task.can(Ability.OWN_SCHEDULE)
@@ -158,12 +157,17 @@ class Workflow(ABC):
         return [self.full_run(self.baseline)] if self.baseline else []
 
     def full_run(self, text: str) -> Trial:
-        recipe = parse_recipe(text)
-        return Trial(recipe.policy, self.task.steps, self.seed, recipe.optimizer_spec)
+        return full_run(text, self.task, self.seed)
 
     def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
         full_run = own_run(self.seed, self.target if self.has_own_baseline else None)
         return Survey(self.task, full_run, may_shorten, opens_search)
+
+
+def workflow_named(name: str) -> type[Workflow]:
+    """As a run folder names it. Importing a command's module defines its workflow."""
+    import_module(f"lrbench_tune.workflows.{name.replace('-', '_')}")
+    return _WORKFLOWS[name]
 
 
 def policy_text(policy: Baseline, task: TaskProfile) -> str | None:
@@ -177,6 +181,16 @@ def policy_text(policy: Baseline, task: TaskProfile) -> str | None:
     )  # imports torch, which a script's driver can spare
 
     return str(as_baseline(policy, known_steps(task, "A scheduler"), task.steps_per_epoch))
+
+
+def full_run(text: str, task: TaskProfile, seed: int = 0) -> Trial:
+    recipe = parse_recipe(text)
+    return Trial(recipe.policy, task.steps, seed, recipe.optimizer_spec)
+
+
+def cost_of(records: Iterable[Record], task: TaskProfile) -> int:
+    """In steps, with what each trial takes to start and to score."""
+    return sum(in_terms_of(task, record).steps_trained + task.overhead for record in records)
 
 
 def known_steps(task: TaskProfile, subject: str) -> int:

@@ -15,7 +15,8 @@ from toys import PROFILE, command, toy_task
 import lrbench_tune as lt
 from lrbench_tune.display.wording import headline
 from lrbench_tune.planning.plan import Agenda
-from lrbench_tune.workflows.compare import Compare, scripts_for
+from lrbench_tune.scripts.variants import scripts_for
+from lrbench_tune.workflows.compare_plan import Compare
 
 TASK = replace(PROFILE, metric="loss", steps=8100)
 # Under SGD, scaling the loss is the same as scaling the rate. A higher floor is really worse.
@@ -67,6 +68,13 @@ def test_seeds_go_to_close_calls_and_none_to_a_setting_that_is_far_behind():
     assert ([entry.rank for entry in result.ranking], result.gain_of(result.ranking[-1]).high < 0) == ([1, 1, 3], True)
     assert result.runs_spent <= 9
     assert "the order in miniature is different" in result.findings.notes[-1]
+
+
+def test_a_budget_too_small_to_repeat_them_all_repeats_the_leaders_and_so_gives_intervals():
+    result = compared({"a": (0.05, 0.1), "b": (0.05, 0), "c": (0.05, 0.02)}, budget=8)
+    seeds = Counter(record.setting for record in result.records if record.role == "full")
+    assert (seeds["a"], seeds["b"], result.runs_spent <= 8) == (1, 2, True)
+    assert result.gain().low is not None
 
 
 def test_a_better_setting_wins_and_a_prediction_states_no_gain():

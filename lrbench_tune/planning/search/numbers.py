@@ -71,6 +71,11 @@ USUAL_DRIFTS = {100: -0.22, 1000: -0.08}  # by the longest miniature's steps: a 
 WANDER = 0.3  # octaves by which the best rate at one length may lie off that line
 
 # A comparison of settings
+RUNS_FOR_A_SETTING = 3  # one for its rate, one in full, and one more seed
+LEAST_RUNS_FOR_A_SETTING, LEAST_TO_PREDICT_A_SETTING = 2, 0.3
+MOST_FOR_A_RATE = 5.9  # runs; from 6 on, a search would spend one on its baseline's second seed
+MOST_SEEDS = 10  # a difference that needs more is too small to matter
+ROUGH_RATE_ERROR = 0.15  # in badness: above it, the user is told that a setting's rate is poorly known
 SHARE_OF_A_SETTING = 0.9  # of its run for miniatures; the rest may add up to a further seed for a close call
 OCTAVES_OFF = 0.5  # from its best, a predicted peak typically lies
 USUAL_RATE_ERROR, UNKNOWN_RATE_ERROR = 0.03, 0.5  # in badness: the least without a whole bowl, and from one rate alone

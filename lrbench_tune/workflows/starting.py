@@ -1,0 +1,106 @@
+"""Starting a workflow: trying its task, and making its run folder."""
+
+import hashlib
+import itertools
+import logging
+import re
+import shutil
+import sys
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+from lrbench_tune.planning.trainee import Trainee, as_trainee
+from lrbench_tune.results import folder as files
+from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.result import Result
+from lrbench_tune.tuning.allocation import is_requeued, slurm_job
+from lrbench_tune.tuning.cluster import connected, has_cluster
+from lrbench_tune.tuning.nodes import check_shared, examine_on_a_gpu, live_nodes
+from lrbench_tune.tuning.shipping import pack
+from lrbench_tune.version import __version__
+from lrbench_tune.workflows.execution import check_options, finish, resources_for
+from lrbench_tune.workflows.resume import resume
+from lrbench_tune.workflows.storing import open_database, store
+from lrbench_tune.workflows.workflow import Options, Workflow
+
+_REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
+
+logger = logging.getLogger("lrbench_tune")
+
+
+def start(task: Trainee, request: Callable[[TaskProfile], Workflow], options: Options) -> Result:
+    """The task is tried where its trials will run. If that is plainly this CPU, a fault shows before Ray starts."""
+    check_options(options, Options)
+    began = time.monotonic()
+    task, gpus = as_trainee(task), options.get("gpus_per_trial")
+    with ExitStack() as stack:
+        if task.trains_with_our_torch and gpus != 0 and (gpus or has_cluster(options.get("address")) or _has_gpu()):
+            if gpus and gpus > 1:
+                task.examine().require(Ability.SPAN_DEVICES, f"Giving a trial {gpus:g} GPUs")
+            stack.enter_context(connected(options.get("address"), options.get("verbose", False)))
+            resources = resources_for(options, uses_our_torch=True)
+            if resources.gpus:
+                return _begin(task, request(examine_on_a_gpu(task, resources.cpus, resources.gpus)), options, began)
+            if any(node["Resources"].get("GPU") for node in live_nodes()):
+                options = options | {"gpus_per_trial": 0}  # torch cannot use them
+        return _begin(task, request(task.examine(0)), options, began)
+
+
+def _has_gpu() -> bool:
+    """By Ray's count or by torch's. Apple's chips all have one."""
+    from lrbench_tune.training.process import accelerator
+
+    return (
+        accelerator() is not None
+        or bool(shutil.which("nvidia-smi") or shutil.which("rocm-smi"))
+        or sys.platform == "darwin"
+    )
+
+
+def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) -> Result:
+    folder = RunFolder(options.get("out") or _new_folder(workflow))
+    if is_requeued() and folder.exists(files.REQUEST):
+        logger.warning("The job was requeued, so the run in %s goes on.", folder.location)
+        placement: Any = {name: value for name, value in options.items() if name != "out"}
+        return resume(folder.location, **placement)
+    if is_requeued():
+        folder.remove(files.TASK)  # it was stopped between that and its request
+    folder.check_unused()
+    database = open_database(options.get("db"))
+    if workflow.task.is_surveyed:
+        workflow = workflow.suited(database)
+    parcel, run_id = pack(task), uuid.uuid4().hex
+    request = {
+        "id": run_id,
+        "version": __version__,
+        "workflow": workflow.name,
+        "arguments": asdict(workflow),
+        "placement": {name: value for name, value in options.items() if name in _REMEMBERED},
+        "db": database and database.location,
+    }
+    with connected(options.get("address"), options.get("verbose", False)):
+        resources_for(options)  # a request that can never be met leaves no folder behind
+        check_shared(folder)
+        parcel.save(folder)
+        del parcel  # it holds a copy of the data
+        folder.write_json(files.REQUEST, request)
+        result = finish(workflow, folder, options, database or False, began)
+    store(result, run_id, database or False)
+    return result
+
+
+def _new_folder(workflow: Workflow) -> Path:
+    name = re.sub(r"[^\w-]+", "-", workflow.task.name).strip("-")[:60]
+    if job := slurm_job():  # the same after a requeue
+        request = hashlib.sha256(repr(workflow).encode()).hexdigest()[:4]
+        first = f"{name}-{workflow.name}-job{job}-{request}"
+        names = (Path("runs", f"{first}-{n}" if n else first) for n in itertools.count())
+        return next(each for each in names if is_requeued() or not each.exists())
+    return Path("runs", f"{name}-{workflow.name}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}")
