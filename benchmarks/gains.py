@@ -61,7 +61,8 @@ class Arena:
         peak = self._usual.usual_peak
         baselines = (self._usual.usual, f"FIX(k={3 * peak:g})", f"WSD(k={8 * peak:g}, warmup=10%, decay=40%)")
         for seed in range(SEARCHES):
-            result = self.search(seed, baseline := baselines[seed % 3], LEVERS if seed % 2 else LEVERS[:1])
+            baseline = baselines[seed % 3]
+            result = self.search(seed, baseline, LEVERS if seed % 2 else LEVERS[:1])
             yield Outcome(result, self.merit(str(result.best.recipe)) - self.merit(baseline))
 
     def from_the_best(self) -> Iterator[lt.Result]:

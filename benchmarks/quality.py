@@ -58,7 +58,7 @@ def print_results(rows: list[Row], tasks: list[str]) -> dict[tuple[str, float], 
         mean, error = cells[method, budget, task]
         ours, our_error = cells.get((*HEADLINE, task), (mean, error))
         lead, digits = (mean - ours) / (math.hypot(error, our_error) or 1), 2 if mean > 0 else 3
-        mark = " ▲" * (lead > CLEAR) + " ▼" * (lead < -CLEAR)
+        mark = " ▲" if lead > CLEAR else " ▼" if lead < -CLEAR else ""
         return f"{abs(mean):.{digits}f} ± {error:.{digits}f}{mark} ({share(method, budget, task):.0%})"
 
     print_table(

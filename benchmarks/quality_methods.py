@@ -100,7 +100,8 @@ def asha(gym: Gym, usual: str, seed: int, budget: int) -> str:
         peak = rates[optimizer][0] * (rates[optimizer][-1] / rates[optimizer][0]) ** draw.random()
         timescale = draw.choice([None, 16 ** draw.random()])
         recipe = grid_recipe(steps, optimizer, draw.choice(strong_shapes(OPTIMIZERS[optimizer])), peak, timescale)
-        scheduler.on_trial_add(None, trial := SimpleNamespace(trial_id=recipe))
+        trial = SimpleNamespace(trial_id=recipe)
+        scheduler.on_trial_add(None, trial)
         for before, rung in itertools.pairwise([0, *rungs]):
             if rung - before > left:
                 break

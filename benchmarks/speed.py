@@ -65,7 +65,8 @@ def after_tutorial(data: Path) -> None:
     cloudpickle.register_pickle_by_value(tutorial)
     os.dup2(2, 1)  # Tune prints tables
     with tempfile.TemporaryDirectory() as root:
-        (raw := Path(root, "MNIST", "raw")).mkdir(parents=True)
+        raw = Path(root, "MNIST", "raw")
+        raw.mkdir(parents=True)
         for file in data.rglob("*-ubyte*"):
             content = file.read_bytes()
             (raw / file.name.removesuffix(".gz")).write_bytes(

@@ -25,7 +25,6 @@ def prose(thing: Any) -> str:
     text = inspect.cleandoc(thing.__doc__ or "")
     if isinstance(thing, partial):
         return "One of [the paper's tables](paper.md)."
-        return ""
     text = re.sub(r"\n {8}", " ", re.sub(r"^(Args|Attributes):\n", "", text, flags=re.MULTILINE))
     return re.sub(r"^ {4}([\w, ]+): ", r"- `\1`: ", text, flags=re.MULTILINE)
 
@@ -54,7 +53,8 @@ def members(kind: type) -> Iterator[str]:
         is_value = isinstance(member, property | cached_property)
         if not name.startswith("_") and name not in hidden and (is_value or inspect.isfunction(member)):
             summary = " ".join(prose(member).partition("\n\n")[0].split())
-            yield f"- `.{name if is_value else call(name, member)}`{f': {summary}' * bool(summary)}"
+            item = f"- `.{name if is_value else call(name, member)}`"
+            yield f"{item}: {summary}" if summary else item
 
 
 def python_page() -> Iterator[str]:
@@ -80,7 +80,9 @@ def commands(group: Any, path: str) -> Iterator[tuple[str, Any]]:
 def rows(command: Any) -> Iterator[tuple[str, str]]:
     for option in command.params:
         if option.param_type_name == "option" and not option.hidden:
-            words = " / ".join([*option.opts, *option.secondary_opts]) + f" {option.metavar}" * bool(option.metavar)
+            words = " / ".join([*option.opts, *option.secondary_opts]) + (
+                f" {option.metavar}" if option.metavar else ""
+            )
             default = "" if option.default is None or option.is_flag else f" Default: {option.default}."
             yield words, f"{option.help or ''}{' Required.' if option.required else default}".strip()
 

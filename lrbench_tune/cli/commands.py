@@ -13,7 +13,8 @@ WORD = "--command-word"  # a hidden option, repeated, carries the command throug
 
 class EndsInCommand(TyperCommand):
     def parse_args(self, ctx: Any, args: list[str]) -> Any:
-        if "--" in args and self._is_command(words := args[args.index("--") + 1 :]):
+        words = args[args.index("--") + 1 :] if "--" in args else None
+        if words is not None and self._is_command(words):
             if not words:
                 raise InputError("Nothing follows --. Put the command there, as in: -- python train.py")
             args = [*self._implied(), *args[: args.index("--")], *(f"{WORD}={word}" for word in words)]

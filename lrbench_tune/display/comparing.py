@@ -12,6 +12,7 @@ from lrbench_tune.results.findings import TunedSetting
 from lrbench_tune.results.habits import is_about
 from lrbench_tune.results.ranking import Entry
 
+_VERDICTS = {"better": "is better than", "unmeasured": "may be ahead of"}
 _CLEAR = 0.02  # of a score: a smaller lead in one run may be noise
 
 
@@ -34,11 +35,10 @@ def comparison_headline(result: Comparison) -> str:
         return (
             f"{opening.get(str(result.conclusion), 'Not distinguishable: ' + ', '.join(tied))}. The best has {score}."
         )
-    if not (baseline and (gain := result.gain())):
+    gain = result.gain()
+    if not (baseline and gain):
         return f"Best: {best.setting}, with {score}. {first} did not train."
-    verdict = {"better": "is better than", "unmeasured": "may be ahead of"}.get(
-        gain.conclusion, "is not distinguishable from"
-    )
+    verdict = _VERDICTS.get(gain.conclusion, "is not distinguishable from")
     theirs = value_text(goal, result.by, baseline.metrics[result.by])
     ours = value_text(goal, result.by, best.metrics[result.by])
     return f"{best.setting} {verdict} {first}: {result.by} {theirs} → {ours}, a gain of {gain_text(goal, gain)}."
@@ -48,14 +48,10 @@ def comparison_table(result: Comparison) -> tuple[list[str], list[list[str]]]:
     goal, by = result.task.goal, result.by
 
     def gain(entry: Entry) -> str:
-        found = None if entry is result.baseline else result.gain_of(entry)
-        return (
-            gain_text(goal, found).replace("95% interval ", "")
-            if found
-            else "baseline"
-            if entry is result.baseline
-            else ""
-        )
+        if entry is result.baseline:
+            return "baseline"
+        found = result.gain_of(entry)
+        return gain_text(goal, found).replace("95% interval ", "") if found else ""
 
     def peak(entry: Entry) -> str:
         recipe = result.settings[entry.setting].recipe
@@ -100,11 +96,8 @@ def held_equal(settings: Sequence[TunedSetting]) -> str:
     tasks = [each.task for each in settings]
     epochs = [task.epochs or (task.steps / task.steps_per_epoch if task.steps_per_epoch else 0) for task in tasks]
     steps = [task.steps for task in tasks]
-    has_same_updates, has_same_epochs = (
-        is_about(min(steps), max(steps)),
-        bool(min(epochs)) and max(epochs) < 1.05 * min(epochs),
-    )
-    if has_same_updates:
+    has_same_epochs = max(epochs) < 1.05 * min(epochs)
+    if is_about(min(steps), max(steps)):
         return f"Held equal: {steps[0]:,} updates{f', and {epochs[0]:.3g} epochs' if has_same_epochs else ''}."
     spread = f"The updates differ, from {min(steps):,} to {max(steps):,}."
     return f"Held equal: {epochs[0]:.3g} epochs. {spread}" if has_same_epochs else f"{spread} So may the epochs."
@@ -117,7 +110,7 @@ def order_at_own_rates(result: Comparison) -> list[str]:
     in_miniature = {
         name: records[each.prediction.baseline_measured]
         for name, each in result.settings.items()
-        if each.prediction and each.prediction.baseline_measured in records and each.prediction.baseline_measured
+        if each.prediction and each.prediction.baseline_measured and each.prediction.baseline_measured in records
     }
     own, where = (in_full, "") if len(in_full) == len(result.settings) else (in_miniature, " in miniature")
     ranks = {entry.setting: entry.rank for entry in result.ranking if entry.rank}

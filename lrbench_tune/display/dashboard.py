@@ -88,7 +88,8 @@ def _preview(request: Request) -> Response:
     query = request.query_params
     try:
         policy = parse_policy(query.get("policy", "")).in_steps(_count(query, "steps_per_epoch"))
-        if not (steps := _count(query, "steps")):
+        steps = _count(query, "steps")
+        if not steps:
             raise InputError(f"Give the steps as a whole number from 1 to {LONGEST:g}.")
         policy.check(steps)
     except InputError as error:  # usual while someone types, so not an HTTP error

@@ -56,8 +56,9 @@ def curves_figure(runs: Sequence[Sequence[Record]], metric: str, target: float |
     figure = go.Figure(layout={"template": _TEMPLATE, "showlegend": False, "height": 50 + _PANEL_HEIGHT * len(panels)})
     for number, name in enumerate(panels, 1):
         top = 1 - (number - 1) / len(panels)
+        bottom = top - 1 / len(panels) + _PANEL_GAP if number < len(panels) else 0
         figure.layout[f"yaxis{number}"] = {
-            "domain": [max(0, top - 1 / len(panels)) + _PANEL_GAP * (number < len(panels)), top],
+            "domain": [bottom, top],
             "title": _label(titles.get(name, name)),
             "tickformat": _format(name, (point.get(name) for records in runs for point in records[0].curve)),
             "rangemode": "tozero" if name == "lr" else "normal",
@@ -194,7 +195,7 @@ def target_figure(entries: Sequence[Entry]) -> go.Figure:
     figure.add_bar(x=steps, y=list(range(len(entries))), orientation="h", text=text, hoverinfo="none")
     several = len({entry.optimizer for entry in entries}) > 1
     for row, entry in enumerate(entries):
-        text_above = _label(brief(entry.policy, 44) + f", {entry.optimizer}" * several)
+        text_above = _label(brief(entry.policy, 44) + (f", {entry.optimizer}" if several else ""))
         figure.add_annotation(x=0, y=row, yshift=18, xanchor="left", showarrow=False, text=text_above)
     return figure.update_layout(yaxis={"visible": False, "range": [len(entries) - 0.5, -0.8]}, margin_l=8)
 

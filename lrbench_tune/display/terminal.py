@@ -12,7 +12,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from lrbench_tune.display.comparing import comparison_table
-from lrbench_tune.display.values import entry_text, nearby, rank_text, value_text
+from lrbench_tune.display.values import counted, entry_text, nearby, rank_text, value_text
 from lrbench_tune.display.wording import (
     board_text,
     by_optimizer,
@@ -72,12 +72,18 @@ class Terminal:
         details = {name: cells for name, cells in details.items() if len(set(cells)) > 1}
         if any(len(entry.records) > 1 for entry in entries):
             details["seeds"] = [str(len(entry.records)) for entry in entries]
+
+        def cell(entry: Entry, metric: str) -> str:
+            if entry.metrics:
+                return entry_text(goal, entry, metric)
+            return entry.status if metric == by else ""
+
         rows = [
             [
                 rank_text(entry),
                 f"{policy_name(entry.records[0])}  (baseline)" if entry is baseline else str(entry.policy),
                 *(cells[number] for cells in details.values()),
-                *(entry_text(goal, entry, name) if entry.metrics else entry.status * (name == by) for name in metrics),
+                *(cell(entry, name) for name in metrics),
             ]
             for number, entry in enumerate(entries)
         ]
@@ -108,7 +114,7 @@ class Terminal:
             [
                 f"{rate:g}",
                 "did not train" if value is None else value_text(goal, found.metric, value),
-                "best" if rate == found.best else "good" * (found.low <= rate <= found.high),
+                "best" if rate == found.best else "good" if found.low <= rate <= found.high else "",
             ]
             for rate, value in found.curve
         ]
@@ -182,7 +188,7 @@ class Terminal:
 
     def _failures(self, result: Result) -> None:
         for cause, count in Counter(record.error for record in result.failures).most_common(_FAILURE_ROWS):
-            for line in f"{count} trial{'s' * (count > 1)} failed: {cause}".splitlines():
+            for line in f"{counted(count, 'trial')} failed: {cause}".splitlines():
                 self.say(line, "yellow")
         if result.failures and not result.fresh_seeds:
             self.say(f"To try again: lrbench-tune resume {shlex.quote(result.out)}", "yellow")

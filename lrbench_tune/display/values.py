@@ -13,6 +13,10 @@ def nearby(location: str) -> str:
     return location.removeprefix(f"{Path.cwd().as_posix()}/")
 
 
+def counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
+
+
 def value_text(goal: Metric, metric: str, value: float | None) -> str:
     """`goal` is the task's metric, and `metric` the name of any of its results."""
     if value is None:
@@ -46,7 +50,7 @@ def _amount(goal: Metric, gain: Gain, value: float) -> str:
 
 
 def gain_text(goal: Metric, gain: Gain) -> str:
-    text = f"{_amount(goal, gain, gain.value)}{' points' * goal.is_fraction(gain.metric)}"
+    text = _amount(goal, gain, gain.value) + (" points" if goal.is_fraction(gain.metric) else "")
     if gain.low is None or gain.high is None:
         return text
     return f"{text} (95% interval {_amount(goal, gain, gain.low)} to {_amount(goal, gain, gain.high)})"

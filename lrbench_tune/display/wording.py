@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lrbench_tune.display.comparing import comparison_headline, comparison_lines
-from lrbench_tune.display.values import entry_text, gain_text, nearby, value_text
+from lrbench_tune.display.values import counted, entry_text, gain_text, nearby, value_text
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import Composite
@@ -91,7 +91,8 @@ def headline(result: Result) -> str:
         return f"Best {result.by}: {ours}. {missing}"
     if baseline.records == best.records:
         return f"Keep yours: it is already as good as we can find, with {result.by} {ours}."
-    if not (gain := result.gain()):
+    gain = result.gain()
+    if not gain:
         return f"Better than yours, which {_trouble(result, baseline)}."
     figures = f"{result.by} {value_text(goal, result.by, baseline.metrics[result.by])} → {ours}"
     if result.by == "steps_to_target":
@@ -141,12 +142,13 @@ def prediction_lines(result: Result) -> list[str]:
 
 
 def _confirmation_text(result: Result, best: Entry) -> str:
-    if not (trouble := _trouble(result, best)):
+    trouble = _trouble(result, best)
+    if not trouble:
         return f"Confirmed: {brief(str(best.recipe))} met the target on every fresh seed."
     baseline = result.baseline
     theirs = baseline and baseline.records != best.records and _trouble(result, baseline)
     opening = "Keep yours" if result.conclusion == "keep yours" and not theirs else "Not confirmed"
-    return f"{opening}: the winner {trouble}." + f" Yours {theirs}." * bool(theirs)
+    return f"{opening}: the winner {trouble}." + (f" Yours {theirs}." if theirs else "")
 
 
 def _trouble(result: Result, entry: Entry) -> str | None:
@@ -154,10 +156,10 @@ def _trouble(result: Result, entry: Entry) -> str | None:
     needs_target = result.by == "steps_to_target" or result.findings.verdict
     diverged, count = sum(not record.trained for record in entry.records), len(entry.records)
     missed = sum(not record.on_target for record in entry.records) if needs_target else 0
-    text = f"{'diverged' if diverged else 'missed the target'}" + f" on {diverged or missed} of {count} seeds" * (
-        count > 1
-    )
-    return text if diverged or missed else None
+    if not (diverged or missed):
+        return None
+    text = "diverged" if diverged else "missed the target"
+    return f"{text} on {diverged or missed} of {count} seeds" if count > 1 else text
 
 
 def is_advisable(result: Result) -> bool:
@@ -173,7 +175,8 @@ def is_advisable(result: Result) -> bool:
 
 
 def _saving_text(result: Result) -> str | None:
-    if not ((saving := result.saving) and result.best and result.baseline):
+    saving = result.saving
+    if not (saving and result.best and result.baseline):
         return None
     what = "your result" if result.findings.target is not None else "the target"
     time = "" if saving.time is None else f" and {saving.time:.0%} of the time"
@@ -198,9 +201,9 @@ def gain_lines(result: Result) -> list[str]:
     if not gains[0].covers_data and result.by != "steps_to_target":
         lines.append("The interval covers seed noise, but not the choice of validation examples.")
     if count := len(result.fresh_seeds):
-        return [*lines, f"Both were trained again on {count} fresh seed{'s' * (count > 1)}, and are scored on those."]
+        return [*lines, f"Both were trained again on {counted(count, 'fresh seed')}, and are scored on those."]
     is_thin = min(len(best.records), len(baseline.records)) < 3
-    return lines + [f"To check the gain on fresh seeds: {confirm}"] * is_thin
+    return [*lines, f"To check the gain on fresh seeds: {confirm}"] if is_thin else lines
 
 
 def range_text(found: LRRange) -> str:
@@ -210,7 +213,7 @@ def range_text(found: LRRange) -> str:
 def mopt_lines(advice: MOptAdvice) -> list[str]:
     far_off = [f"{i.factor:g} times the rate in steps {i.start:,}-{i.end:,}" for i in advice.far_off]
     lines = [f"M-opt on {advice.policy}: {', '.join(far_off) or 'never far from the rate'}."]
-    return lines + [f"  It suggests {advice.suggestion}"] * bool(far_off)
+    return [*lines, f"  It suggests {advice.suggestion}"] if far_off else lines
 
 
 def verdict_text(verdict: Verdict) -> str:
@@ -252,12 +255,15 @@ def snippet(result: Result) -> str:
 
 
 def untried_text(findings: Findings) -> str | None:
-    *others, last = findings.untried or ("",)
-    return f"--vary all would also try {', '.join(others)}{' and ' * bool(others)}{last}." if last else None
+    if not findings.untried:
+        return None
+    *others, last = findings.untried
+    listed = f"{', '.join(others)} and {last}" if others else last
+    return f"--vary all would also try {listed}."
 
 
 def cost_text(result: Result) -> str:
-    trials = f"{len(result.records):,} trial{'s' * (len(result.records) != 1)}"
+    trials = counted(len(result.records), "trial")
     runs = f"{result.runs_spent:.1f}" if result.runs_spent >= 1 else f"{result.runs_spent:.2f}"
     return f"{result.steps_trained:,} steps in {trials}, as much as {runs} full runs"
 

@@ -36,7 +36,8 @@ class Glance(Survey):
 
     def _with_a_placeholder(self, task: TaskProfile, probe: Record, habits: Habits) -> Plan[TaskProfile]:
         """A probe too short to show where the script evaluates is followed by one that is ended once it does."""
-        if (stride := stride_of(task, probe)) is None:
+        stride = stride_of(task, probe)
+        if stride is None:
             (probe,) = yield [replace(self._full_run, role="miniature", steps=task.steps // 3, target=None, until=1)]
             self.records.append(probe)
             assert probe.habits

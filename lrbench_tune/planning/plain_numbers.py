@@ -9,5 +9,6 @@ import numpy as np
 def use_plain_numbers(frozen: Any) -> None:
     """Replace those among a frozen dataclass's fields by Python's own."""
     for field in fields(frozen):
-        if isinstance(value := getattr(frozen, field.name), np.generic):
+        value = getattr(frozen, field.name)
+        if isinstance(value, np.generic):
             object.__setattr__(frozen, field.name, value.item())

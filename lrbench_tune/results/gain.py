@@ -83,7 +83,8 @@ def gain_among(
     repeated = [entry for entry in (first, second) if metric.name in entry.spread]
     if sum(len(entry.records) - 1 for entry in repeated) < _ENOUGH_SEEDS + 1:
         repeated = [entry for entry in entries if metric.name in entry.spread]
-    if not (freedom := sum(len(entry.records) - 1 for entry in repeated)):
+    freedom = sum(len(entry.records) - 1 for entry in repeated)
+    if not freedom:
         return Gain(metric.name, value, None)
     pooled = sum((len(entry.records) - 1) * entry.spread[metric.name] ** 2 for entry in repeated) / freedom
     pooled = max(pooled, min(_resolution(entry, metric.name) for entry in (first, second)) ** 2 / 12)
@@ -98,7 +99,8 @@ def _data_noise(first: Entry, second: Entry, metric: Metric, examples: int | Non
     """Both were scored on the same examples, so only their differences count."""
     slices = [[record.slices.get(metric.curve_name, ()) for record in entry.records] for entry in (first, second)]
     counts = {len(values) for runs in slices for values in runs}
-    if len(counts) == 1 and (count := counts.pop()) > 1:
+    count = counts.pop() if len(counts) == 1 else 0
+    if count > 1:
         ours, theirs = (map(statistics.fmean, zip(*runs, strict=True)) for runs in slices)
         variance = statistics.variance(a - b for a, b in zip(ours, theirs, strict=True)) / count
         return _Noise(max(variance, examples**-2 if examples and metric.fraction else 0), count - 1)

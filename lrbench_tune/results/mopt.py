@@ -40,4 +40,4 @@ def _factor(points: Sequence[MOptPoint]) -> float:
 
 
 def _side(factor: float) -> int:
-    return (factor >= FAR_FACTOR) - (factor <= 1 / FAR_FACTOR)
+    return 1 if factor >= FAR_FACTOR else -1 if factor <= 1 / FAR_FACTOR else 0

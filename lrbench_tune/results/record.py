@@ -110,6 +110,7 @@ def summarise(curve: Sequence[Point], policy: Policy, metric: Metric, target: fl
     if "loss" in metrics and "train_loss" in metrics:
         metrics["loss_gap"] = metrics["loss"] - metrics["train_loss"]
     metrics["policy_params"] = policy.parameter_count
-    if target is not None and (hits := [p for p in curve if metric.meets(p.get(metric.curve_name), target)]):
+    hits = [] if target is None else [point for point in curve if metric.meets(point.get(metric.curve_name), target)]
+    if hits:
         metrics["steps_to_target"] = hits[0]["step"]
     return metrics

@@ -121,7 +121,8 @@ def _plans(training: Training, reference: Group) -> list[GroupPlan]:
             lead = plans[leader.name]
             count = lead.start + bisect_left(leader.calls, group.calls[0])
             behind = round(count / lead.length * (end + after)) - before
-        planned.append((group, height := _height(group, planned)))
+        height = _height(group, planned)
+        planned.append((group, height))
         plans[group.name] = GroupPlan(
             group.name, end + after, height, before, end, leader.name if before else "", behind
         )

@@ -50,7 +50,8 @@ def on_layout(layout: Layout) -> Iterator[str]:
     steered = [group for group in layout.groups if group.length]
     if late := [f"{group.name} at {group.start / group.length:.0%}" for group in steered if group.start]:
         yield f"One policy spans the script's phases. These parameter groups join it late: {_listed(late)}."
-    if len(heights := list(dict.fromkeys(f"{group.height:.3g}" for group in steered))) > 1:
+    heights = list(dict.fromkeys(f"{group.height:.3g}" for group in steered))
+    if len(heights) > 1:
         yield f"Its parameter groups keep their ratios: they train at {_listed(heights)} times the policy's rate."
 
 
@@ -91,10 +92,13 @@ def on_applying(trace: Trace, course: Course, has_finished: bool) -> Iterator[st
         yield f"The script's checkpoint had made {resumed:,} updates, so the policy went on from there."
     if trace.events["cycles_momentum"]:
         yield _MOMENTUM
-    if has_finished and (share := check.share_done(rank, course)) != 1:
+    if not has_finished:
+        return
+    share = check.share_done(rank, course)
+    if share != 1:
         made = round(share * course.steps)
         yield f"The script made {made} updates, but the policy was laid over {course.steps}. Give --steps {made}."
-    if has_finished and (names := check.misguessed(rank, course)):
+    if names := check.misguessed(rank, course):
         yield (
             f"The parameter group {_listed(names)} did not get the rates that the whole run now shows it should have. "
             "Train the policy with `lrbench-tune run`, which learns the script's shape, and apply that folder."
@@ -102,7 +106,8 @@ def on_applying(trace: Trace, course: Course, has_finished: bool) -> Iterator[st
 
 
 def on_effect(watch: Watch) -> tuple[str, ...]:
-    if not (deaf := deaf_groups(watch)):
+    deaf = deaf_groups(watch)
+    if not deaf:
         return ()
     if len(deaf) == len(movements(watch.trace)):
         return (str(refusals.no_effect()),)

@@ -60,9 +60,8 @@ def beyond_a_policy(obstacle: str) -> InputError:
 
 
 def no_clear_score(series: Sequence[Series]) -> InputError:
-    if not (
-        options := _options(choice.candidates(series) or [each for each in series if each.last and each.last.after])
-    ):
+    options = _options(choice.candidates(series) or [each for each in series if each.last and each.last.after])
+    if not options:
         return InputError(f"The script gave out no score after its first update. Have it {_PRINT_ONE}.")
     return InputError(
         f"No one validation metric stands out, and a test or training metric is never chosen unasked. Choose one of: "

@@ -42,7 +42,8 @@ class Snapshot:
         texts = list(command)
         for word in command:
             with suppress(OSError, ValueError):
-                if (file := self.home / word).is_file() and file.stat().st_size <= _LARGEST_COPY:
+                file = self.home / word
+                if file.is_file() and file.stat().st_size <= _LARGEST_COPY:
                     texts.append(file.read_text())
         for relative in _UPWARD_PATH.findall("\n".join(texts)):
             path = Path(os.path.normpath(self.home / relative))

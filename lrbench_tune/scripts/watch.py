@@ -25,6 +25,7 @@ _ROUNDS_BEFORE_GIVING_UP = 10
 _OVERRUN, _OVERDUE = 3, 1.5  # times a short trial's length
 _LEAST_GLANCE = 15  # rounds
 _RARE = 6  # evaluations in a run: with fewer, its epochs are thinned
+_LEAST_EVALUATIONS = 2.9  # in a run whose epochs cannot be thinned: the first must come within a third of it
 _VALIDATION = r"(?:val|vali|valid|validation|eval|dev)"
 _NAMES_A_VALIDATION_SCORE = re.compile(
     rf"(?i){_VALIDATION}[ _/.-](?:loss|acc|f1|re[tw])|(?:loss|acc\w*)[ _/.-]{_VALIDATION}"
@@ -114,11 +115,13 @@ class Watch:
         length = self.task.steps or (declared.rounds if declared else math.inf)
         loader = None if self.task.takes_a_length else first_loader(self.trace, length)
         is_thinned = loader is not None and not 0 < loader.batches * _RARE <= length and length < math.inf
+        if not is_thinned:
+            patience = length / _LEAST_EVALUATIONS
+        else:
+            patience = _LEAST_GLANCE if loader and loader.batches else length / _RARE
         if seen and seen[-1] >= _LEAST_GLANCE:
             self.last_round = seen[-1]
-        elif rounds > (
-            _LEAST_GLANCE if is_thinned and loader and loader.batches else length / (_RARE if is_thinned else 2.9)
-        ):
+        elif rounds > patience:
             self.last_round = rounds
 
     def _find_last_round(self, series: Series) -> None:
@@ -162,7 +165,8 @@ class Watch:
         candidates = choice.candidates(series)
         held_out = [each for each in candidates if each.key.data in ("validation", "test") or each.is_noisy_reward]
         if is_over or any(map(self._has_settled, held_out)):
-            if (best := choice.chosen(series)) and self._has_settled(best):
+            best = choice.chosen(series)
+            if best and self._has_settled(best):
                 self._first_choice = best.key
                 return best
             if not best and not is_over and not self._may_validate_later(held_out):

@@ -55,7 +55,8 @@ def _train_and_resume(device: torch.device, precision: str, folder: RunFolder) -
     settings, name = RunSettings(parse_policy("LINEAR(k=0.05)"), eval_every=_STEPS // 2), f"{uuid.uuid4().hex}.pt"
     whole = Trainer(loaded, settings)
     whole.advance()
-    torch.save(whole.state_dict(), buffer := io.BytesIO())
+    buffer = io.BytesIO()
+    torch.save(whole.state_dict(), buffer)
     folder.write(name, buffer.getbuffer())
     whole.advance()
     resumed = Trainer(loaded, settings)

@@ -66,7 +66,8 @@ class TrainingFunction:
         object.__setattr__(self, "name", self.name or default_name)
         for field in ("name", "optimizer", "framework"):
             check_name(field, getattr(self, field))
-        if (metric := as_metric(self.metric)).compute:
+        metric = as_metric(self.metric)
+        if metric.compute:
             raise InputError("A training function computes its own metrics. Give the Metric a name and a mode only.")
         if metric.name.startswith("test_"):
             raise InputError(f"Choosing by {metric.name} would spoil the test set. Give a validation metric.")
@@ -117,7 +118,8 @@ def _train(task: TrainingFunction, device: torch.device, trial: Trial, profile: 
     while thread.is_alive() or logged < len(run.curve):
         thread.join(0 if logged < len(run.curve) else SECONDS_BETWEEN_REPORTS)
         point = run.curve[logged] if logged < len(run.curve) else {}
-        logged += bool(point)
+        if point:
+            logged += 1
         yield Progress(int(point.get("step", run.step)), run.step, point)
     if errors:
         raise errors[0]
@@ -167,7 +169,8 @@ class FunctionRun:
                 f"The training function's last report is of step {self.step}, in a run of {self.steps}. "
                 "Count optimizer updates, and report after the last one too."
             )
-        if (metric := self._task.goal.name) not in self.metrics:
+        metric = self._task.goal.name
+        if metric not in self.metrics:
             raise InputError(f"The last report must hold the task's metric. {unknown('metric', metric, self.metrics)}")
 
     def _as_reports(self, returned: Any) -> Iterable[Any]:
@@ -194,10 +197,9 @@ class FunctionRun:
         if self.diverged:
             return
         point = {name: value for name, value in values.items() if math.isfinite(value)}
-        if wrong := [
-            name for name, value in point.items() if self._task.goal.is_fraction(name) and not 0 <= value <= 1
-        ]:
-            raise InputError(f"Report {wrong[0]} as a fraction from 0 to 1, not in per cent; got {point[wrong[0]]:g}.")
+        for name, value in point.items():
+            if self._task.goal.is_fraction(name) and not 0 <= value <= 1:
+                raise InputError(f"Report {name} as a fraction from 0 to 1, not in per cent; got {value:g}.")
         point |= {"step": self.step, "lr": self._settings.policy.lr(max(0, self.step - 1), self.steps)}
         if self.curve and self.curve[-1]["step"] == self.step:  # as when test metrics follow the last evaluation
             self.curve[-1] = self.curve[-1] | point

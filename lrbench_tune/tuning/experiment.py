@@ -41,10 +41,8 @@ def run_experiment(
     Raises KeyboardInterrupt on Ctrl-C or SIGTERM, once the trials have been stopped.
     """
     # By default Tune starts one worker at a time for a searcher of ours.
-    settings, folder = (
-        _TUNE_SETTINGS | {"TUNE_MAX_PENDING_TRIALS_PG": str(resources.concurrency)},
-        RunFolder(driver.folder),
-    )
+    settings = _TUNE_SETTINGS | {"TUNE_MAX_PENDING_TRIALS_PG": str(resources.concurrency)}
+    folder = RunFolder(driver.folder)
     with environment(settings), _quiet(not verbose), _StopOnSignal(deadline) as stop:
         try:
             tune.run(

@@ -74,7 +74,8 @@ class Journal:
         self._folder.add_record(record)
         if record.status == "failed" and is_essential:
             log = log_file(record.key)
-            raise InputError(f"{record.error}" + f"\nIts output: {self._folder.locate(log)}" * self._folder.exists(log))
+            where = f"\nIts output: {self._folder.locate(log)}" if self._folder.exists(log) else ""
+            raise InputError(f"{record.error}{where}")
         if record.habits and record.trained and record.scores:
             self._announce(record)
         if record.status != "failed":
@@ -119,7 +120,8 @@ class Journal:
 
         self._optimizers.add(record.optimizer)
         if record.role == "race" and record.status != "failed":
-            (runs := self._races[record.policy, record.optimizer, record.steps]).append(record)
+            runs = self._races[record.policy, record.optimizer, record.steps]
+            runs.append(record)
             (entry,) = rank_records(runs, self._by)
             record = replace(record, metrics=entry.metrics if len(runs) >= self._race_seeds else {})
         if self._by.name in record.metrics and (record.role in RANKED_ROLES or not record.observed):
@@ -129,11 +131,10 @@ class Journal:
         best, text = self._best, ""
         if best:
             length = "" if best.role in RANKED_ROLES else f" at {best.steps:,} steps"
-            name = f"{best.optimizer} @ " * (len(self._optimizers) > 1) + policy_name(best)
+            name = f"{best.optimizer} @ {policy_name(best)}" if len(self._optimizers) > 1 else policy_name(best)
             text = f"{value_text(self._by, self._by.name, best.metrics[self._by.name])}{length}: {name}"
         steps = self._steps + sum(self._running.values())
-        if self._pace < math.inf and (
-            self._statuses.total() > self._bar.workers or self._phase == "training"
-        ):  # the first warm up
+        has_warmed_up = self._statuses.total() > self._bar.workers or self._phase == "training"
+        if self._pace < math.inf and has_warmed_up:
             self._bar.forecast(steps, self._pace)
         self._bar.update(steps, self._phase, text)

@@ -92,7 +92,8 @@ def examine_on_a_gpu(task: Trainee, cpus: float, gpus: float) -> TaskProfile:
     """With a trial's resources, since what works there may not on the driver's CPU, and the other way round."""
 
     def examine(parcel: Parcel) -> tuple[TaskProfile, list[str]]:
-        logging.getLogger("lrbench_tune").addHandler(said := logging.handlers.BufferingHandler(100))
+        said = logging.handlers.BufferingHandler(100)
+        logging.getLogger("lrbench_tune").addHandler(said)
         return parcel.open().examine(gpus), [record.getMessage() for record in said.buffer]
 
     answer = _result(ray.remote(num_cpus=cpus, num_gpus=gpus, max_calls=1)(examine).remote(pack(task)))

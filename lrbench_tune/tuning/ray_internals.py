@@ -97,7 +97,8 @@ def trial_folder(trainable: Any) -> str:
 def _replaced(module: str, dotted: str, value: object) -> AbstractContextManager[Any]:
     *parents, name = dotted.split(".")
     with _explained(f"{module}.{dotted}"):
-        getattr(owner := functools.reduce(getattr, parents, _private(module)), name)
+        owner = functools.reduce(getattr, parents, _private(module))
+        getattr(owner, name)
     return attribute(owner, name, value)
 
 

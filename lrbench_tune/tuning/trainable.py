@@ -71,7 +71,8 @@ class PolicyTrainable(tune.Trainable):
             metrics |= trainer.test_metrics()
         # Tune insists on its metric in every result, and the worst value keeps a diverged run from winning.
         expected = [*_ALWAYS_REPORTED, *(_REPORTED_FOR_CLASSES if trainer.diverged or "accuracy" in metrics else ())]
-        expected += ["steps_to_target"] * (trainer.settings.target is not None)
+        if trainer.settings.target is not None:
+            expected.append("steps_to_target")
         worst = {name: math.inf if goal.falls(name) else 0.0 for name in expected if name not in metrics}
         if goal.name not in metrics and goal.name not in worst:
             worst[goal.name] = goal.merit(-math.inf)

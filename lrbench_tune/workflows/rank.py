@@ -27,7 +27,8 @@ def rank(results: Any, by: str | Metric | None = None, top: int | None = None) -
 
     from lrbench_tune.tuning.analysis import last_results, record_of  # imports Ray
 
-    if not (last := last_results(results)):
+    last = last_results(results)
+    if not last:
         return []
     goal = stored_metric(last[0]["task_metric"], last[0].get("task_mode"))
     return rank_records(map(record_of, last), by or goal, last[0]["validation_size"], goal)[:top]

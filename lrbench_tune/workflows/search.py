@@ -294,6 +294,7 @@ class Search(Budgeted, name="search"):
         if isinstance(search, Race):
             return findings
         yours = [in_terms_of(self.task, record) for record in yours if record.trained]
-        if not self.limits and (side := search.open_side([record.policy.peak for record in yours])):
+        side = search.open_side([record.policy.peak for record in yours])
+        if side and not self.limits:
             notes.append(_AT_AN_EDGE.format(side=side))
         return replace(findings, notes=tuple(notes), rate_error=rate_error(search, yours))

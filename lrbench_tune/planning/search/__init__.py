@@ -1,5 +1,6 @@
 """The search. docs/search.md gives the method.
 
-model.py says what the trials so far imply, with peak.py for the best rate. stages.py, or for a target race.py, decides
-from that what to train next, and state.py has it trained within the budget. numbers.py holds every constant.
+Start at stages.py, which decides what to train next; for a target, race.py does. Both find rates by climbing.py.
+model.py says what the trials so far imply, with peak.py for the best rate. split.py divides the budget, and state.py
+has candidates trained within it. numbers.py holds the constants.
 """

@@ -35,7 +35,7 @@ PLAIN = Variant()
 
 
 class Candidate(NamedTuple):
-    """`rate` is the plain shape's peak. Another shape gets the same mean rate."""
+    """What to train, at any length. `rate` is the plain shape's peak; another shape gets the same mean rate."""
 
     optimizer: Optimizer
     rate: float

@@ -61,9 +61,8 @@ class Race:
         likeliest, safe = self._likeliest(leader, length), self._model.highest_safe_rate(leader, length)
         apart = 2 ** min(max(0.5, self._model.belief(leader, length).width), 1)
         variants = [Variant(shape) for shape in self.state.shapes.strong(self.state.kind(leader))[1:2]]
-        variants += [Variant(timescale=numbers.RACE_TIMESCALE)] * (
-            self._request.varies_decay and self.state.can_decay(leader)
-        )
+        if self._request.varies_decay and self.state.can_decay(leader):
+            variants.append(Variant(timescale=numbers.RACE_TIMESCALE))
         variants.sort(key=lambda variant: self._model.effect(variant) or 0)
         yield from self._contenders(length) if self._standings() else ()
         yield from (likeliest._replace(variant=each) for each in variants[:1] if (self._model.effect(each) or 0) < 0)

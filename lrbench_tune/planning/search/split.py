@@ -70,7 +70,7 @@ def _finalists(request: SearchRequest, runs: float) -> int:
 def _trials_wanted(request: SearchRequest) -> tuple[int, int]:
     """In the climb, and on each later rung."""
     optimizers = len(request.optimizers) if request.compares else min(3, len(request.optimizers))
-    choices = sum((optimizers > 1, request.varies_decay, request.predicts))  # a prediction has the baseline's miniature
-    return numbers.TRIALS_TO_CLIMB + numbers.TRIALS_TO_FOLLOW * (
-        optimizers - 1
-    ) + 1, numbers.TRIALS_TO_COMPARE + choices
+    climbs = numbers.TRIALS_TO_CLIMB + numbers.TRIALS_TO_FOLLOW * (optimizers - 1) + 1
+    # One more each for a rival optimizer, a weight decay, and a prediction's miniature of the baseline.
+    further = [optimizers > 1, request.varies_decay, request.predicts].count(True)
+    return climbs, numbers.TRIALS_TO_COMPARE + further

@@ -103,31 +103,30 @@ class Stages:
         leader, *others = self._leaders()
         others = [each for each in others if self._model.has_tried(each)]
         likeliest, is_last = self._likeliest(leader, length), length == self.split.rungs[-1].length
+        shapes, factor = self._promising_shapes(), numbers.REFINING_FACTOR
+
+        def outward(optimizer: Optimizer) -> list[Candidate]:
+            rates = climbing.outward_rates(self.state, optimizer, length, factor)
+            return [Candidate(optimizer, rate) for rate in rates]
+
+        # The leader's peak, the runner-up, and a weight decay.
         if self._model.curve(leader, length):
-            yield from (
-                Candidate(leader, rate)
-                for rate in climbing.outward_rates(self.state, leader, length, numbers.REFINING_FACTOR)
-            )
+            yield from outward(leader)
         else:
-            yield from (self._scaled(likeliest, length, numbers.REFINING_FACTOR**power) for power in (0.5, -0.5))
-        yield from (self._likeliest(each, length) for each in others[:1] if not self._model.curve(each, length))
+            yield from (self._scaled(likeliest, length, factor**power) for power in (0.5, -0.5))
+        new_here = [each for each in others if not self._model.curve(each, length)]
+        yield from (self._likeliest(each, length) for each in others[:1] if each in new_here)
         if is_last and self._decays() and self.state.can_decay(leader) and self._model.effect(_MILD_DECAY) is None:
             yield likeliest._replace(variant=_MILD_DECAY)
-        shapes = self._promising_shapes()
+        # What did well at a shorter length.
         yield from (likeliest._replace(variant=each) for each in shapes if self._is_clearly_better(each))
-        yield from (
-            self._likeliest(each, length)
-            for each in others
-            if self._is_close(each) and not self._model.curve(each, length)
-        )
-        for each in others[:1]:
-            yield from (
-                Candidate(each, rate)
-                for rate in climbing.outward_rates(self.state, each, length, numbers.REFINING_FACTOR)
-            )
+        yield from (self._likeliest(each, length) for each in new_here if self._is_close(each))
+        for runner_up in others[:1]:
+            yield from outward(runner_up)
+        # With budget to spare: untried shapes, and further rates.
         yield from (likeliest._replace(variant=each) for each in shapes if is_last and self._model.effect(each) is None)
         for power, each in itertools.product((0, -1, 1, -2), (leader, *others)):
-            yield self._scaled(self._likeliest(each, length), length, numbers.REFINING_FACTOR**power)
+            yield self._scaled(self._likeliest(each, length), length, factor**power)
 
     def _finals(self) -> Plan[None]:
         """Without miniatures to go by, they are trained two at a time, each pair where the last one leads."""
@@ -144,50 +143,60 @@ class Stages:
             at_once = 2
 
     def _worth_a_full_run(self, is_informed: bool) -> Iterator[Candidate]:
-        full, (leader, *others) = self._full, self._leaders()
+        """The most telling first. They vary the centre: the best finalist so far, or else the favourite."""
         best, factor = self._best_finalist(), numbers.REFINING_FACTOR if is_informed else numbers.CLIMB_FACTOR
         centre = best or self.favourite()
-        plain = self._with_decay(centre, PLAIN)
-        decaying = plain if self.state.can_decay(plain.optimizer) else self._likeliest(self._decaying_leader(), full)
-        with_decay = [
-            self._with_decay(decaying, each) for each in self._decays() if each.timescale != centre.variant.timescale
-        ]
-        rivals = [self._likeliest(each, full) for each in others]
-        if self._epochs_by_heart and self._decays():
-            rivals = [
-                self._with_decay(each, self._decays()[0]) if self.state.can_decay(each.optimizer) else each
-                for each in rivals
-            ]
         yield centre
-        yield from rivals if self._request.compares else ()
+        if self._request.compares:
+            yield from self._rivals()
         if best:
-            untried = (
-                each for each in others if not self._model.has_tried(each) and self.state.share_rates(each, leader)
-            )
-            yield from (best._replace(optimizer=each) for each in itertools.islice(untried, 1))
-            outward = climbing.outward_rates(self.state, best.optimizer, full, factor)
-            yield from (best._replace(rate=rate) for rate in outward)
-            yield from (
-                self._scaled(best, full, rate / best.rate * (factor if rate > best.rate else 1 / factor))
-                for rate in outward
-            )
+            yield from self._beyond(best, factor)
+        yield from self._changes_to(centre, factor, is_near_the_best=is_informed or bool(best))
+
+    def _beyond(self, best: Candidate, factor: float) -> Iterator[Candidate]:
+        """Its rate under an optimizer that is still untried; then one step and two on each side that is open."""
+        leader, *others = self._leaders()
+        untried = [each for each in others if not self._model.has_tried(each) and self.state.share_rates(each, leader)]
+        yield from (best._replace(optimizer=each) for each in untried[:1])
+        outward = climbing.outward_rates(self.state, best.optimizer, self._full, factor)
+        yield from (best._replace(rate=rate) for rate in outward)
+        for rate in outward:
+            yield self._scaled(best, self._full, rate / best.rate * (factor if rate > best.rate else 1 / factor))
+
+    def _changes_to(self, centre: Candidate, factor: float, is_near_the_best: bool) -> list[Candidate]:
+        """One thing at a time. Where the model overfits, weight decay and lower rates come sooner."""
         overfits = self._epochs_by_heart or self._model.overfits
         is_harmless = (self._model.effect(_MILD_DECAY) or 0) < numbers.CLOSE * self._model.noise(self._longest)
-        decays = with_decay[:2] if (is_informed or best) and (overfits or is_harmless) else []
-        shapes = [
-            centre._replace(variant=centre.variant._replace(shape=each.shape)) for each in self._promising_shapes()
-        ]
-        side = -1 if overfits else 1
-        yield from decays[:1] if overfits else [plain, *decays[:1]]
-        yield from (rival for rival in rivals[:1] if (is_informed or best) and self._is_close(rival.optimizer))
-        yield from decays if overfits else ()
-        yield self._scaled(centre, full, factor**side)
-        yield self._scaled(centre, full, factor**-side)
-        yield from decays
-        yield from [*rivals[:1], *shapes[:1]]
-        yield self._scaled(centre, full, factor ** (1.75 * side))
-        yield from [*rivals, *shapes, *with_decay]
-        yield from (self._scaled(centre, full, factor**power) for power in (0.5, -0.5, -1.75, -2.5, -4))
+        rivals, decays = self._rivals(), self._other_decays(centre)
+        likely_decays = decays[:2] if is_near_the_best and (overfits or is_harmless) else []
+        close_rival = [each for each in rivals[:1] if is_near_the_best and self._is_close(each.optimizer)]
+        shapes = [centre._replace(variant=centre.variant._replace(shape=v.shape)) for v in self._promising_shapes()]
+
+        def rates(*powers: float) -> list[Candidate]:
+            return [self._scaled(centre, self._full, factor**power) for power in powers]
+
+        if overfits:
+            first = [*likely_decays[:1], *close_rival, *likely_decays[1:], *rates(-1, 1)]
+        else:
+            own_decay = self._with_decay(centre, PLAIN)
+            first = [own_decay, *likely_decays[:1], *close_rival, *rates(1, -1), *likely_decays[1:]]
+        second = [*rivals[:1], *shapes[:1], *rates(-1.75 if overfits else 1.75)]
+        return [*first, *second, *rivals, *shapes, *decays, *rates(0.5, -0.5, -1.75, -2.5, -4)]
+
+    def _rivals(self) -> list[Candidate]:
+        """The other optimizers at their likeliest rates. A model that can learn its examples by heart needs decay."""
+        rivals = [self._likeliest(each, self._full) for each in self._leaders()[1:]]
+        if not (self._epochs_by_heart and self._decays()):
+            return rivals
+        decay = self._decays()[0]
+        return [self._with_decay(each, decay) if self.state.can_decay(each.optimizer) else each for each in rivals]
+
+    def _other_decays(self, centre: Candidate) -> list[Candidate]:
+        """Under the centre's optimizer, or if that has no timescale, under the best one that has."""
+        base = self._with_decay(centre, PLAIN)
+        if not self.state.can_decay(base.optimizer):
+            base = self._likeliest(self._decaying_leader(), self._full)
+        return [self._with_decay(base, each) for each in self._decays() if each.timescale != centre.variant.timescale]
 
     def _close_calls(self) -> list[Trial]:
         """Once most finalists are known: another seed for those that may be the best, the least tried first."""

@@ -39,7 +39,8 @@ def read(lines: Lines) -> Iterator[Policy] | None:
 
 def _policies(lines: Lines) -> Iterator[Policy]:
     for place, value in _documents(lines):
-        for number, entry in enumerate(entries := _entries(value), 1):
+        entries = _entries(value)
+        for number, entry in enumerate(entries, 1):
             with located(f"{place}, entry {number}" if len(entries) > 1 else place):
                 yield _policy(entry)
 

@@ -75,7 +75,7 @@ class Texts:
                 pending.append(text)
                 if "\n" in text or "\r" in text or not text:
                     if any(pending):
-                        self._trace.note(text="".join(pending) + "\n" * (not text), file=path)
+                        self._trace.note(text="".join(pending) + ("" if text else "\n"), file=path)
                     pending.clear()
             elif size - len(text) <= _MOST_AT_ONCE:
                 self._trace.note(too_long=path)

@@ -29,11 +29,8 @@ class Scoreboard:
 
     def __init__(self, folder: Path, directory: Path, metric: Metric | None, kept: SeriesKey | None = None) -> None:
         self._output, self.output_size, self._kept = folder / OUTPUT, 0, kept
-        self._printed, self._logged, self._files = (
-            Lines(metric, PRINTED),
-            Logged(metric.name if metric else "reported"),
-            Files(metric, directory),
-        )
+        self._printed, self._files = Lines(metric, PRINTED), Files(metric, directory)
+        self._logged = Logged(metric.name if metric else "reported")
         self._sources: list[Source] = [self._logged, self._files]
         self.series: dict[SeriesKey, Series] = {}
         self.settled = 0  # what came after fewer rounds than this is all here
@@ -91,7 +88,7 @@ class Scoreboard:
         with self._output.open("rb") as file:
             file.seek(self.output_size)
             rest = b""
-            while chunk := file.read(1 << 20) or b"\n" * (to_the_end and bool(rest)):
+            while chunk := file.read(1 << 20) or (b"\n" if to_the_end and rest else b""):
                 rest += chunk
                 whole = max(rest.rfind(b"\n"), rest.rfind(b"\r")) + 1
                 for line in _LINE.findall(rest, 0, whole):

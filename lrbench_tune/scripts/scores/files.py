@@ -145,7 +145,8 @@ def _numbers(content: Any, label: str, data: str) -> Iterator[tuple[str, float, 
         for each in content:
             yield from _numbers(each, "" if isinstance(each, dict) else label, labels.data_set(label) or data)
     elif isinstance(content, str):
-        if (value := value_of(re.sub(r"^tensor\((.*?)[,)].*", r"\1", content))) is not None and label:
+        value = value_of(re.sub(r"^tensor\((.*?)[,)].*", r"\1", content))
+        if value is not None and label:
             yield label, value, data
     elif isinstance(content, int | float) and not isinstance(content, bool) and label:
         yield label, float(content), data

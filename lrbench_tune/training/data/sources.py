@@ -141,7 +141,8 @@ class _Indexed(Batches):
     def _rows(self, seed: int, number: int) -> list[Any]:
         loader = self._loader
         for sampler in (loader.batch_sampler, getattr(loader.batch_sampler, "sampler", None)):
-            if isinstance(own := getattr(sampler, "generator", None), torch.Generator):
+            own = getattr(sampler, "generator", None)
+            if isinstance(own, torch.Generator):
                 own.manual_seed(derive_seed(seed, "order", number))
             if set_epoch := getattr(sampler, "set_epoch", None):
                 set_epoch(number)

@@ -115,7 +115,8 @@ class Trainer:
             self._best_weights = map_tensors(lambda weight: weight.to("cpu", copy=True), self.model.state_dict())
         self.curve.append({name: value for name, value in point.items() if math.isfinite(value)})  # F1 may be 0/0
         if self._tracker:
-            if (monitor := self._tracker.rule.monitor) not in point:
+            monitor = self._tracker.rule.monitor
+            if monitor not in point:
                 raise InputError(unknown("metric to monitor", monitor, point))
             self._tracker.observe(self.step, point[monitor])
             self.policy = self._tracker.policy
@@ -130,7 +131,8 @@ class Trainer:
         last = copy.deepcopy(self.model.state_dict()) if self._best_weights else None
         if last:
             self.model.load_state_dict(self.scored_weights())
-        scores = evaluate(self.learner.predict, self._loaded.test, slices=(slices := Slices()))
+        slices = Slices()
+        scores = evaluate(self.learner.predict, self._loaded.test, slices=slices)
         self.slices |= {f"test_{name}": values for name, values in slices.result().items()}
         if last:
             self.model.load_state_dict(last)

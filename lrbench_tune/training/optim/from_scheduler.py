@@ -36,11 +36,8 @@ def as_baseline(scheduler: Any, total_steps: int, steps_per_epoch: int | None) -
     if _counts_epochs(scheduler):
         return from_scheduler(scheduler, total_steps, steps_per_epoch)
     rates, epochs = _rates(scheduler, total_steps, None), total_steps // (steps_per_epoch or total_steps)
-    if (
-        isinstance(scheduler, LRScheduler)
-        and steps_per_epoch != 1
-        and (sign := _sign_of_epochs(scheduler, rates, epochs))
-    ):
+    is_in_doubt = isinstance(scheduler, LRScheduler) and steps_per_epoch != 1
+    if is_in_doubt and (sign := _sign_of_epochs(scheduler, rates, epochs)):
         remedy = f"lt.from_scheduler(scheduler, total_steps={total_steps}, step_every={steps_per_epoch or 'N'})"
         raise InputError(
             f"Stepped at every update, the scheduler {sign}. If you step it once an epoch, give {remedy}. If you "
@@ -79,7 +76,8 @@ def _rates(scheduler: Any, total_steps: int, step_every: int | None) -> list[flo
     check_count("total_steps", total_steps)
     if step_every is None and _counts_epochs(scheduler):
         raise InputError("The scheduler counts epochs. Give an epoch's updates: lt.from_scheduler(..., step_every=N).")
-    check_count("step_every", step_every := 1 if step_every is None else step_every)
+    step_every = 1 if step_every is None else step_every
+    check_count("step_every", step_every)
     if not is_timms and not isinstance(scheduler, LRScheduler):
         raise InputError(f"Expected a torch scheduler, such as StepLR(optimizer, 30); got {scheduler!r:.80}.")
     if isinstance(scheduler, ReduceLROnPlateau) or (is_timms and "Plateau" in type(scheduler).__name__):

@@ -35,7 +35,8 @@ def evaluate(
         source: Iterable[Any] = itertools.islice(batches.epoch(seed=0, number=0), most_batches)
         if predict.wiring.joins_batches:
             source = list(source)
-            source = source if (whole := joined(source)) is None else [whole]
+            whole = joined(source)
+            source = source if whole is None else [whole]
         for batch in source:
             passed, terms = watched(predict, batch)
             loss.add(batch, passed, terms)
@@ -57,8 +58,9 @@ def loss_over(predict: Predictor, batches: Iterable[Any]) -> tuple[float, float]
 
 
 def watched(predict: Predictor, batch: Any) -> tuple[ForwardPass, list[Term]]:
+    watch = CriterionWatch(predict.wiring.needs_gradients)
     with predict.scoring():
-        passed = predict(batch, watch := CriterionWatch(predict.wiring.needs_gradients))
+        passed = predict(batch, watch)
     return passed._replace(loss=passed.loss.detach().reshape(())), watch.terms(passed.loss)
 
 
