@@ -86,6 +86,8 @@ def _status(watch: Watch, exit_status: int | None) -> Status:
         raise refusals.crashed(exit_status, board.last_lines)
     if not trace.main.rounds:
         raise refusals.no_update(bool(trace.events["torch"]))
+    if series and (unread := board.unread_rounds(series)):
+        raise refusals.unread(series, unread[0])
     if watch.last_round is None:
         _check_score(watch, series)
     return "stopped" if watch.has_won else "completed"

@@ -59,6 +59,13 @@ def beyond_a_policy(obstacle: str) -> InputError:
     return InputError(f'No schedule can be laid over this script, as {obstacle}. Give "OWN(x=3)", or use search.')
 
 
+def unread(series: Series, after: int) -> InputError:
+    return InputError(
+        f"After update {after:,} the script wrote over a million characters to {series.key.source}, and the rest was "
+        f"not read, which may hold a {series.name!r}. Write that bulk to another file, or call lt.report(value)."
+    )
+
+
 def no_clear_score(series: Sequence[Series]) -> InputError:
     options = _options(choice.candidates(series) or [each for each in series if each.last and each.last.after])
     if not options:

@@ -262,6 +262,13 @@ def test_a_silent_death_is_a_failure():
     assert "killed by signal 9. It printed nothing." in recorded(UPDATE, status=-9).error
 
 
+def test_a_log_too_long_to_be_read_whole_never_leaves_an_earlier_score_standing():
+    first, cut = [opened("a.log"), *epochs(written("a.log", "val loss 2\n"))], {"too_long": "/a.log"}
+    with pytest.raises(lt.InputError, match=r"After update 20 .* a million characters to a\.log"):
+        scored(*first, *epochs(cut))
+    assert scored(*first, *epochs([written("a.log", "val loss 1\n"), cut])) == ("val loss", 1)
+
+
 def test_a_line_is_read_only_once_it_is_whole():
     assert watched(UPDATE, "val loss 1", metric="val loss", is_over=False).series is None
 

@@ -78,6 +78,7 @@ class Texts:
                         self._trace.note(text="".join(pending) + ("" if text else "\n"), file=path)
                     pending.clear()
             elif size - len(text) <= _MOST_AT_ONCE:
+                pending.clear()
                 self._trace.note(too_long=path)
 
         return tap

@@ -56,6 +56,10 @@ class Scoreboard:
     def literals(self) -> list[LiteralLabel]:
         return [lines.literal for lines in (self._printed, *self._files.texts) if lines.literal]
 
+    def unread_rounds(self, series: Series) -> list[int]:
+        """Those after which its source grew too long to be read whole, and in whose part that was read it is not."""
+        return sorted(self._files.cuts[series.key.source] - {0, *(each.after for each in series.sightings)})
+
     def _read_line(self, line: str, after: int) -> Iterable[Sighting]:
         if line.startswith(REPORT_MARK):
             values = json.loads(line.removeprefix(REPORT_MARK))

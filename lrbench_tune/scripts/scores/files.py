@@ -33,6 +33,7 @@ class Files:
         self._metric, self._directory = metric, directory
         self._logs: dict[str | None, _Log] = {None: _Log(metric, "")}
         self._documents: dict[str, Event] = {}
+        self.cuts: dict[str, set[int]] = defaultdict(set)  # by source, the rounds after which not all was passed on
 
     @property
     def texts(self) -> list[Lines]:
@@ -47,6 +48,8 @@ class Files:
         elif "text" in event and event["file"] in self._logs:
             for line in event["text"].splitlines():
                 yield from self._logs[event["file"]].read(line, event["after"])
+        elif "too_long" in event and event["too_long"] in self._logs:
+            self.cuts[self._logs[event["too_long"]].source].add(event["after"])
         elif "wrote" in event:
             self._documents[event["wrote"]] = event | {"old": self._documents.get(event["wrote"], event)["old"]}
 
@@ -85,10 +88,10 @@ class _Log:
 
     def __init__(self, metric: Metric | None, name: str) -> None:
         path = Path(name)
-        self._name, self._source = name, re.sub(r"\d+", "#", path.name) or REDIRECTED
+        self._name, self.source = name, re.sub(r"\d+", "#", path.name) or REDIRECTED
         self._data = labels.data_set(path.stem) if path.suffix in (".csv", ".tsv", ".json", ".jsonl") else ""
         self._is_table = path.suffix in (".csv", ".tsv")
-        self.lines = Lines(metric, self._source, name)
+        self.lines = Lines(metric, self.source, name)
         self._heading: list[str] = []
         self._written: Counter[str] = Counter()
         self._repeats: Counter[str] = Counter()  # lines that it held before it was written anew
@@ -116,7 +119,7 @@ class _Log:
     def fields(self, content: Any, after: int) -> Iterator[Sighting]:
         for label, value, data in _numbers(content, "", self._data):
             evidence = f"{label} = {value!r}, in {self._name}"
-            yield Sighting(key_of(self._source, label, data), value, after, evidence, Trust.FIELD, is_row=True)
+            yield Sighting(key_of(self.source, label, data), value, after, evidence, Trust.FIELD, is_row=True)
 
 
 def _cells(line: str) -> list[str]:
