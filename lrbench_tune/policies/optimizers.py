@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 from lrbench_tune.errors import PolicyError, unknown
@@ -19,6 +20,7 @@ class OptimizerKind:
         name: In recipes and results. A user's optimizer is of this kind if its class, in lower case, is named so.
         implementation: Its class. A path that begins with a dot lies in training/optim/.
         options: For that class.
+        settings: What a recipe may give it, by their keys in a parameter group.
         inherits: What it takes from the groups of an Adam or AdamW whose place it takes.
         can_fuse: Whether the class takes `fused=True`.
         needs_hidden_matrices: Whether the class takes those, as `hidden=`, and is pointless without any.
@@ -36,6 +38,7 @@ class OptimizerKind:
     name: str
     implementation: str = ""
     options: Mapping[str, Any] = field(default_factory=dict)
+    settings: tuple[str, ...] = ("weight_decay",)
     inherits: tuple[str, ...] = ()
     can_fuse: bool = False
     needs_hidden_matrices: bool = False
@@ -53,21 +56,27 @@ class OptimizerKind:
 
 
 _HALF_DECADE = math.sqrt(10)
-# A momentum of 0.9 multiplies each step, and the decay in it, by ten.
-_WITH_MOMENTUM: dict[str, Any] = {"usual_rate": 0.1 / _HALF_DECADE, "same_rates_as": "momentum", "decay_gain": 10}
+_OF_SGD, _OF_ADAM = ("weight_decay", "momentum"), ("weight_decay", "betas")
+_WITH_MOMENTUM: dict[str, Any] = {
+    "settings": _OF_SGD,
+    "usual_rate": 0.1 / _HALF_DECADE,
+    "same_rates_as": "momentum",
+    "decay_gain": 10,  # a momentum of 0.9 multiplies each step, and the decay in it, by ten
+}
 _LIKE_ADAM: dict[str, Any] = {"inherits": ("betas", "eps"), "can_fuse": True, "fits_scripts": True}
 
 _TABLE = (
-    OptimizerKind("sgd", "torch.optim.SGD", fits_scripts=True, usual_rate=0.1, decay_gain=1),
+    OptimizerKind("sgd", "torch.optim.SGD", settings=_OF_SGD, fits_scripts=True, usual_rate=0.1, decay_gain=1),
     OptimizerKind("momentum", "torch.optim.SGD", {"momentum": 0.9}, fits_scripts=True, **_WITH_MOMENTUM),
     OptimizerKind(
         "nesterov", "torch.optim.SGD", {"momentum": 0.9, "nesterov": True}, fits_scripts=True, **_WITH_MOMENTUM
     ),
     # Adam's decay passes through its normalisation.
-    OptimizerKind("adam", "torch.optim.Adam", peak_over_adams=1, **_LIKE_ADAM),
+    OptimizerKind("adam", "torch.optim.Adam", settings=_OF_ADAM, peak_over_adams=1, **_LIKE_ADAM),
     OptimizerKind(
         "adamw",
         "torch.optim.AdamW",
+        settings=_OF_ADAM,
         same_rates_as="adam",
         peak_over_adams=1,
         decay_gain=1,
@@ -78,6 +87,7 @@ _TABLE = (
     OptimizerKind(
         "muon",
         ".muon.Muon",
+        settings=("weight_decay", "momentum", "betas"),  # the betas are for the weights that get AdamW
         needs_hidden_matrices=True,
         peak_over_adams=2.2,  # measured from 1 to 8
         decay_gain=1,
@@ -88,11 +98,17 @@ _TABLE = (
     OptimizerKind("caffe-momentum", ".caffe.CaffeMomentum", **_WITH_MOMENTUM),
     # These two must know when a script evaluates and saves, which the hook cannot tell them.
     OptimizerKind(
-        "sgd-schedule-free", "schedulefree.SGDScheduleFree", averages=True, usual_rate=1 / _HALF_DECADE, decay_gain=1
+        "sgd-schedule-free",
+        "schedulefree.SGDScheduleFree",
+        settings=_OF_SGD,
+        averages=True,
+        usual_rate=1 / _HALF_DECADE,
+        decay_gain=1,
     ),
     OptimizerKind(
         "adamw-schedule-free",
         "schedulefree.AdamWScheduleFree",
+        settings=_OF_ADAM,
         averages=True,
         usual_rate=0.01 / _HALF_DECADE,
         peak_over_adams=1.5,
@@ -117,14 +133,19 @@ class OptimizerSpec:
 
     name: str
     weight_decay: float | None = None
+    momentum: float | None = None
+    betas: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         if self.name not in OPTIMIZERS:
             raise PolicyError(unknown("optimizer", str(self.name), OPTIMIZERS))
-        if self.weight_decay is not None:
-            if not 0 <= self.weight_decay < math.inf:
-                raise PolicyError("A weight decay is 0 or more, as in adamw(weight_decay=0.1).")
-            object.__setattr__(self, "weight_decay", float(self.weight_decay))
+        for name, value in self.settings.items():
+            if name not in self.kind.settings:
+                raise PolicyError(f"{self.name} has no {name}. It takes {' and '.join(self.kind.settings)}.")
+            object.__setattr__(self, name, _checked(name, value))
+        needs_momentum = self.kind.averages or "nesterov" in self.kind.options
+        if needs_momentum and (self.betas[0] if self.betas else self.momentum) == 0:
+            raise PolicyError(f"{self.name} does not work without momentum. Give more than 0.")
 
     @property
     def kind(self) -> OptimizerKind:
@@ -137,7 +158,9 @@ class OptimizerSpec:
 
     @property
     def decay_gain(self) -> float | None:
-        return self.kind.decay_gain
+        """Under SGD, a step is 1 / (1 − momentum) times its gradient's."""
+        is_sgd = not (self.kind.averages or "betas" in self.kind.settings)
+        return 1 / (1 - self.momentum) if is_sgd and self.momentum is not None else self.kind.decay_gain
 
     def blueprint(self) -> dict[str, Any]:
         """What training/optim/builder.py needs, as plain data, since that also runs inside scripts."""
@@ -145,11 +168,12 @@ class OptimizerSpec:
         return {name: getattr(self.kind, name) for name in facts} | {"settings": self.settings}
 
     def __str__(self) -> str:
-        given = [f"{name}={number_text(value)}" for name, value in self.settings.items()]
+        given = [f"{name}={_text(value)}" for name, value in self.settings.items()]
         return f"{self.name}({', '.join(given)})" if given else self.name
 
 
 SETTINGS = tuple(each.name for each in fields(OptimizerSpec) if each.name != "name")
+_COMMA = re.compile(r",(?![^\[(]*[\])])")  # but for those in a list
 _CALL = re.compile(r"\s*([\w-]+)\s*(?:\((.*)\))?\s*")
 
 
@@ -161,12 +185,31 @@ def parse_optimizer(text: str | OptimizerSpec) -> OptimizerSpec:
     if not parts:
         raise PolicyError(f"An optimizer is written as adamw, or as adamw(weight_decay=0.1); got {text!r:.80}.")
     settings: dict[str, Any] = {}
-    for setting in filter(str.strip, (parts[2] or "").split(",")):
+    for setting in filter(str.strip, _COMMA.split(parts[2] or "")):
         name, _, written = (part.strip().lower() for part in setting.partition("="))
         if name not in SETTINGS:
             raise PolicyError(unknown("optimizer setting", name, SETTINGS))
-        value = parse_value(name, written)
-        if name in settings or not isinstance(value, float):
-            raise PolicyError(f"Give {name} once, as a plain number; got {text!r:.80}.")
-        settings[name] = value
+        if name in settings:
+            raise PolicyError(f"Give {name} once; got {text!r:.80}.")
+        settings[name] = parse_value(name, written.replace("(", "[").replace(")", "]"))  # torch has betas in a tuple
     return OptimizerSpec(parts[1].lower(), **settings)
+
+
+def _checked(name: str, value: Any) -> float | tuple[float, ...]:
+    if name == "betas":
+        if isinstance(value, list | tuple) and len(value) == 2 and all(_lies_below(1, each) for each in value):
+            return tuple(map(float, value))
+        raise PolicyError("betas are two plain numbers from 0 to under 1, as in betas=[0.9, 0.95].")
+    if name == "momentum" and not _lies_below(1, value):
+        raise PolicyError("momentum is a plain number from 0 to under 1, as in momentum=0.9.")
+    if not _lies_below(math.inf, value):
+        raise PolicyError(f"{name} is a plain number, 0 or more, as in {name}=0.1.")
+    return float(value)
+
+
+def _lies_below(limit: float, value: Any) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < limit
+
+
+def _text(value: float | tuple[float, ...]) -> str:
+    return f"[{', '.join(map(number_text, value))}]" if isinstance(value, tuple) else number_text(value)

@@ -22,11 +22,15 @@ class Recipe:
     Attributes:
         optimizer: Its name, or None to keep the task's.
         weight_decay: That of the first group that has any. None keeps the task's.
+        momentum: For SGD in its forms, and for Muon. None keeps the task's, or else takes the usual.
+        betas: The same for Adam in its forms, and for the weights that Muon leaves to AdamW.
     """
 
     policy: Policy
     optimizer: str | None = None
     weight_decay: float | None = None
+    momentum: float | None = None
+    betas: tuple[float, float] | None = None
 
     applier: ClassVar[Callable[..., "tuple[Optimizer, LRScheduler]"]]  # needs torch, so the package supplies it
 

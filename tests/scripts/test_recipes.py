@@ -39,7 +39,10 @@ def script(own_folder):
     Path("train.py").write_text(SCRIPT)
 
 
-@pytest.mark.parametrize("optimizer", ["muon(weight_decay=0.5)", "adamw(weight_decay=2)", "nesterov"])
+@pytest.mark.parametrize(
+    "optimizer",
+    ["muon(weight_decay=0.5, momentum=0.5)", "adamw(weight_decay=2, betas=[0.5, 0.6])", "nesterov(momentum=0.5)"],
+)
 def test_the_same_weights(optimizer):
     recipe = f"{optimizer} @ LINEAR(k=0.05)"
     assert python("train.py", recipe).returncode == 0

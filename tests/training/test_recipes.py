@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -8,20 +9,27 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
-from toys import blobs, same_weights, toy_task, train
+from toys import PROFILE, blobs, same_weights, toy_task, train
 
 import lrbench_tune as lt
 import search_spaces
+from lrbench_tune.planning.search.model import Candidate, Variant
+from lrbench_tune.planning.search.state import SearchRequest, SearchState
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.policies.optimizers import OPTIMIZERS
+from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerSpec
 from lrbench_tune.training.optim.muon import Muon, hidden_matrices
 
 X, Y = blobs(200, 0)
 
 
-@given(st.sampled_from(list(OPTIMIZERS)), st.none() | st.floats(0, 1e6))
-def test_the_text_form_reads_back(optimizer, decay):
-    recipe = lt.Recipe("WSD(k=0.004, warmup=10%, decay=40%)", optimizer, decay)
+SHARE = st.floats(0.001, 0.999)
+SETTINGS = {"weight_decay": st.floats(0, 1e6), "momentum": SHARE, "betas": st.lists(SHARE, min_size=2, max_size=2)}
+
+
+@given(st.sampled_from(list(OPTIMIZERS.values())), st.fixed_dictionaries({}, optional=SETTINGS))
+def test_the_text_form_reads_back(kind, settings):
+    settings = {name: value for name, value in settings.items() if name in kind.settings}
+    recipe = lt.Recipe("WSD(k=0.004, warmup=10%, decay=40%)", kind.name, **settings)
     assert lt.parse_recipe(str(recipe)) == pickle.loads(pickle.dumps(recipe)) == recipe
 
 
@@ -33,6 +41,11 @@ def test_the_text_form_reads_back(optimizer, decay):
         ("adamw(weight_decay=-1) @ FIX(k=1)", "0 or more"),
         ("adamw(weight_decay=0,1) @ FIX(k=1)", "Unknown optimizer setting"),
         ("adamw(weight_decay=5%) @ FIX(k=1)", "plain number"),
+        ("adamw(momentum=0.9) @ FIX(k=1)", "adamw has no momentum. It takes weight_decay and betas"),
+        ("adamw(betas=0.9) @ FIX(k=1)", "two plain numbers"),
+        ("adamw(betas=[0.9, 1]) @ FIX(k=1)", "under 1"),
+        ("sgd(momentum=1) @ FIX(k=1)", "under 1"),
+        ("nesterov(momentum=0) @ FIX(k=1)", "without momentum"),
         ("@ FIX(k=1)", "written as"),
     ],
 )
@@ -75,6 +88,40 @@ def test_a_plain_loop_with_apply_trains_as_the_task_does(name):
     assert [torch.equal(model[i].bias, deep()[i].bias) for i in (0, 2, 6)] == [True, False, True]
 
 
+@pytest.mark.parametrize(
+    ("text", "by_hand"),
+    [
+        ("adamw(betas=[0.5, 0.6])", partial(torch.optim.AdamW, betas=(0.5, 0.6), weight_decay=0.01)),
+        ("adam(betas=(0.5, 0.6), weight_decay=0)", partial(torch.optim.Adam, betas=(0.5, 0.6))),
+        ("sgd(momentum=0.5)", partial(torch.optim.SGD, momentum=0.5, weight_decay=0.01)),
+        ("nesterov(momentum=0.5)", partial(torch.optim.SGD, momentum=0.5, nesterov=True, weight_decay=0.01)),
+    ],
+)
+def test_momentum_and_betas_train_as_torchs_own_arguments_do(text, by_hand):
+    task = toy_task(optimizer=lambda model: torch.optim.AdamW(model.parameters()))
+    expected = train(toy_task(optimizer=lambda model: by_hand(model.parameters())), "FIX(k=0.01)")
+    torch.testing.assert_close(
+        train(task, "FIX(k=0.01)", optimizer=text).model.state_dict(), expected.model.state_dict()
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "setting"), [(kind.name, setting) for kind in OPTIMIZERS.values() for setting in kind.settings]
+)
+def test_every_setting_in_the_table_has_an_effect(name, setting):
+    value = "[0.5, 0.6]" if setting == "betas" else 0.5
+    usual, changed = (
+        train(toy_task(model=deep, steps=5), optimizer=text) for text in (name, f"{name}({setting}={value})")
+    )
+    assert not same_weights(usual, changed)
+
+
+def test_a_searched_decay_keeps_the_other_settings_and_allows_for_the_momentum():
+    state = SearchState(SearchRequest(PROFILE, 10_000))
+    candidate = Candidate(OptimizerSpec("momentum", momentum=0.5), 0.1, Variant(timescale=1.8))
+    assert str(state.trial(candidate, 900).optimizer) == "momentum(weight_decay=0.01, momentum=0.5)"
+
+
 def test_muon_orthogonalises_hidden_matrices_and_convolutions_only():
     layers = nn.Embedding(5, 4), nn.Conv2d(4, 6, 2), nn.LSTM(6, 6), nn.LayerNorm((6, 6)), nn.Linear(6, 5)
     model = nn.Sequential(*layers)
@@ -95,6 +142,8 @@ def test_configs():
     expected = RunSettings(lt.parse_policy("FIX(k=1)"), optimizer="adamw(weight_decay=0.1)")
     assert RunSettings.from_config({"recipe": "adamw(weight_decay=0.1) @ FIX(k=1)", "recipe.decay": 3}) == expected
     assert RunSettings.from_config({"policy": "FIX(k=1)", "weight_decay": 0.1}, "adamw") == expected
+    config = {"recipe": "adamw(weight_decay=0.1) @ FIX(k=1)", "betas": [0.9, 0.95]}
+    assert str(RunSettings.from_config(config).optimizer) == "adamw(weight_decay=0.1, betas=[0.9, 0.95])"
     with pytest.raises(lt.InputError, match="cannot set wd"):
         RunSettings.from_config({"policy": "FIX(k=1)", "wd": 0.1})
     space = search_spaces.recipes(lr_range=(0.001, 0.01))

@@ -31,7 +31,7 @@ def hidden_matrices(modules: Iterable[nn.Module]) -> list[Tensor]:
     return list(hidden.values())
 
 
-def _muon_update(weight: Tensor, state: dict[str, Any], rate: float, weight_decay: float) -> None:
+def _muon_update(weight: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
     """Scaled to the size of AdamW's update, so that the two share a rate and a decay.
 
     torch.optim.Muon takes no convolutions, and iterates in bfloat16, which is slow on many CPUs.
@@ -39,10 +39,11 @@ def _muon_update(weight: Tensor, state: dict[str, Any], rate: float, weight_deca
     assert weight.grad is not None
     if "momentum_buffer" not in state:
         state.update(momentum_buffer=torch.zeros_like(weight), step=torch.zeros(()))  # AdamW loads none without a step
-    momentum = state["momentum_buffer"].lerp_(weight.grad, 1 - _MOMENTUM)
-    direction = _orthogonalised(weight.grad.lerp(momentum, _MOMENTUM).flatten(1).float())
+    rate, momentum = float(group["lr"]), group.get("momentum", _MOMENTUM)  # an older checkpoint's groups have none
+    average = state["momentum_buffer"].lerp_(weight.grad, 1 - momentum)
+    direction = _orthogonalised(weight.grad.lerp(average, momentum).flatten(1).float())
     scale = _SIZE_OF_ADAMS_UPDATE * math.sqrt(max(direction.shape))
-    weight.mul_(1 - rate * weight_decay).add_(direction.reshape(weight.shape), alpha=-rate * scale)
+    weight.mul_(1 - rate * group["weight_decay"]).add_(direction.reshape(weight.shape), alpha=-rate * scale)
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
@@ -65,6 +66,9 @@ class Muon(torch.optim.AdamW):
     def __init__(self, params: Iterable[Any], hidden: Iterable[Tensor], **options: Any) -> None:
         super().__init__(params, **options)
         self.hidden = set(hidden)
+        self.defaults["momentum"] = _MOMENTUM
+        for group in self.param_groups:
+            group.setdefault("momentum", _MOMENTUM)
         self._step_supports_amp_scaling = False  # only the fused part could unscale its own gradients
 
     def __getstate__(self) -> dict[str, Any]:
@@ -78,7 +82,7 @@ class Muon(torch.optim.AdamW):
         for group in self.param_groups:
             for weight in group["params"]:
                 if weight in self.hidden and weight.grad is not None:
-                    _muon_update(weight, self.state[weight], float(group["lr"]), group["weight_decay"])
+                    _muon_update(weight, self.state[weight], group)
                     gradients[weight], weight.grad = weight.grad, None  # so that AdamW passes it over
         # Unwrapped, or the hooks on `step` would fire twice.
         step = torch.optim.AdamW.step
