@@ -1,18 +1,17 @@
 """Modules that have moved since a release. Pickles name them: in run folders, and in users' own checkpoints."""
 
-import sys
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-MOVED = {
-    "lrbench_tune.training.from_scheduler": "lrbench_tune.training.optim.from_scheduler",
-    "lrbench_tune.training.function": "lrbench_tune.training.own_loop",
-    "lrbench_tune.training.muon": "lrbench_tune.training.optim.muon",
-    "lrbench_tune.training.optimizers": "lrbench_tune.training.optim.for_models",
-    "lrbench_tune.training.scheduler": "lrbench_tune.training.optim.policy_lr",
+MOVED = {  # to the modules that hold their contents now
+    "lrbench_tune.training.from_scheduler": [".optim.from_scheduler"],
+    "lrbench_tune.training.function": [".own_loop"],
+    "lrbench_tune.training.muon": [".optim.muon"],
+    "lrbench_tune.training.optimizers": [".optim.for_models", ".optim.caffe"],
+    "lrbench_tune.training.scheduler": [".optim.policy_lr"],
 }
 
 
@@ -23,4 +22,6 @@ class MovedModules(MetaPathFinder, Loader):
         return ModuleSpec(name, self) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = import_module(MOVED[module.__name__])
+        for successor in MOVED[module.__name__]:
+            contents = vars(import_module(successor, module.__package__))
+            vars(module).update({name: value for name, value in contents.items() if not name.startswith("__")})

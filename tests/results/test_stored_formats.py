@@ -70,6 +70,36 @@ def test_an_interrupted_scripts_run_of_format_2_goes_on(monkeypatch):
     assert (best / own, second / own) == pytest.approx([(0.9 / 0.99) ** 60, (0.95 / 0.99) ** 60], rel=1e-3)
 
 
+needs_their_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="pickled functions are bytecode")
+
+
+@needs_their_python
+@pytest.mark.parametrize("version", [1, 2])
+def test_pickles_name_modules_that_have_moved(version):
+    things = pickle.loads((STORED / f"pickled-{version}.pkl").read_bytes())
+    assert things["function"].function(lt.parse_policy("FIX(k=3)"), 4, 0) == {things["function"].profile.metric: 3}
+    weight = things["caffe"].param_groups[0]["params"][0]
+    before, weight.grad = weight.detach().clone(), torch.ones_like(weight)
+    things["caffe"].step()
+    torch.testing.assert_close(weight.detach(), before - 0.4)
+
+
+@needs_their_python
+def test_pickled_recipes_and_tasks_with_another_optimizer_still_train():
+    things = pickle.loads((STORED / "pickled-2.pkl").read_bytes())
+    assert str(things["recipe"]) == "muon(weight_decay=0.1) @ FIX(k=0.4)"
+    for name in ("task with another named optimizer", "task with another optimizer than its own"):
+        trainer = train(things[name])
+        assert (trainer.optimizer_name, trainer.step) == ("adam", 4)
+    (hidden,) = things["muon"].hidden
+    before, hidden.grad = hidden.detach().clone(), torch.eye(2)
+    things["muon"].step()
+    assert (hidden.diagonal() < before.diagonal()).all()
+    things["scheduler"].optimizer.step()
+    things["scheduler"].step()
+    assert things["scheduler"].get_last_lr() == pytest.approx([0.3])
+
+
 def test_a_newer_run_folder_is_refused():
     result = Path(shutil.copytree(STORED / "run-1", "moved"), "result.json")
     result.write_text(result.read_text().replace('"format": 1', '"format": 99'))
