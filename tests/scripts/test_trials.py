@@ -138,6 +138,19 @@ torch.save(optimizer.state_dict(), "last.pt")
     assert "still cycles momentum" in said
 
 
+@pytest.mark.parametrize(
+    ("optimizer", "cycles"), [("momentum(weight_decay=0.1)", True), ("momentum(momentum=0.5)", False), ("adam", False)]
+)
+def test_momentum_is_said_to_cycle_only_where_it_does(optimizer, cycles):
+    code = """
+optimizer = torch.optim.SGD([x], lr=0.01, momentum=0.9)
+torch.optim.lr_scheduler.OneCycleLR(optimizer, 0.01, total_steps=5)
+print("val loss", train(5))
+"""
+    result = followed(script_of(DESCENT + code), policies=[f"{optimizer} @ FIX(k=0.1)"])
+    assert ("still cycles momentum" in notes(result), result.failures) == (cycles, [])
+
+
 def test_a_silent_trial_is_ended_and_its_log_can_be_read_meanwhile(monkeypatch):
     code = "print('val loss', train(5))\nif x[0] < 0.9: print('stuck'), time.sleep(100)"
     task, folder = surveyed(script := script_of(DESCENT + code))[0], RunFolder("run")

@@ -152,7 +152,8 @@ class Optimizers:
                 is_own_loop=is_own_loop(),
                 lengths=lengths(),
             )
-        if any("max_momentum" in group for group in optimizer.param_groups):
+        is_cycled = any("max_momentum" in group for group in optimizer.param_groups)
+        if is_cycled and self._substitution.leaves_momentum(optimizer):
             self._trace.note(cycles_momentum=True)
 
     def _hook_parents(self, kind: type) -> None:

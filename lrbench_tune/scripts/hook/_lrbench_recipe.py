@@ -33,6 +33,12 @@ class Substitution:
         are_whole = are_whole or all(type(weight) is self._torch.Tensor for weight in weights)
         return is_torchs and type(optimizer).__name__ in _CAN_STAND_ASIDE and are_whole
 
+    def leaves_momentum(self, optimizer: Any) -> bool:
+        """Whether updates have the momentum that the script's own groups hold."""
+        if self._wanted is None:
+            return True
+        return self._blueprint.name == name_of(optimizer) and not {"momentum", "betas"} & set(self._blueprint.settings)
+
     def hidden_matrices(self, optimizer: Any) -> list[Any]:
         """The optimizer does not know its model, so that is looked for among all objects."""
         weights = [weight for group in optimizer.param_groups for weight in group["params"]]
