@@ -18,6 +18,10 @@ from lrbench_tune.workflows.workflow import Options, Placement
 
 NOTICE = "Generated from the source by `make reference`."
 SHARED_BY = 4  # an option of this many commands is explained once
+FOR_WORKFLOWS = {  # members that only our own code has a use for
+    *("as_searched", "beside", "curve_name", "falls", "is_customary", "is_fraction", "merit", "miniatures"),
+    *("optimizer_spec", "pinned", "with_curves", "with_evidence"),
+}
 
 
 def prose(thing: Any) -> str:
@@ -47,14 +51,15 @@ class Shown(str):
 
 
 def members(kind: type) -> Iterator[str]:
-    """Its own, but for those that only a framework or a workflow calls."""
-    hidden = {*vars(Trainee), *getattr(kind, "__dataclass_fields__", ()), *dir(kind.__base__)}
+    """Its own that have a docstring, but for those that only a framework or a workflow calls."""
+    hidden = {*FOR_WORKFLOWS, *vars(Trainee), *getattr(kind, "__dataclass_fields__", ()), *dir(kind.__base__)}
     for name, member in vars(kind).items():
         is_value = isinstance(member, property | cached_property)
-        if not name.startswith("_") and name not in hidden and (is_value or inspect.isfunction(member)):
+        if name.startswith("_") or name in hidden or not (is_value or inspect.isfunction(member)):
+            continue
+        if member.__doc__:
             summary = " ".join(prose(member).partition("\n\n")[0].split())
-            item = f"- `.{name if is_value else call(name, member)}`"
-            yield f"{item}: {summary}" if summary else item
+            yield f"- `.{name if is_value else call(name, member)}`: {summary}"
 
 
 def python_page() -> Iterator[str]:

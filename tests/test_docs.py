@@ -1,5 +1,6 @@
 """Every code block of the docs is run, unless a comment above it says what it needs."""
 
+import ast
 import os
 import re
 import runpy
@@ -62,6 +63,14 @@ def test_every_block_is_of_a_known_kind_and_every_link_leads_somewhere(page):
         assert target.exists(), file
         headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE) if anchor else ()
         assert not anchor or anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_every_message_on_the_troubleshooting_page_is_one_that_is_given():
+    nodes = (node for file in (ROOT / "lrbench_tune").rglob("*.py") for node in ast.walk(ast.parse(file.read_text())))
+    texts = "\n".join(node.value for node in nodes if isinstance(node, ast.Constant) and isinstance(node.value, str))
+    messages = re.findall(r"^\| \*(.+?)\* \|", (ROOT / "docs/troubleshooting.md").read_text(), re.MULTILINE)
+    assert messages
+    assert [part for message in messages for part in message.split("…") if part.strip() not in texts] == []
 
 
 def test_the_reference_is_up_to_date():

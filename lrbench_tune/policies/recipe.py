@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Recipe:
-    """Frozen, hashable and picklable. `str(recipe)` is its text form, which `parse_recipe` reads back.
+    """A policy, and the optimizer to train it with. `str(recipe)` is its text form, which `parse_recipe` reads back.
 
     Attributes:
         optimizer: Its name, or None to keep the task's.
-        weight_decay: That of the first group that has any. None keeps the task's.
+        weight_decay: None keeps the task's. Parameter groups keep their ratios, so one without decay stays so.
         momentum: For SGD in its forms, and for Muon. None keeps the task's, or else takes the usual.
         betas: The same for Adam in its forms, and for the weights that Muon leaves to AdamW.
     """
@@ -50,11 +50,11 @@ class Recipe:
 
     @property
     def optimizer_text(self) -> str | None:
-        """That part as text, which is what results hold as their optimizer."""
+        """The part before the @, as text. Results hold this as their optimizer."""
         return str(self.optimizer_spec) if self.optimizer else None
 
     def rescaled(self, from_steps: int, to_steps: int) -> Self:
-        """The same shape, and the same rate × decay × steps, on a run of another length."""
+        """For a run of another length: the policy is stretched, and the weight decay keeps its effect over the run."""
         recipe = replace(self, policy=self.policy.rescaled(from_steps, to_steps))
         if not self.weight_decay or from_steps == to_steps:
             return recipe

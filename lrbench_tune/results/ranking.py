@@ -47,14 +47,17 @@ class Entry:
 
     @property
     def recipe(self) -> Recipe:
+        """The policy, with the optimizer unless that is the task's own."""
         is_named = not self.keeps_optimizer and kind_of(self.optimizer).name in OPTIMIZERS
         return recipe_of(self.optimizer if is_named else None, self.policy)
 
     @property
     def seeds(self) -> list[int]:
+        """One for each of its `records`."""
         return [record.seed for record in self.records]
 
     def to_dict(self) -> dict[str, Any]:
+        """As `--json` prints it."""
         names = ("rank", "tied", "optimizer", "steps", "status", "seeds", "metrics", "spread", "error")
         texts = {"policy": str(self.policy), "recipe": str(self.recipe)}
         return (

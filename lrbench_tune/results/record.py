@@ -40,10 +40,18 @@ class Observation(NamedTuple):
 
 @dataclass(frozen=True)
 class Record:
-    """`steps` is the length the policy was laid over; `steps_trained` is what this trial itself cost.
+    """One trial.
 
-    `slices` holds a full run's last metrics on each of some fixed parts of the data, for a gain's interval.
-    `scores` holds a script's metric by each rule: its last value, its best, and for a noisy reward its mean.
+    Attributes:
+        key: Names its files in the run folder. Trials with the same settings have the same key.
+        steps: The length that the policy was laid over.
+        role: "full"; "race" if it ends at a target; or an aid to the search: "miniature", "range-test" or "partial".
+        status: "completed", "stopped" early, "diverged", or "failed" with an `error`.
+        metrics: Those of its last evaluation, and those that come from its whole curve.
+        curve: Each evaluation's metrics, with its `step` and `lr`.
+        steps_trained: What it cost. A trial that stops early or starts from a shared prefix costs less than `steps`.
+        slices: A full run's last metrics on each of some fixed parts of the data, for a gain's interval.
+        scores: A script's metric by each rule, such as "last" and "best", with the line or key that it came from.
     """
 
     key: str
@@ -69,6 +77,7 @@ class Record:
 
     @property
     def trained(self) -> bool:
+        """Whether it neither diverged nor failed."""
         return self.status in ("completed", "stopped")
 
     @property
@@ -77,6 +86,7 @@ class Record:
         return "steps_to_target" in self.metrics
 
     def to_dict(self) -> dict[str, Any]:
+        """As it is stored in the run folder."""
         written = {"policy": str(self.policy), "habits": self.habits and asdict(self.habits)}
         return {f.name: getattr(self, f.name) for f in fields(self)} | written
 

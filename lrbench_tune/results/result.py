@@ -33,9 +33,14 @@ class Saving:
 
 @dataclass(frozen=True)
 class Result:
-    """`records` holds every trial, and `ranking` the comparable ones, ordered `by` a validation metric.
+    """What a workflow returns. Start with `recommended`, `conclusion` and `gain()`.
 
-    After `confirm`, the winner and the baseline are scored on the `fresh_seeds` alone.
+    Attributes:
+        by: The validation metric that orders the `ranking`.
+        out: The run folder.
+        records: Every trial, miniatures too.
+        findings: What else was learned: `notes` for the user, a `prediction`, rate `ranges`, `verify`'s `verdict`.
+        fresh_seeds: Those that `confirm` trained. The winner and the baseline are then scored on these alone.
     """
 
     workflow: str
@@ -51,7 +56,7 @@ class Result:
 
     @cached_property
     def ranking(self) -> list[Entry]:
-        """Best first; those that diverged or failed come last."""
+        """The runs that can be compared, best first. Those that diverged or failed come last."""
         return self.rank(self.by)
 
     def rank(self, by: str | Metric) -> list[Entry]:
@@ -78,7 +83,7 @@ class Result:
 
     @property
     def best(self) -> Entry | None:
-        """None if no policy trained, or if none reached the target of a race."""
+        """The winning entry. None after a prediction, if no policy trained, or if none reached a race's target."""
         if prediction := self.findings.prediction:
             recipe = parse_recipe(prediction.recipe)
             wanted = (recipe.policy, recipe.optimizer_text or self.task.optimizer, self.task.steps)
@@ -175,6 +180,7 @@ class Result:
 
     @property
     def steps_trained(self) -> int:
+        """The cost in optimizer updates."""
         return sum(record.steps_trained for record in self.records)
 
     @property
@@ -235,6 +241,7 @@ class Result:
         return replace(self, findings=replace(self.findings, notes=tuple(notes)))
 
     def to_dict(self) -> dict[str, Any]:
+        """As `--json` prints it."""
         gain = self.gain()
         return {
             "conclusion": self.conclusion,

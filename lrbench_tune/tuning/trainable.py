@@ -27,9 +27,9 @@ _REPORTED_FOR_CLASSES = ("accuracy", "best_accuracy", "top5", "confidence", "con
 def trainable(task: Task | Script) -> type[tune.Trainable]:
     """The task or script as a trainable for `tune.run` or `tune.Tuner`.
 
-    A trial's config holds `policy` or `recipe`, and may hold `optimizer`, `weight_decay`, `seed`, `steps` and
-    `eval_every`. It reports every metric at each evaluation. A script without `steps` or `metric` is
-    first run once, here, to learn them.
+    A trial's config holds `policy` or `recipe`, and may hold `optimizer`, `weight_decay`, `momentum`, `betas`,
+    `seed`, `steps` and `eval_every`. It reports every metric at each evaluation. A script without `steps` or
+    `metric` is first run once, here, to learn them.
 
     Pass `reuse_actors=True` to Tune to load the data once per worker.
     """

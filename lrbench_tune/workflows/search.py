@@ -72,8 +72,9 @@ def search(
     """Find the best learning-rate policy for the task, or the best recipe, choosing on its validation data.
 
     Args:
-        budget: In full runs. It covers every step trained, the baseline's too, and is never exceeded. By default
-            6, or 1 for a prediction. One below 1 implies `predict`.
+        budget: In full runs. By default 6, or 1 for a prediction; one below 1 implies `predict`. It covers every step
+            trained, the baseline's too, except steps repeated after a fault. docs/search.md has the two cases in
+            which a script can exceed it.
         predict: Train nothing in full. `result.recommended` is then a prediction from miniatures, which `apply` trains
             and `confirm` judges.
         time: A budget in wall time, in seconds or as in "8h", on the workers that there are. The search ends in time

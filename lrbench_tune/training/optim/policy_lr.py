@@ -19,10 +19,11 @@ from lrbench_tune.training.optim.rates import joining_ratio, rate_ratios, set_ra
 
 
 class PolicyLR(LRScheduler):
-    """Call `step()` after every optimizer update.
+    """A torch scheduler that follows a policy. Call `step()` after every optimizer update.
 
-    The policy gives the rate of the first parameter group. The others keep their ratio to it, or that at which they
-    joined. Past `total_steps` the last rate holds. `steps_per_epoch` is needed only for lengths in epochs.
+    The policy gives the rate of the first parameter group, and the others keep their ratio to it. A group that is
+    added later keeps the ratio that it had then. Past `total_steps` the last rate holds. `steps_per_epoch` is needed
+    only for lengths in epochs.
     """
 
     def __init__(
