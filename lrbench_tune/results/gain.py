@@ -62,7 +62,7 @@ def gain_of(
     seeds = _seed_noise(winner, baseline, metric, examples)
     if seeds is None:
         return Gain(metric.name, value, error)
-    error, reach = _error_and_reach([*seeds, *([data] if data else [])])
+    error, reach = _wider([*seeds, *([data] if data else [])], _lag_noise(winner, baseline, value))
 
     def error_against(rival: Entry) -> float:
         """They share a seed, so what is left of its noise shows in the examples."""
@@ -91,7 +91,7 @@ def gain_among(
     seeds = _Noise(pooled * (1 / len(first.records) + 1 / len(second.records)), freedom)
     data = _data_noise(first, second, metric, examples)
     noises = [seeds, _Noise(other_error**2), *([data] if data else [])]
-    error, reach = _error_and_reach(noises, comparisons=max(1, len(entries) - 1))
+    error, reach = _wider(noises, _lag_noise(first, second, value), comparisons=max(1, len(entries) - 1))
     return Gain(metric.name, value, error, value - reach, value + reach, data is not None)
 
 
@@ -132,6 +132,12 @@ def _seed_noise(first: Entry, second: Entry, metric: Metric, examples: int | Non
     return noises
 
 
+def _lag_noise(first: Entry, second: Entry, lead: float) -> _Noise:
+    """The least that is assumed of the one behind, until it has enough seeds: two may agree all along, by chance."""
+    count = len((second if lead > 0 else first).records)
+    return _Noise(0 if count >= _ENOUGH_SEEDS else (_SHARE_OF_LAG * lead) ** 2 / count)
+
+
 def _resolution(entry: Entry, name: str) -> float:
     """A race is evaluated at most ten times, and a script prints only so many decimals."""
     if name == "steps_to_target":
@@ -157,7 +163,12 @@ def _late_drift(record: Record, metric: Metric) -> float:
     return max(values, default=0) - min(values, default=0)
 
 
-def _error_and_reach(noises: Sequence[_Noise], comparisons: int = 1) -> tuple[float, float]:
+def _wider(noises: Sequence[_Noise], least: _Noise, comparisons: int = 1) -> tuple[float, float]:
+    """Adding `least` to the others would raise the degrees of freedom, and could narrow the interval."""
+    return max(_error_and_reach(noises, comparisons), _error_and_reach([least], comparisons), key=lambda pair: pair[1])
+
+
+def _error_and_reach(noises: Sequence[_Noise], comparisons: int) -> tuple[float, float]:
     """The standard error of their sum, and half the width of its interval, by Welch and Satterthwaite."""
     from scipy.special import stdtrit  # slow to import
 

@@ -128,3 +128,11 @@ def test_two_seeds_that_end_alike_by_chance_do_not_make_a_narrow_interval():
     task = replace(PROFILE, metric="loss")
     result = lt.Result("search", task, "loss", "out", records, baseline_policy=lt.parse_policy("FIX(k=1)"))
     assert result.conclusion == "not distinguishable"
+
+
+def test_two_seeds_that_agree_all_along_do_not_pin_a_large_gain_down():
+    """As in examples/train.py, where three more seeds of the baseline end at 2.499, 2.600 and 2.614."""
+    runs = [record(YOURS, 0, loss=2.5444), record(YOURS, 1, loss=2.5443), record(OURS, 0, loss=1.8122)]
+    gain = result_of(runs, SCRIPT).gain()
+    assert gain.conclusion == "better"
+    assert gain.low < 0.70 and gain.high > 0.76
