@@ -38,6 +38,7 @@ _LEAST_FOR_SHORT_RUNS, _LEAST_FOR_A_SECOND_SEED = 3, 6
 _LEAST_TRIALS = 3  # with room for fewer, a prediction spends none on the baseline
 _BASELINE_EVALUATIONS = 40
 _AT_AN_EDGE = "Of the rates searched, the {side} did best. A larger budget would look beyond it."
+_UNAFFORDED = "Left out for want of budget: {optimizers}. A larger budget searches more optimizers."
 _ONE_TRY = (
     "This budget tries a single rate beside yours. --predict finds a better one for less, and --budget 3 checks it."
 )
@@ -288,7 +289,10 @@ class Search(Budgeted, name="search"):
 
     def _findings(self, search: Stages | Race, yours: Sequence[Record] = (), remarks: Sequence[str] = ()) -> Findings:
         notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
-        notes += [*left_out(self.task, self.vary), *remarks]
+        notes += left_out(self.task, self.vary)
+        if unafforded := search.state.untried_kinds():
+            notes.append(_UNAFFORDED.format(optimizers=", ".join(kind.title or kind.name for kind in unafforded)))
+        notes += remarks
         findings = Findings(
             ranges=tuple(search.state.ranges), notes=tuple(notes), untried=untried(self.task, self.vary)
         )

@@ -96,6 +96,16 @@ def test_the_best_optimizer_wins_at_its_own_peak(best):
     assert (winner.optimizer, miss(winner, 0.01 if best == "muon" else 0.005) < 0.7) == (best, True)
 
 
+@pytest.mark.parametrize(("steps", "budget"), [(90, 6), (900, 2), (900, 6), (900, 20)])
+def test_every_optimizer_is_either_searched_or_named_as_left_out(steps, budget):
+    task = replace(TASK, optimizer="adamw", steps=steps)
+    search = follow(Search(task=task, budget=budget, vary=LEVERS).plan(), bowl(), task.optimizer)
+    tried = {recipe_of(record, "adamw")[0] for record in search.records.values()}
+    named = " ".join(note for note in search.outcome.notes if "for want of budget" in note)
+    titles = {"adamw": "AdamW", "muon": "Muon", "adamw-schedule-free": "Schedule-Free"}
+    assert {name for name, title in titles.items() if title in named} == titles.keys() - tried
+
+
 def test_a_flat_surface_with_noise_leads_to_no_extreme():
     assert all(miss(searched(bowl(depth=0, noise=0.01, salt=salt))[1], 0.05) < 5.5 for salt in SALTS)
 

@@ -59,9 +59,10 @@ def test_rescaling_keeps_the_timescale():
     assert str(recipe) == "muon(weight_decay=0.025) @ STEP(k=1, gamma=0.5, l=40)"
 
 
-def deep():
+def deep(width=12):
     torch.manual_seed(0)
-    model = nn.Sequential(*(part for n in (8, 12, 12) for part in (nn.Linear(n, 12), nn.ReLU())), nn.Linear(12, 3))
+    hidden = (part for n in (8, width, width) for part in (nn.Linear(n, width), nn.ReLU()))
+    model = nn.Sequential(*hidden, nn.Linear(width, 3))
     model[0].requires_grad_(False)
     return model
 
@@ -155,7 +156,8 @@ def test_configs():
 @pytest.mark.usefixtures("ray_session")
 @pytest.mark.slow
 def test_a_recipe_is_found_stored_recommended_reported_and_run_again():
-    task = toy_task(model=deep, optimizer=own_optimizer, steps=90, metric="loss")
+    """The model can learn its examples by heart, so some finalist has weight decay."""
+    task = toy_task(model=partial(deep, width=40), optimizer=own_optimizer, steps=450, metric="loss")
     result = lt.search(task, vary="all", baseline="FIX(k=0.0001)", progress=False, cpus_per_trial=2)
     assert {record.optimizer.partition("(")[0] for record in result.records} == {"adamw", "muon", "adamw-schedule-free"}
     assert (result.baseline.recipe, result.findings.untried) == (lt.parse_recipe("FIX(k=0.0001)"), ())
@@ -165,4 +167,4 @@ def test_a_recipe_is_found_stored_recommended_reported_and_run_again():
 
     again = lt.run(task, decayed.recipe, progress=False, cpus_per_trial=2)
     assert again.best.metrics == decayed.metrics
-    assert "recipe.apply(model, optimizer, total_steps=90)" in Path(again.report).read_text()
+    assert "recipe.apply(model, optimizer, total_steps=450)" in Path(again.report).read_text()

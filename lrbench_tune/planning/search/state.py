@@ -110,6 +110,11 @@ class SearchState:
         """For a budget that cannot try them all."""
         return sorted(self.request.optimizers, key=lambda each: -(each.kind.promise or 0) if each else 0)
 
+    def untried_kinds(self) -> list[OptimizerKind]:
+        """Those that the budget did not reach, while it reached others."""
+        untried = [self.kind(each) for each in self.request.optimizers if not self.model.has_tried(each)]
+        return untried if len(untried) < len(self.request.optimizers) else []
+
     def family(self, optimizer: Optimizer) -> str:
         """Within one, the best rate of each tells where to look for another's."""
         kind = self.kind(optimizer)
