@@ -79,11 +79,11 @@ def _status(watch: Watch, exit_status: int | None) -> Status:
         raise refusals.no_effect()
     last = series.evaluations(watch.last_round or math.inf)[-1:] if series else []
     is_lost = bool(board.lost_rounds) and not watch.has_won
-    crashed_on_nan = exit_status and not is_own and any(map(_NOT_FINITE.search, list(board.last_lines)[-1:]))
+    crashed_on_nan = exit_status and not is_own and any(map(_NOT_FINITE.search, board.excerpt.likely_causes))
     if trace.main.rounds and (is_lost or crashed_on_nan or any(not math.isfinite(each.value) for each in last)):
         return "diverged"
     if exit_status and watch.last_round is None:
-        raise refusals.crashed(exit_status, board.last_lines)
+        raise refusals.crashed(exit_status, board.excerpt)
     if not trace.main.rounds:
         raise refusals.no_update(bool(trace.events["torch"]))
     if series and (unread := board.unread_rounds(series)):

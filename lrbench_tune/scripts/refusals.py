@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import Metric, customary_mode
+from lrbench_tune.scripts.excerpt import Excerpt
 from lrbench_tune.scripts.scores import choice
 from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.scores.series import Series
@@ -12,21 +13,20 @@ from lrbench_tune.scripts.scores.series import Series
 _PRINT_ONE = "print a line such as `val loss 0.42`, log it, or call lt.report(val_loss=value)"
 
 
-def crashed(status: int, last_lines: Iterable[str]) -> InputError:
+def crashed(status: int, excerpt: Excerpt) -> InputError:
     ending = f"was killed by signal {-status}" if status < 0 else f"failed with exit status {status}"
-    return _with_lines(f"The script {ending}.", last_lines)
+    return InputError(f"The script {ending}. {excerpt}")
 
 
-def hung(seconds: float, usual: float, last_lines: Iterable[str]) -> InputError:
-    return _with_lines(
+def hung(seconds: float, usual: float, excerpt: Excerpt) -> InputError:
+    return InputError(
         f"The trial was ended after {seconds:.0f} s without output or an update; the baseline's longest silence was "
-        f"{usual:.0f} s. If that is no hang, set your own limit with --trial-timeout.",
-        last_lines,
+        f"{usual:.0f} s. If that is no hang, set your own limit with --trial-timeout. {excerpt}"
     )
 
 
-def timed_out(seconds: float, last_lines: Iterable[str]) -> InputError:
-    return _with_lines(f"The trial was ended at its --trial-timeout of {seconds:g} s.", last_lines)
+def timed_out(seconds: float, excerpt: Excerpt) -> InputError:
+    return InputError(f"The trial was ended at its --trial-timeout of {seconds:g} s. {excerpt}")
 
 
 def no_update(has_imported_torch: bool) -> InputError:
@@ -122,8 +122,3 @@ def _options(series: Sequence[Series], like: str = "") -> str:
         return f"--metric {shlex.quote(name)}" + ("" if customary_mode(name) else " --mode min|max")
 
     return ", ".join(map(option, choice.names(series, like)))
-
-
-def _with_lines(opening: str, last_lines: Iterable[str]) -> InputError:
-    lines = list(last_lines)
-    return InputError("\n  ".join([f"{opening} {'Its last lines:' if lines else 'It printed nothing.'}", *lines]))

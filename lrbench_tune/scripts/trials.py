@@ -141,9 +141,9 @@ class ScriptRunner:
     def _lateness(self, watch: Watch, seconds: float) -> InputError | None:
         habits = watch.task.habits
         if self.timeout:
-            return refusals.timed_out(self.timeout, watch.board.last_lines) if seconds > self.timeout else None
+            return refusals.timed_out(self.timeout, watch.board.excerpt) if seconds > self.timeout else None
         if habits and watch.silence > _LEAST_SILENCE + _TIMES_USUAL_SILENCE * habits.longest_silence:
-            return refusals.hung(watch.silence, habits.longest_silence, watch.board.last_lines)
+            return refusals.hung(watch.silence, habits.longest_silence, watch.board.excerpt)
         return None
 
     def _changed(self, workspace: Workspace) -> list[Path]:

@@ -302,3 +302,15 @@ def test_a_bad_script_is_explained_before_anything_runs(arguments, message):
     with pytest.raises(lt.InputError, match=message):
         lt.search(lt.Script(*arguments))
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize(
+    "relay", ["errors.ChildFailedError: ", "subprocess.CalledProcessError: Command 'x' returned 1"]
+)
+def test_a_crash_is_told_by_the_scripts_own_error_though_a_launchers_report_follows(relay):
+    def crashed(error):
+        output = f"val loss 1\n[rank0]: {error}\n{relay}\n" + "  host : localhost\n" * 20
+        return recorded(UPDATE, output, status=1, trial=Trial(lt.parse_policy("FIX(k=0.1)"), 1))
+
+    assert "KeyError: 'split'" in crashed("KeyError: 'split'").error.partition("\n")[0]
+    assert crashed("ValueError: the loss is NaN").status == "diverged"

@@ -3,13 +3,13 @@
 import json
 import math
 import re
-from collections import deque
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from lrbench_tune.metrics import Metric
 from lrbench_tune.reported import OUTPUT, REPORT_MARK
 from lrbench_tune.results.habits import SeriesKey
+from lrbench_tune.scripts.excerpt import Excerpt
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.scores.files import Files
 from lrbench_tune.scripts.scores.lines import COLOUR, Lines
@@ -21,7 +21,7 @@ from lrbench_tune.scripts.trace import Trace
 PRINTED = "its output"
 _LINE = re.compile(rb"[^\r\n]*[\r\n]")
 _EARLY_STOP = re.compile(r"(?i)early[ _-]?stop|stop(?:ping|ped)? early|patience.*(?:reached|exceeded|exhausted)")
-_SHOWN_LINES, _MOST_SERIES = 12, 2000
+_MOST_SERIES = 2000
 
 
 class Scoreboard:
@@ -34,7 +34,7 @@ class Scoreboard:
         self._sources: list[Source] = [self._logged, self._files]
         self.series: dict[SeriesKey, Series] = {}
         self.settled = 0  # what came after fewer rounds than this is all here
-        self.last_lines: deque[str] = deque(maxlen=_SHOWN_LINES)
+        self.excerpt = Excerpt()
         self.says_it_stops_early = False
         self.lost_rounds: set[int] = set()  # those with a loss that is not finite, since the last that was
 
@@ -66,7 +66,7 @@ class Scoreboard:
             return self._logged.read({"logged": values, "source": REPORT, "stage": "", "after": after})
         if not line.strip():
             return ()
-        self.last_lines.append(COLOUR.sub("", line).rstrip()[:300])
+        self.excerpt.add(COLOUR.sub("", line))
         self.says_it_stops_early |= bool(after and _EARLY_STOP.search(line))
         return self._printed.read(line, after)
 
