@@ -63,7 +63,7 @@ _WITH_MOMENTUM: dict[str, Any] = {
     "same_rates_as": "momentum",
     "decay_gain": 10,  # a momentum of 0.9 multiplies each step, and the decay in it, by ten
 }
-_LIKE_ADAM: dict[str, Any] = {"inherits": ("betas", "eps"), "can_fuse": True, "fits_scripts": True}
+_LIKE_ADAM: dict[str, Any] = {"inherits": ("betas", "eps"), "fits_scripts": True}
 
 _TABLE = (
     OptimizerKind("sgd", "torch.optim.SGD", settings=_OF_SGD, fits_scripts=True, usual_rate=0.1, decay_gain=1),
@@ -72,11 +72,12 @@ _TABLE = (
         "nesterov", "torch.optim.SGD", {"momentum": 0.9, "nesterov": True}, fits_scripts=True, **_WITH_MOMENTUM
     ),
     # Adam's decay passes through its normalisation.
-    OptimizerKind("adam", "torch.optim.Adam", settings=_OF_ADAM, peak_over_adams=1, **_LIKE_ADAM),
+    OptimizerKind("adam", "torch.optim.Adam", settings=_OF_ADAM, can_fuse=True, peak_over_adams=1, **_LIKE_ADAM),
     OptimizerKind(
         "adamw",
         "torch.optim.AdamW",
         settings=_OF_ADAM,
+        can_fuse=True,
         same_rates_as="adam",
         peak_over_adams=1,
         decay_gain=1,
@@ -88,6 +89,7 @@ _TABLE = (
         "muon",
         ".muon.Muon",
         settings=("weight_decay", "momentum", "betas"),  # the betas are for the weights that get AdamW
+        can_fuse=True,
         needs_hidden_matrices=True,
         peak_over_adams=2.2,  # measured from 1 to 8
         decay_gain=1,

@@ -55,7 +55,7 @@ def test_the_same_weights(optimizer):
 @pytest.mark.usefixtures("ray_session")
 def test_a_search_names_what_it_left_out_and_apply_repeats_its_winner(capfd):
     result = lt.search(lt.Script([sys.executable, "train.py"], "loss"), vary="all", budget=5, progress=False)
-    assert (result.task.takes[-1], result.task.has_hidden_matrices) == ("muon", True)
+    assert ("muon" in result.task.takes, result.task.has_hidden_matrices) == (True, True)
     assert any(entry.recipe.optimizer == "muon" for entry in result.ranking)
     assert any("Left out: Schedule-Free" in note for note in result.findings.notes)
     assert lt.apply(result) == 0

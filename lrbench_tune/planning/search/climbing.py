@@ -8,13 +8,17 @@ from lrbench_tune.planning.ladder import Budget
 from lrbench_tune.planning.plan import Plan
 from lrbench_tune.planning.rate_range import find_range
 from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import Candidate, Optimizer
+from lrbench_tune.planning.search.model import Candidate, OptimizerChoice
 from lrbench_tune.planning.search.peak import Hint
 from lrbench_tune.planning.search.state import SearchState
 
 
 def climb(
-    state: SearchState, optimizers: Sequence[Optimizer], length: int, count: float, factor: float = numbers.CLIMB_FACTOR
+    state: SearchState,
+    optimizers: Sequence[OptimizerChoice],
+    length: int,
+    count: float,
+    factor: float = numbers.CLIMB_FACTOR,
 ) -> Plan[None]:
     """In at most `count` trials. The first of each family is its pilot, and shows the others where to begin."""
     pilots = {state.family(each): each for each in reversed(optimizers)}
@@ -48,7 +52,7 @@ def range_test(state: SearchState, length: int, allowance: float) -> Plan[None]:
         state.model.hints[optimizer] = Hint(rate, length, numbers.OCTAVES_AROUND_ADAMS)
 
 
-def outward_rates(state: SearchState, optimizer: Optimizer, length: int, factor: float) -> list[float]:
+def outward_rates(state: SearchState, optimizer: OptimizerChoice, length: int, factor: float) -> list[float]:
     """Beyond the best rate, on each side on which no worse one is known. A long, steep way is gone faster."""
     curve, floor = state.model.curve(optimizer, length), state.model.floor(optimizer, length)
     if not curve:
@@ -70,7 +74,7 @@ def outward_rates(state: SearchState, optimizer: Optimizer, length: int, factor:
     return rates
 
 
-def is_bracketed(state: SearchState, optimizer: Optimizer) -> bool:
+def is_bracketed(state: SearchState, optimizer: OptimizerChoice) -> bool:
     """At any length."""
     return any(
         len(state.model.curve(optimizer, length)) > 2 and not outward_rates(state, optimizer, length, 2)
@@ -78,13 +82,13 @@ def is_bracketed(state: SearchState, optimizer: Optimizer) -> bool:
     )
 
 
-def _follow(state: SearchState, follower: Optimizer, pilot: Optimizer, length: int) -> None:
+def _follow(state: SearchState, follower: OptimizerChoice, pilot: OptimizerChoice, length: int) -> None:
     ours, theirs = (state.kind(each).peak_over_adams or 1 for each in (follower, pilot))
     rate = state.model.belief(pilot, length).rate(numbers.LIKELY) * ours / theirs
     state.model.hints[follower] = Hint(rate, length, numbers.OCTAVES_AROUND_ADAMS)
 
 
-def _next_rates(state: SearchState, optimizer: Optimizer, length: int, factor: float) -> list[float]:
+def _next_rates(state: SearchState, optimizer: OptimizerChoice, length: int, factor: float) -> list[float]:
     curve = state.model.curve(optimizer, length)
     if not curve:
         return _first_rates(state, optimizer, length, factor)
@@ -95,7 +99,7 @@ def _next_rates(state: SearchState, optimizer: Optimizer, length: int, factor: f
     return outward_rates(state, optimizer, length, factor)[:1]
 
 
-def _first_rates(state: SearchState, optimizer: Optimizer, length: int, factor: float) -> list[float]:
+def _first_rates(state: SearchState, optimizer: OptimizerChoice, length: int, factor: float) -> list[float]:
     middle, has_trials = state.model.belief(optimizer, length).rate(numbers.LIKELY), any(state.model.trials.values())
     if state.model.range_test and not has_trials:
         return [middle, middle * factor]  # so short a run bears a higher rate
@@ -104,6 +108,6 @@ def _first_rates(state: SearchState, optimizer: Optimizer, length: int, factor: 
     return [middle, middle * factor if state.request.own_rate else middle / factor]
 
 
-def _is_flat(state: SearchState, optimizer: Optimizer, length: int) -> bool:
+def _is_flat(state: SearchState, optimizer: OptimizerChoice, length: int) -> bool:
     badness = [each for _, each in state.model.curve(optimizer, length)]
     return max(badness) - min(badness) < state.model.noise(length)

@@ -21,7 +21,7 @@ from lrbench_tune.results.findings import LRRange
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 
-Optimizer = OptimizerSpec | None  # None is the task's own
+OptimizerChoice = OptimizerSpec | None  # None is the task's own
 
 
 class Variant(NamedTuple):
@@ -37,7 +37,7 @@ PLAIN = Variant()
 class Candidate(NamedTuple):
     """What to train, at any length. `rate` is the plain shape's peak; another shape gets the same mean rate."""
 
-    optimizer: Optimizer
+    optimizer: OptimizerChoice
     rate: float
     variant: Variant = PLAIN
 
@@ -45,7 +45,7 @@ class Candidate(NamedTuple):
 class Model:
     def __init__(self, task: TaskProfile) -> None:
         self._task = task
-        self.hints: dict[Optimizer, Hint] = {}
+        self.hints: dict[OptimizerChoice, Hint] = {}
         self.trials: dict[int, dict[Candidate, Record]] = defaultdict(dict)  # by length
         self.range_test: LRRange | None = None
         self._lowest, self._highest = math.inf, -math.inf  # of the metric
@@ -81,7 +81,7 @@ class Model:
             noise = max(noise, 0.5 * math.sqrt(best / (examples * (1 - best) + 2)))
         return float(f"{noise:.2g}")
 
-    def belief(self, optimizer: Optimizer, length: int) -> Belief:
+    def belief(self, optimizer: OptimizerChoice, length: int) -> Belief:
         curves = ((each, self.curve(optimizer, each), self.noise(each)) for each in self.trials)
         known, hint = tuple(each for each in curves if each[1]), self.hints[optimizer]
         # A user's low rate would pass for evidence that the best one falls steeply with the length.
@@ -91,14 +91,14 @@ class Model:
                 hint = Hint(2**octave, measured, numbers.OCTAVES_AROUND_A_TRIAL)
         return belief(hint, known, length)
 
-    def has_tried(self, optimizer: Optimizer) -> bool:
+    def has_tried(self, optimizer: OptimizerChoice) -> bool:
         return any(candidate.optimizer == optimizer for trials in self.trials.values() for candidate in trials)
 
-    def rate(self, optimizer: Optimizer, length: int, quantile: float) -> float:
+    def rate(self, optimizer: OptimizerChoice, length: int, quantile: float) -> float:
         """That quantile of the belief about the best rate, but well short of any cliff."""
         return min(self.belief(optimizer, length).rate(quantile), self.highest_safe_rate(optimizer, length))
 
-    def highest_safe_rate(self, optimizer: Optimizer, length: int) -> float:
+    def highest_safe_rate(self, optimizer: OptimizerChoice, length: int) -> float:
         tried = (trial for trials in self.trials.values() for trial in trials.items())
         diverged = (
             record for candidate, record in tried if candidate.optimizer == optimizer and record.status == "diverged"
@@ -109,7 +109,7 @@ class Model:
                 limits.append(cliff / numbers.CLIFF_MARGIN * (length / other_length) ** numbers.CLIFF_DRIFT)
         return min(limits)
 
-    def curve(self, optimizer: Optimizer, length: int) -> Curve:
+    def curve(self, optimizer: OptimizerChoice, length: int) -> Curve:
         """A trial that failed, or that was stopped, says nothing of how its run would have ended."""
         return tuple(
             sorted(
@@ -123,10 +123,10 @@ class Model:
             )
         )
 
-    def floor(self, optimizer: Optimizer, length: int) -> float:
+    def floor(self, optimizer: OptimizerChoice, length: int) -> float:
         return min((badness for _, badness in self.curve(optimizer, length)), default=math.inf)
 
-    def lags(self, optimizers: list[Optimizer]) -> dict[Optimizer, float]:
+    def lags(self, optimizers: list[OptimizerChoice]) -> dict[OptimizerChoice, float]:
         """How far each is behind the leader, best first. Each counts at the longest length at which it was tried."""
         lags = dict.fromkeys(optimizers, 0.0 if self._lowest == math.inf else math.inf)
         for length in sorted(self.trials):
@@ -137,7 +137,7 @@ class Model:
             lags |= {each: floor - min(floors.values()) for each, floor in floors.items()}
         return dict(sorted(lags.items(), key=lambda item: item[1]))
 
-    def _flattery(self, optimizer: Optimizer, length: int) -> float:
+    def _flattery(self, optimizer: OptimizerChoice, length: int) -> float:
         kind = optimizer.kind if optimizer else self._task.optimizer_kind
         if length == self._task.steps or not kind.averages:
             return 0

@@ -37,6 +37,9 @@ CLOSE = 3  # times the noise: an optimizer so near the leader may yet overtake i
 CLEAR = 2  # times the noise: short runs flatter shapes that hardly warm up or decay, so their lead must be clear
 CONTENDERS = 3  # that get further seeds
 SHARE_BEFORE_REPEATS = 0.6  # of the finalists, which are new recipes
+# Powers of the factor between rates, for finalists beyond the centre's neighbours
+FAR_POWER = 1.75  # well past a neighbour, in case miniatures misled
+SPARE_POWERS = (0.5, -0.5, -FAR_POWER, -2.5, -4)  # between the neighbours, and then down, where nothing diverges
 # Rate × decay × steps. Wang and Aitchison (2024) find the best from 1 to 5 epochs' worth of averaging.
 TIMESCALES, TIMESCALES_IF_OVERFITTING = (2.0, 6.0, 0.7), (6.0, 2.0, 16.0)
 # A miniature sees each example less often, so it cannot show that a large model will learn them by heart.

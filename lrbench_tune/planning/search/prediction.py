@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import Optimizer
+from lrbench_tune.planning.search.model import OptimizerChoice
 from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.results.findings import Prediction
 from lrbench_tune.results.habits import is_about
@@ -66,7 +66,7 @@ def rate_error(stages: Stages, yours: Sequence[Record] = ()) -> float:
     return round(max([numbers.USUAL_RATE_ERROR, *errors[:1]]), 4) if errors else numbers.UNKNOWN_RATE_ERROR
 
 
-def _octaves_about_as_good(stages: Stages, optimizer: Optimizer, tolerance: float) -> tuple[float, float]:
+def _octaves_about_as_good(stages: Stages, optimizer: OptimizerChoice, tolerance: float) -> tuple[float, float]:
     """Below and above the best, on the longest rung that has a curve to go by."""
     model = stages.state.model
     curves = [(length, model.curve(optimizer, length)) for length in model.trials]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.search import climbing, numbers
-from lrbench_tune.planning.search.model import Candidate, Optimizer, Variant
+from lrbench_tune.planning.search.model import Candidate, OptimizerChoice, Variant
 from lrbench_tune.planning.search.state import SearchRequest, SearchState
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.ranking import Entry, rank_records
@@ -85,7 +85,7 @@ class Race:
                 )
                 yield self._likeliest(optimizer, length)._replace(variant=Variant(shape, timescale))
 
-    def _likeliest(self, optimizer: Optimizer, length: int) -> Candidate:
+    def _likeliest(self, optimizer: OptimizerChoice, length: int) -> Candidate:
         return Candidate(optimizer, self._model.rate(optimizer, length, 0.55))
 
     def _standings(self) -> list[Entry]:

@@ -15,7 +15,7 @@ from dataclasses import replace
 
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
 from lrbench_tune.planning.search import climbing, numbers
-from lrbench_tune.planning.search.model import PLAIN, Candidate, Optimizer, Variant
+from lrbench_tune.planning.search.model import PLAIN, Candidate, OptimizerChoice, Variant
 from lrbench_tune.planning.search.split import split
 from lrbench_tune.planning.search.state import SearchRequest, SearchState
 from lrbench_tune.results.profile import Ability
@@ -33,7 +33,10 @@ class Stages:
     def plan(self, beside_finalists: Sequence[Trial] = ()) -> Plan[None]:
         for number, (length, share) in enumerate(self.split.rungs):
             count = math.floor(self._spare * share / self.state.cost(length) + 1e-9)
-            yield from self._lengthen(length, count) if number else self._climb(length, count)
+            if number == 0:
+                yield from self._climb(length, count)
+            else:
+                yield from self._lengthen(length, count)
         yield Ahead(beside_finalists)
         yield from self._finals()
 
@@ -105,7 +108,7 @@ class Stages:
         likeliest, is_last = self._likeliest(leader, length), length == self.split.rungs[-1].length
         shapes, factor = self._promising_shapes(), numbers.REFINING_FACTOR
 
-        def outward(optimizer: Optimizer) -> list[Candidate]:
+        def outward(optimizer: OptimizerChoice) -> list[Candidate]:
             rates = climbing.outward_rates(self.state, optimizer, length, factor)
             return [Candidate(optimizer, rate) for rate in rates]
 
@@ -130,10 +133,8 @@ class Stages:
 
     def _finals(self) -> Plan[None]:
         """Without miniatures to go by, they are trained two at a time, each pair where the last one leads."""
-        state, is_informed = (
-            self.state,
-            self._longest < self._full and climbing.is_bracketed(self.state, self._leaders()[0]),
-        )
+        state = self.state
+        is_informed = self._longest < self._full and climbing.is_bracketed(state, self._leaders()[0])
         at_once = max(numbers.FINALISTS_AT_ONCE, self.split.finalists // 2) if is_informed else 2
         while self.split.finalists and state.budget.left >= state.cost(self._full):
             if repeats := self._close_calls():
@@ -176,12 +177,12 @@ class Stages:
             return [self._scaled(centre, self._full, factor**power) for power in powers]
 
         if overfits:
-            first = [*likely_decays[:1], *close_rival, *likely_decays[1:], *rates(-1, 1)]
+            likely = [*likely_decays[:1], *close_rival, *likely_decays[1:], *rates(-1, 1)]
         else:
             own_decay = self._with_decay(centre, PLAIN)
-            first = [own_decay, *likely_decays[:1], *close_rival, *rates(1, -1), *likely_decays[1:]]
-        second = [*rivals[:1], *shapes[:1], *rates(-1.75 if overfits else 1.75)]
-        return [*first, *second, *rivals, *shapes, *decays, *rates(0.5, -0.5, -1.75, -2.5, -4)]
+            likely = [own_decay, *likely_decays[:1], *close_rival, *rates(1, -1), *likely_decays[1:]]
+        long_shots = [*rivals[:1], *shapes[:1], *rates(-numbers.FAR_POWER if overfits else numbers.FAR_POWER)]
+        return [*likely, *long_shots, *rivals, *shapes, *decays, *rates(*numbers.SPARE_POWERS)]
 
     def _rivals(self) -> list[Candidate]:
         """The other optimizers at their likeliest rates. A model that can learn its examples by heart needs decay."""
@@ -240,13 +241,13 @@ class Stages:
         done = {candidate: record for candidate, record in self._model.trials[self._full].items() if record.trained}
         return min(done, key=lambda candidate: self._model.badness(done[candidate]), default=None)
 
-    def _leaders(self) -> list[Optimizer]:
+    def _leaders(self) -> list[OptimizerChoice]:
         return list(self._model.lags(list(self._request.optimizers)))
 
-    def _decaying_leader(self) -> Optimizer:
+    def _decaying_leader(self) -> OptimizerChoice:
         return next(filter(self.state.can_decay, self._leaders()), self._leaders()[0])
 
-    def _is_close(self, optimizer: Optimizer) -> bool:
+    def _is_close(self, optimizer: OptimizerChoice) -> bool:
         lag = self._model.lags(list(self._request.optimizers))[optimizer]
         return lag < numbers.CLOSE * self._model.noise(self._longest)
 
@@ -279,7 +280,7 @@ class Stages:
         decayed = candidate._replace(variant=candidate.variant._replace(timescale=decay.timescale))
         return self._scaled(decayed, self._full, (after / before) ** numbers.PEAK_WITH_DECAY)
 
-    def _likeliest(self, optimizer: Optimizer, length: int, quantile: float = numbers.LIKELY) -> Candidate:
+    def _likeliest(self, optimizer: OptimizerChoice, length: int, quantile: float = numbers.LIKELY) -> Candidate:
         return Candidate(optimizer, self._model.rate(optimizer, length, quantile))
 
     def _scaled(self, candidate: Candidate, length: int, factor: float) -> Candidate:

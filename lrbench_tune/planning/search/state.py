@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from lrbench_tune.planning.ladder import HIGHEST_RATE, LOWEST_RATE, Budget
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import Candidate, Model, Optimizer
+from lrbench_tune.planning.search.model import Candidate, Model, OptimizerChoice
 from lrbench_tune.planning.search.peak import Hint
 from lrbench_tune.planning.search.shapes import Limits, Shapes
 from lrbench_tune.policies import Policy, Recipe
@@ -24,7 +24,7 @@ class SearchRequest:
     task: TaskProfile
     steps: float
     seed: int = 0
-    optimizers: Sequence[Optimizer] = (None,)
+    optimizers: Sequence[OptimizerChoice] = (None,)
     varies_decay: bool = False
     compares: bool = False  # whether each of the optimizers must reach a full run
     limits: Limits | None = None
@@ -52,10 +52,10 @@ class SearchState:
             if candidate := self._candidate_of(record):
                 self.model.add(candidate, record.steps, record)
 
-    def kind(self, optimizer: Optimizer) -> OptimizerKind:
+    def kind(self, optimizer: OptimizerChoice) -> OptimizerKind:
         return optimizer.kind if optimizer else self.task.optimizer_kind
 
-    def can_decay(self, optimizer: Optimizer) -> bool:
+    def can_decay(self, optimizer: OptimizerChoice) -> bool:
         return bool(self.kind(optimizer).decay_gain)
 
     def cost(self, length: int) -> int:
@@ -106,7 +106,7 @@ class SearchState:
         self.repeats.update(zip(trials, records, strict=False))
         return records
 
-    def by_promise(self) -> list[Optimizer]:
+    def by_promise(self) -> list[OptimizerChoice]:
         """For a budget that cannot try them all."""
         return sorted(self.request.optimizers, key=lambda each: -(each.kind.promise or 0) if each else 0)
 
@@ -115,15 +115,15 @@ class SearchState:
         untried = [self.kind(each) for each in self.request.optimizers if not self.model.has_tried(each)]
         return untried if len(untried) < len(self.request.optimizers) else []
 
-    def family(self, optimizer: Optimizer) -> str:
+    def family(self, optimizer: OptimizerChoice) -> str:
         """Within one, the best rate of each tells where to look for another's."""
         kind = self.kind(optimizer)
         return "adam" if kind.peak_over_adams else kind.name
 
-    def share_rates(self, first: Optimizer, second: Optimizer) -> bool:
+    def share_rates(self, first: OptimizerChoice, second: OptimizerChoice) -> bool:
         return self.family(first) == self.family(second)
 
-    def own_rate(self, optimizer: Optimizer) -> float | None:
+    def own_rate(self, optimizer: OptimizerChoice) -> float | None:
         """The user's present rate, if it says anything about that optimizer's."""
         return self.request.own_rate if self.share_rates(optimizer, None) else None
 
@@ -135,7 +135,7 @@ class SearchState:
         low, high = self.request.limits.lr_range if self.request.limits else (LOWEST_RATE, HIGHEST_RATE)
         return candidate._replace(rate=min(max(float(f"{rate:.2g}"), low), high))
 
-    def _first_hint(self, optimizer: Optimizer) -> Hint:
+    def _first_hint(self, optimizer: OptimizerChoice) -> Hint:
         near, own_rate, full = self.request.near, self.own_rate(optimizer), self.task.steps
         if near and self.share_rates(optimizer, near.optimizer_spec):
             return Hint(near.policy.peak, full, numbers.OCTAVES_AROUND_ADAMS)
