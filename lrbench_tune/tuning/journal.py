@@ -14,7 +14,7 @@ from lrbench_tune.planning.plan import Trial
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.folder import SNAPSHOTS, RunFolder, checkpoint_file, log_file, products, snapshot_file
 from lrbench_tune.results.ranking import rank_records
-from lrbench_tune.results.record import Record
+from lrbench_tune.results.record import Observation, Record
 from lrbench_tune.results.result import RANKED_ROLES
 
 _FAILURES_BEFORE_GIVING_UP = 3
@@ -32,14 +32,17 @@ class Journal:
         by: Callable[[], Metric],
         bar: ProgressBar,
         race_seeds: int = 1,
+        full_steps: Callable[[], int] = int,
     ) -> None:
-        """`by` gives the metric, which for a script may not be known at first."""
+        """`by` gives the metric and `full_steps` a run's length, which for a script may not be known at first."""
         self._folder, self._metric, self._bar, self._race_seeds = folder, by, bar, race_seeds
         self._races: dict[tuple[Policy, str, int], list[Record]] = defaultdict(list)
         self._steps = sum(record.steps_trained for record in stored.values())
         self._running: dict[str, int] = {}
         self._phase = ""
-        self._pace = math.inf  # seconds a step
+        self._full_steps = full_steps
+        self._last_pace = math.inf
+        self._observed: Observation | None = None
         self._has_announced = any(record.observed and record.role == "full" for record in stored.values())
         self._best: Record | None = None
         self._optimizers: set[str] = set()
@@ -54,9 +57,16 @@ class Journal:
     def _by(self) -> Metric:
         return self._metric()
 
+    @property
+    def _pace(self) -> float:
+        """Seconds a step. A script's start-up, which is most of a short trial, is spread over a full run."""
+        if self._observed and self._full_steps():
+            return self._observed.step_seconds + self._observed.fixed_seconds / self._full_steps()
+        return self._last_pace
+
     def on_glimpse(self, record: Record) -> None:
         self._announce(record)
-        self._pace = record.observed.step_seconds if record.observed else self._pace
+        self._observed = record.observed or self._observed
 
     def on_batch(self, trials: Sequence[Trial]) -> None:
         self._phase = _PHASES.get(trials[0].role, "training")
@@ -91,7 +101,8 @@ class Journal:
             self._with_weights.append(record)
             self._drop_losers_weights()
         if record.trained and record.steps_trained:
-            self._pace = record.seconds / record.steps_trained
+            self._last_pace = record.seconds / record.steps_trained
+            self._observed = record.observed or self._observed
         self._consider(record)
         self._show()
 

@@ -122,7 +122,9 @@ def follow(
     stored = {key: record for key, record in stored.items() if record.status != "failed"}
     with ProgressBar(options.get("progress", True)) as bar:
         race_seeds = 1 + FURTHER_SEEDS if task(None).can(Ability.SEED) else 1
-        journal = Journal(folder, stored, lambda: task(None).goal.beside(by()), bar, race_seeds)
+        journal = Journal(
+            folder, stored, lambda: task(None).goal.beside(by()), bar, race_seeds, lambda: task(None).steps
+        )
         resources = resources_for(options)
         bar.workers = resources.concurrency
         agenda = Agenda(plan(bar), stored, journal.on_batch)

@@ -7,6 +7,7 @@ from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.metrics import as_metric
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.results.folder import RunFolder, snapshot_file, weights_file
+from lrbench_tune.results.record import Observation
 from lrbench_tune.tuning.journal import Journal
 
 
@@ -53,3 +54,13 @@ def test_the_best_so_far_names_its_optimizer_once_there_are_several(capsys):
     journal.on_batch([trial := Trial(stored["a"].policy)])
     journal.on_steps(trial, 1)
     assert capsys.readouterr().err.strip().endswith("muon @ FIX(k=2)")
+
+
+def test_the_forecast_counts_a_scripts_start_up_once_a_run_and_not_once_a_probe(capsys):
+    bar = ProgressBar(visible=True)
+    bar.total_steps, bar.owes_forecast = 6040, True
+    journal = Journal(RunFolder("a"), {}, lambda: Metric("accuracy"), bar, full_steps=lambda: 1000)
+    probe = record("FIX(k=1)", role="miniature", steps=40, accuracy=0.5)
+    journal.on_batch([Trial(probe.policy)])
+    journal.on_record(replace(probe, seconds=12, observed=Observation(1, 1, (), step_seconds=0.05, fixed_seconds=10)))
+    assert "Expected to take about 6 min more" in capsys.readouterr().err
