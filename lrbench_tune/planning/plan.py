@@ -60,8 +60,8 @@ class Recall(tuple[str, ...]):
 Plan = Generator[Sequence[Trial] | Recall, list[Record], T]
 
 
-def recording(plan: Plan[T], records: list[Record]) -> Plan[T]:
-    """The same plan, whose trials' records are also added to the list."""
+def watching(plan: Plan[T], on_records: Callable[[list[Record]], None]) -> Plan[T]:
+    """The same plan, whose trials' records also go to that function."""
     reply: Any = None
     while True:
         try:
@@ -71,7 +71,11 @@ def recording(plan: Plan[T], records: list[Record]) -> Plan[T]:
             return outcome
         reply = yield asked
         if not isinstance(asked, Recall):
-            records += reply
+            on_records(reply)
+
+
+def recording(plan: Plan[T], records: list[Record]) -> Plan[T]:
+    return watching(plan, records.extend)
 
 
 class Agenda(Generic[T]):

@@ -73,8 +73,8 @@ class Compare(Budgeted, name="compare"):
 
     @property
     def most_steps(self) -> int:
-        mean_steps = sum(each.steps for each in self._tasks.values()) / len(self._tasks)
-        return 0 if self.budget_is_open else math.floor(self.budget * mean_steps)
+        lengths = [each.steps for each in self._tasks.values()]
+        return 0 if self.budget_is_open or not all(lengths) else math.floor(self.budget * sum(lengths) / len(lengths))
 
     def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
         least_runs = numbers.LEAST_RUNS_FOR_A_SETTING * len(self.profiles)

@@ -15,7 +15,7 @@ from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.run_report import report_html
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
 from lrbench_tune.planning.glance import Glance
-from lrbench_tune.planning.plan import Agenda, Plan, Trial
+from lrbench_tune.planning.plan import Agenda, Plan, Trial, watching
 from lrbench_tune.planning.prefixes import sharing_prefixes
 from lrbench_tune.planning.search.numbers import FURTHER_SEEDS
 from lrbench_tune.planning.survey import Survey, own_run
@@ -178,7 +178,12 @@ class _Execution:
             save_request(self._workflow, self._folder)
         if self._workflow.needs_survey:
             yield from self._take(self._workflow.survey(), bar)
-        plan, bar.total_steps = self._workflow.plan(), self._workflow.most_steps
+
+        def count_steps(_records: list[Record]) -> None:
+            """A comparison learns the lengths of its scripts as it goes."""
+            bar.total_steps = bar.total_steps or self._workflow.most_steps
+
+        plan, bar.total_steps = watching(self._workflow.plan(), count_steps), self._workflow.most_steps
         return (yield from sharing_prefixes(plan) if self._workflow.task.can(Ability.BRANCH) else plan)
 
     def _take(self, survey: Survey, bar: ProgressBar) -> Plan[None]:
