@@ -114,7 +114,8 @@ def order_at_own_rates(result: Comparison) -> list[str]:
     }
     own, where = (in_full, "") if len(in_full) == len(result.settings) else (in_miniature, " in miniature")
     ranks = {entry.setting: entry.rank for entry in result.ranking if entry.rank}
-    if own.keys() != result.settings.keys() or not ranks:
+    is_untuned = all(each.keeps_own_rates for each in result.settings.values())
+    if own.keys() != result.settings.keys() or not ranks or is_untuned:
         return []
     merits = {
         name: goal.merit(r.metrics[result.by]) if result.by in r.metrics else -math.inf for name, r in own.items()

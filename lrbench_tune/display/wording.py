@@ -265,7 +265,8 @@ def untried_text(findings: Findings) -> str | None:
 def cost_text(result: Result) -> str:
     trials = counted(len(result.records), "trial")
     runs = f"{result.runs_spent:.1f}" if result.runs_spent >= 1 else f"{result.runs_spent:.2f}"
-    return f"{result.steps_trained:,} steps in {trials}, as much as {runs} full runs"
+    scope = ", before and during confirm" if result.fresh_seeds else ""
+    return f"{result.steps_trained:,} steps in {trials}, as much as {runs} full runs{scope}"
 
 
 def outcome_text(result: Result) -> str | None:

@@ -233,11 +233,13 @@ class Result:
 
     def with_evidence(self) -> "Result":
         """With notes on where a script's scores came from."""
-        best, baseline = self.best, self.baseline
-        yours, ours = self.miniatures if self.is_predicted else (each and each.records[0] for each in (baseline, best))
-        shown = {"The baseline's score": yours, "The winner's score": None if ours is yours else ours}
+        if self.is_predicted:
+            yours, ours = ([record] if record else [] for record in self.miniatures)
+        else:
+            yours, ours = (list(entry.records) if entry else [] for entry in (self.baseline, self.best))
+        shown = {"The baseline's score": yours, "The winner's score": [] if ours == yours else ours}
         notes = [note for note in self.findings.notes if not note.startswith(tuple(shown))]
-        notes += [note for whose, record in shown.items() if record for note in evidence(self.task, whose, record)]
+        notes += [note for whose, runs in shown.items() if runs for note in evidence(self.task, whose, runs)]
         return replace(self, findings=replace(self.findings, notes=tuple(notes)))
 
     def to_dict(self) -> dict[str, Any]:

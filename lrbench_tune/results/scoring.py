@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from lrbench_tune.results.folder import log_file
 from lrbench_tune.results.habits import is_about
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
@@ -63,6 +64,12 @@ def in_hindsight(task: TaskProfile, records: Sequence[Record]) -> tuple[TaskProf
     return task, notes
 
 
-def evidence(task: TaskProfile, whose: str, record: Record) -> list[str]:
-    value = record.metrics.get(task.metric)
-    return [f"{whose} is from {each.evidence}." for each in record.scores.values() if each.value == value][:1]
+def evidence(task: TaskProfile, whose: str, records: Sequence[Record]) -> list[str]:
+    """`records` are one policy's seeds."""
+    first = records[0]
+    subject = whose if len(records) == 1 else f"{whose} is the mean of {len(records)} seeds. The first"
+    return [
+        f"{subject} is from {each.evidence} (trial output: {log_file(first.key)})."
+        for each in first.scores.values()
+        if each.value == first.metrics.get(task.metric)
+    ][:1]

@@ -129,6 +129,8 @@ def _run(course: Course, settings: HookSettings, command: Sequence[str], directo
     check_lengths(command, course.steps, epochs)
     if course.recipe and course.factor is None:
         course.recipe.policy.check(course.steps)
+    if course.recipe and sys.stderr.isatty():  # elsewhere the script's output stays as it is, for whatever reads it
+        logger.warning("Training with %s. A rate that the script prints is not the one in use.", course.recipe)
     spans_nodes = "SLURM_JOB_ID" in os.environ or any(Path(word).name in _CLUSTER_LAUNCHERS for word in command)
     with closing(Guard(directory if spans_nodes and os.access(directory, os.W_OK) else None)) as guard:
         environment = hooked_environment(os.environ, guard.folder, course, settings) | {"PWD": str(directory)}

@@ -37,7 +37,7 @@ _STORED_POLICIES = 2
 _LEAST_FOR_SHORT_RUNS, _LEAST_FOR_A_SECOND_SEED = 3, 6
 _LEAST_TRIALS = 3  # with room for fewer, a prediction spends none on the baseline
 _BASELINE_EVALUATIONS = 40
-_AT_AN_EDGE = "Of the rates searched, the {side} did best. A larger budget would look beyond it."
+_AT_AN_EDGE = "Of the rates searched, the {side} did best. A new search with a larger --budget would look beyond it."
 _UNAFFORDED = "Left out for want of budget: {optimizers}. A larger budget searches more optimizers."
 _ONE_TRY = (
     "This budget tries a single rate beside yours. --predict finds a better one for less, and --budget 3 checks it."

@@ -1,6 +1,7 @@
 """Real scripts as trials, without Ray."""
 
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -91,6 +92,23 @@ for epoch in range(int(sys.argv[1])):
     assert "at 40% of its length, before its decay" in notes(result)
     assert "scored by its best evaluation" in notes(result)
     assert f"The winner's score is from the line 'val loss {result.best.metrics['val loss']}'" in notes(result)
+
+
+def test_the_evidence_for_a_mean_says_so_and_names_a_log_that_holds_the_line():
+    result = followed(
+        script_of(f"{DESCENT}\nprint('val loss', train(5) + torch.rand(1).item())"), policies=["FIX(k=0.5)"], repeats=2
+    )
+    (note,) = (each for each in result.findings.notes if each.startswith("The winner's"))
+    line, log = re.search(r"mean of 2 seeds. The first is from the line '(.+)' .+: (.+)\)", note).groups()
+    assert line in Path(result.out, log).read_text()
+
+
+def test_at_a_terminal_apply_says_what_it_trains_with():
+    ours, theirs = os.openpty()
+    words = [sys.executable, "-m", "lrbench_tune", "apply", "FIX(k=0.1)", "--steps", "5", "--", "true"]
+    subprocess.run(words, stderr=theirs)
+    assert "Training with FIX(k=0.1)" in os.read(ours, 4096).decode()
+    os.close(ours), os.close(theirs)
 
 
 def test_challengers_that_fail_are_no_reason_to_keep_yours_and_a_rate_without_effect_is_said():
