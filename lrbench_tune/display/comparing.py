@@ -125,4 +125,5 @@ def order_at_own_rates(result: Comparison) -> list[str]:
     if all(ranks[ahead] < ranks[behind] for ahead, behind in leads):
         return []
     scores = ", ".join(f"{name} ({value_text(goal, result.by, own[name].metrics.get(result.by))})" for name in order)
-    return [f"At the rate that they share now, the order{where} is different: {scores}."]
+    difference = f"they do not tie{where}" if order == list(ranks) else f"the order{where} is different"
+    return [f"At the rate that they share now, {difference}: {scores}."]

@@ -70,6 +70,14 @@ def test_seeds_go_to_close_calls_and_none_to_a_setting_that_is_far_behind():
     assert "the order in miniature is different" in result.findings.notes[-1]
 
 
+def test_the_order_at_the_shared_rate_is_called_different_only_if_it_is():
+    seen = set()
+    for salt in range(6):
+        result = compared({"a": (0.05, 0), "b": (0.5, 0)}, salt, baseline="FIX(k=0.05)")
+        seen.add((result.best.setting, "is different" in result.findings.notes[-1]))
+    assert seen == {("a", False), ("b", True)}
+
+
 def test_a_budget_too_small_to_repeat_them_all_repeats_the_leaders_and_so_gives_intervals():
     result = compared({"a": (0.05, 0.1), "b": (0.05, 0), "c": (0.05, 0.02)}, budget=8)
     seeds = Counter(record.setting for record in result.records if record.role == "full")
