@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 import psutil
 
 _SECONDS_BETWEEN_LOOKS = 1
+_GUARD = "lrbench_tune.scripts.guard"  # it cleans up after a worker that is killed, and then ends by itself
 
 
 @contextmanager
@@ -38,7 +39,8 @@ def _reap_when_input_ends(pids: Iterable[int]) -> None:
         waiting.join(_SECONDS_BETWEEN_LOOKS)
     for process in seen:
         with suppress(psutil.Error):
-            process.kill()
+            if _GUARD not in process.cmdline():
+                process.kill()
 
 
 if __name__ == "__main__":
