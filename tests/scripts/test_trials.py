@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,7 +18,7 @@ from lrbench_tune.display.wording import headline
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.survey import own_run
 from lrbench_tune.results.folder import RunFolder
-from lrbench_tune.scripts import trials
+from lrbench_tune.scripts import injection, trials
 from lrbench_tune.workflows.search import Search
 
 
@@ -36,6 +37,15 @@ def test_a_bare_script_is_ended_at_the_evaluation_that_its_schedule_was_fitted_t
     record = train("0-50%: FIX(k=0.1); 50%-100%: FIX(k=0.2)", task.length_near(33))
     assert (task.metric, task.steps, record.steps_trained) == ("val loss", 90, 30)
     assert record.metrics["val loss"] == pytest.approx(2 * (0.9**15 * 0.8**15) ** 2, rel=1e-4)
+
+
+def test_a_project_that_holds_our_package_loads_the_hook_once(monkeypatch):
+    """As a clone does, or a project with lrbench-tune in its .venv."""
+    ours = Path(shutil.copytree(Path(lt.__file__).parent, "project/lrbench_tune")).absolute()
+    monkeypatch.setattr(injection, "_HOOK", str(ours / "scripts/hook"))
+    script = script_of(f"{DESCENT}\nprint('val loss', train(5))")
+    record = finished(runner_for(script)(own_run(0), script.examine()))
+    assert (record.error, record.steps_trained) == (None, 5)
 
 
 def test_a_single_epoch_over_a_loader_is_thinned():

@@ -104,7 +104,8 @@ class CopyOnWrite:
             is_code = f"{entry}/".startswith(f"{self._home}/") and not entry.startswith((sys.prefix, sys.base_prefix))
             return own if is_code and (_exists(own) or _exists(f"{own}.py")) else entry
 
-        sys.path[:] = map(copied, sys.path)
+        hook = Path(__file__).parent  # it may lie in their folder, and a copy of it would be installed a second time
+        sys.path[:] = [entry if Path(entry) == hook else copied(entry) for entry in sys.path]
         for name, finder in list(sys.modules.items()):
             if name.startswith("__editable__") and hasattr(finder, "MAPPING"):  # setuptools'
                 finder.MAPPING.update({package: copied(path) for package, path in finder.MAPPING.items()})
