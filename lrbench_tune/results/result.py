@@ -147,8 +147,8 @@ class Result:
     def conclusion(self) -> Conclusion | None:
         """Whether the best is "better" than the baseline, "not distinguishable" from it, or you should "keep yours".
 
-        It is "unmeasured" if the gain has no interval, and None if there is no baseline or no best. It is
-        "challengers failed" if every trial that could have beaten the baseline raised an error, and
+        It is "unmeasured" if the gain has no interval or the baseline no rival, and None if there is no baseline or no
+        best. It is "challengers failed" if every trial that could have beaten the baseline raised an error, and
         "predicted" if the recommendation has not been trained in full.
         """
         best, baseline = self.best, self.baseline
@@ -158,6 +158,8 @@ class Result:
             return "challengers failed"
         if not (best and baseline):
             return None
+        if len(self.ranking) == 1:
+            return "unmeasured"
         if gain := self.gain():
             return gain.conclusion
         if baseline.status == "failed":

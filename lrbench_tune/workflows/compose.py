@@ -96,13 +96,8 @@ class Compose(Workflow, name="compose"):
         steps = self.task.steps
         baseline = self.baseline_trials()
         yield Ahead(baseline)
-        found = yield from find_range(
-            self.task,
-            None,
-            self.seed,
-            self.task.length_near(max(1, steps // 9)),
-            Budget(3 * steps + 20, overhead=self.task.overhead),
-        )
+        allowance = Budget(3 * steps + 20)  # in updates alone: every stage rests on the range, however slow a start is
+        found = yield from find_range(self.task, None, self.seed, self.task.length_near(max(1, steps // 9)), allowance)
         composer = Composer(self.task, self.functions, self.stages, self.seed)
         rule = Plateau(**self.plateau) if self.plateau else None
         on_plateau = [composer.plateau_trial(found, rule)] if found and self.method != "branch" else []

@@ -91,6 +91,13 @@ def test_verdicts_without_a_gain(yours, ours, line):
     assert headline(result_of([record(YOURS, **yours), record(OURS, **ours)])) == line
 
 
+@pytest.mark.parametrize("others", [[], [record(OURS, role="range-test", status="diverged", steps=100)]])
+def test_a_baseline_without_a_rival_has_not_won(others):
+    result = result_of([record(YOURS, loss=1), *others])
+    assert (result.conclusion, is_advisable(result)) == ("unmeasured", False)
+    assert headline(result).startswith("No verdict: only yours was trained in full, with loss 1")
+
+
 def test_seeds_that_tie_on_a_rounded_metric_still_leave_doubt():
     runs = [record(policy, seed, loss=loss) for seed in range(3) for policy, loss in ((YOURS, 0.97), (OURS, 0.95))]
     assert headline(result_of(runs, SCRIPT)).endswith("a gain of 0.020 (95% interval 0.013 to 0.027).")

@@ -35,12 +35,18 @@ for step in range(40):
         torch.distributed.all_reduce(torch.ones(1))
     optimizer.step()
     moves.append(round(before - x[0].item(), 6))
-    time.sleep(0.04)
+    time.sleep(0.02 if step < 15 or moves[-1] != 0.5 else 0.5)  # a change is due, and may take a busy machine long
     if step % 5 == 4 and os.environ.get("RANK", "0") == "0":
         print("val loss", 1)
 print(f"moved {{moves}}\\n", end="")
 """
-FALLING = f"{DESCENT}\nfor _ in range(20): print('val loss', train(5)), time.sleep(0.2)\nprint('finished')"
+FALLING = f"""{DESCENT}
+for _ in range(20):
+    loss = train(5)
+    print("val loss", loss)
+    time.sleep(0 if 0.1 < loss < 1e60 else 1)  # it is due to be stopped
+print("finished")
+"""
 RULE = lt.Plateau(["FIX(k=0.5)", "FIX(k=0.25)"], monitor="val loss", patience=2, turn=0)
 
 
@@ -99,7 +105,7 @@ def test_two_ranks_change_at_the_same_update_and_stop_together(monkeypatch):
 
 
 def test_verify_stops_a_script_at_the_target_and_one_that_diverged_is_ended():
-    script = script_of(FALLING.replace("0.2", "0.05"))
+    script = script_of(FALLING)
     result = followed(script, Verify, baseline="FIX(k=0.1)", target=0.1, compare=False, budget=2)
     assert result.findings.verdict.reason == "FIX(k=0.1) met the target at step 15."
     assert "finished" not in log_of(result, result.best)

@@ -44,3 +44,12 @@ def test_a_tie_between_branches_goes_to_the_higher_rate(cost_of_a_high_rate, cho
 
     workflow = Compose(task=replace(PROFILE, validation_size=6000), method="branch", functions=["FIX"], stages=2)
     assert follow(workflow.plan(), outcome).outcome.notes[0].startswith(f"By branching: 0-450: FIX(k={chosen})")
+
+
+def test_a_slow_start_changes_nothing_that_is_composed():
+    def composed(overhead):
+        workflow = Compose(task=replace(PROFILE, overhead=overhead), method="plateau", functions=["FIX"], stages=4)
+        agenda = follow(workflow.plan(), lambda trial: {"accuracy": 1 / (1 + abs(trial.policy.peak - 0.3))})
+        return [str(record.policy) for record in agenda.records.values() if record.role == "full"]
+
+    assert composed(0) == composed(PROFILE.steps) == composed(100 * PROFILE.steps) == ["FIX(k=0.316)"]
