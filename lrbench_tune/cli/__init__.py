@@ -3,6 +3,8 @@
 Commands import torch and Ray only when they run, so that --help and quick errors stay quick.
 """
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -50,6 +52,7 @@ def _root(version: Version = False) -> None:
 
 
 def main() -> None:
+    atexit.register(gc.freeze)  # or Python would spend seconds at exit looking for garbage in torch and Ray
     try:
         app(prog_name="lrbench-tune")
     except (InputError, StorageError) as error:

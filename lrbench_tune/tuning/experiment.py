@@ -43,7 +43,12 @@ def run_experiment(
     # By default Tune starts one worker at a time for a searcher of ours.
     settings = _TUNE_SETTINGS | {"TUNE_MAX_PENDING_TRIALS_PG": str(resources.concurrency)}
     folder = RunFolder(driver.folder)
-    with environment(settings), _quiet(not verbose), _StopOnSignal(deadline) as stop:
+    with (
+        environment(settings),
+        ray_internals.without_counting_callbacks(),
+        _quiet(not verbose),
+        _StopOnSignal(deadline) as stop,
+    ):
         try:
             tune.run(
                 tune.with_parameters(RecordingTrainable, driver=driver),

@@ -58,6 +58,14 @@ def without_obituaries() -> AbstractContextManager[Any]:
     return _replaced("worker", "print_to_stdstream", _nothing)
 
 
+def without_counting_callbacks() -> AbstractContextManager[Any]:
+    """For its usage statistics, Tune would import W&B, MLflow and Comet wherever they are installed."""
+    with _explained("air._internal.usage.tag_callbacks"):
+        usage = importlib.import_module("ray.air._internal.usage")
+        _ = usage.tag_callbacks
+    return attribute(usage, "tag_callbacks", _nothing)
+
+
 def last_started_address() -> str | None:
     """Where `ray start` last put a cluster on this machine. It may have died since."""
     with _explained("services.find_bootstrap_address"):

@@ -34,6 +34,10 @@ def test_without_obituaries():
     assert "print_to_stdstream(" in inspect.getsource(worker.listen_error_messages)
 
 
+def test_without_counting_callbacks():
+    assert "air_usage.tag_callbacks(" in inspect.getsource(tune.run)
+
+
 def test_last_started_address(tmp_path, monkeypatch):
     monkeypatch.setenv("RAY_TMPDIR", str(tmp_path))
     assert ray_internals.last_started_address() is None
