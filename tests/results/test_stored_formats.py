@@ -100,6 +100,16 @@ def test_pickled_recipes_and_tasks_with_another_optimizer_still_train():
     assert things["scheduler"].get_last_lr() == pytest.approx([0.3])
 
 
+@pytest.mark.filterwarnings("ignore:Seems like `optimizer.step")
+def test_pickled_schedulers_go_on_from_their_third_step():
+    linear, on_plateau = pickle.loads((STORED / "schedulers-1.pkl").read_bytes())
+    for scheduler in (linear, on_plateau):
+        scheduler.step()
+    on_plateau.report(1), on_plateau.report(1)
+    assert (linear.get_last_lr(), on_plateau.get_last_lr()) == ([0.6, 0.3], [0.5, 0.25])
+    assert linear.state_dict()["joined_ratios"] == []
+
+
 def test_a_newer_run_folder_is_refused():
     result = Path(shutil.copytree(STORED / "run-1", "moved"), "result.json")
     result.write_text(result.read_text().replace('"format": 1', '"format": 99'))

@@ -56,6 +56,9 @@ class PolicyLR(LRScheduler):
         # Constructing the scheduler set step 0's rate, even if the optimizer had been restored before.
         self._apply()
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"joined_ratios": [], **state})  # which the oldest pickles lack
+
     def _admit_groups(self, step: int) -> None:
         """Those that were added while the rate was that step's."""
         for group in self.optimizer.param_groups[len(self.base_lrs) + len(self.joined_ratios) :]:
