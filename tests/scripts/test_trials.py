@@ -182,10 +182,10 @@ print("val loss", train(5))
 def test_a_silent_trial_is_ended_and_its_log_can_be_read_meanwhile(monkeypatch):
     code = "print('val loss', train(5))\nif x[0] < 0.9: print('stuck'), time.sleep(100)"
     task, folder = surveyed(script := script_of(DESCENT + code))[0], RunFolder("run")
-    monkeypatch.setattr(trials, "_LEAST_SILENCE", 5)
     trial = Trial(lt.parse_policy("FIX(k=0.1)"), 5)
     training = runner_for(script, folder)(trial, replace(task, habits=replace(task.habits, longest_silence=0)))
     wait_until(lambda: next(training) and "stuck" in Path(f"run/logs/{trial.key}.log").read_text())
+    monkeypatch.setattr(trials, "_LEAST_SILENCE", 1)  # only now, since its start is silent too
     assert "without output or an update" in finished(training).error
     assert "--trial-timeout of 0.5 s" in finished(runner_for(replace(script, trial_timeout="0.5s"))(trial, task)).error
 
