@@ -59,6 +59,7 @@ def test_bad_input_gets_one_line_and_status_2(arguments, message):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("own_files")
 def test_a_users_own_task_as_json():
     done = command("run", "trainables.py:task", "FIX(k=0.1)", "FIX(k=0)", "--json", "--cpus-per-trial", "2")

@@ -111,6 +111,7 @@ def test_a_file_can_hold_a_bare_function_and_a_scheduler():
         lt.load_task("mine.py:train")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ray_session")
 def test_run_and_verify_on_ray():
     def fussy(policy, steps, seed):

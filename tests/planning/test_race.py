@@ -131,6 +131,7 @@ def test_a_reachable_target_is_reached_within_the_budget(share, steps, budget):
     assert any("steps_to_target" in record.metrics for record in records)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ray_session")
 def test_the_fastest_policy_replays_and_optimizers_are_a_dimension():
     task = toy_task(steps=270)

@@ -96,6 +96,7 @@ def test_verify_and_range_test():
     assert (found.best, found.steps) == (1, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ray_session")
 @pytest.mark.parametrize(
     ("fault", "metric", "message"),

@@ -70,6 +70,7 @@ def test_a_trial_stops_at_the_target_under_tuner(tmp_path):
     assert sum(r.role == "race" for r in stored) == 2
 
 
+@pytest.mark.slow
 def test_a_checkpoint_restores_on_another_actor(tmp_path):
     config = {"policy": "COSINE(k=0.1)"}
     first = run_tune(toy_task(), tmp_path, config=config, stop={"training_iteration": 4}, checkpoint_config=AT_END)

@@ -32,6 +32,7 @@ def test_earlier_models_are_gone_and_gpus_are_hidden(monkeypatch):
     assert {(record.metrics["loss"], record.metrics["sees_gpus"]) for record in result.records} == {(1, 0)}
 
 
+@pytest.mark.slow
 def test_a_device_side_assert_is_reported_as_itself_and_ends_its_worker(tmp_path):
     def train(policy, steps, seed):
         if policy.peak == 2:

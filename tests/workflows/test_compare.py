@@ -115,6 +115,7 @@ def test_what_cannot_work_is_refused_at_once(words, message):
     assert (done.returncode, message in done.stderr, Path("runs").exists()) == (2, True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ray_session")
 def test_tasks_are_compared_stored_and_confirmed():
     def blind():

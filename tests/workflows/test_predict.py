@@ -59,6 +59,7 @@ def test_a_run_too_short_for_it_still_gets_an_answer_and_a_better_budget():
     assert "--budget 3, without --predict, would serve better" in " ".join(result.findings.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ray_session")
 def test_a_prediction_says_what_was_measured_and_confirm_makes_it_a_verdict(capsys):
     result = lt.search(toy_task(steps=540), budget=0.8, baseline="FIX(k=0.0001)", out="a")

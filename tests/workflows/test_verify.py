@@ -5,6 +5,7 @@ import lrbench_tune as lt
 from lrbench_tune.workflows.verify import Verify
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("ray_session")
 def test_an_empty_database_leads_to_phase_3_which_fills_it_for_phase_2():
     task = toy_task(steps=120)
