@@ -14,6 +14,7 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.tuning.overrides import attribute
 
 TESTED_RAY = "2.61"
+_PRIVATE = "ray._private"
 _ASK_THE_HEAD = """
 import sys, ray._raylet
 try:
@@ -60,10 +61,7 @@ def without_obituaries() -> AbstractContextManager[Any]:
 
 def without_counting_callbacks() -> AbstractContextManager[Any]:
     """For its usage statistics, Tune would import W&B, MLflow and Comet wherever they are installed."""
-    with _explained("air._internal.usage.tag_callbacks"):
-        usage = importlib.import_module("ray.air._internal.usage")
-        _ = usage.tag_callbacks
-    return attribute(usage, "tag_callbacks", _nothing)
+    return _replaced("usage", "tag_callbacks", _nothing, package="ray.air._internal")
 
 
 def last_started_address() -> str | None:
@@ -102,16 +100,16 @@ def trial_folder(trainable: Any) -> str:
         return str(storage.trial_fs_path if storage.storage_filesystem.type_name == "local" else trainable.logdir)
 
 
-def _replaced(module: str, dotted: str, value: object) -> AbstractContextManager[Any]:
+def _replaced(module: str, dotted: str, value: object, package: str = _PRIVATE) -> AbstractContextManager[Any]:
     *parents, name = dotted.split(".")
     with _explained(f"{module}.{dotted}"):
-        owner = functools.reduce(getattr, parents, _private(module))
+        owner = functools.reduce(getattr, parents, _private(module, package))
         getattr(owner, name)
     return attribute(owner, name, value)
 
 
-def _private(module: str) -> Any:
-    return importlib.import_module(f"ray._private.{module}")
+def _private(module: str, package: str = _PRIVATE) -> Any:
+    return importlib.import_module(f"{package}.{module}")
 
 
 def _nothing(*args: object, **kwargs: object) -> None:
