@@ -89,7 +89,7 @@ def headline(result: Result) -> str:
     if not (baseline and result.conclusion):
         missing = "The baseline failed." if baseline else "Give --baseline to learn the gain over yours."
         return f"Best {result.by}: {ours}. {missing}"
-    if len(result.ranking) == 1:
+    if result.is_unchallenged:
         return f"No verdict: only yours was trained in full, with {result.by} {ours}, so it was compared with nothing."
     if baseline.records == best.records:
         return f"Keep yours: it is already as good as we can find, with {result.by} {ours}."
@@ -173,7 +173,7 @@ def is_advisable(result: Result) -> bool:
         return result.is_predicted
     if not best or (result.fresh_seeds and is_verify):
         return bool(best and not _trouble(result, best))
-    is_yours = result.conclusion == "keep yours" or result.ranking == [result.baseline]
+    is_yours = result.conclusion == "keep yours" or result.is_unchallenged
     return bool(best.rank and (is_verify or not is_yours))
 
 

@@ -158,7 +158,7 @@ class Result:
             return "challengers failed"
         if not (best and baseline):
             return None
-        if len(self.ranking) == 1:
+        if self.is_unchallenged:
             return "unmeasured"
         if gain := self.gain():
             return gain.conclusion
@@ -166,6 +166,11 @@ class Result:
             return None
         # At least one of them diverged, or missed the target.
         return "better" if best.rank else "keep yours" if baseline.rank else "not distinguishable"
+
+    @property
+    def is_unchallenged(self) -> bool:
+        """Whether the baseline is alone in the ranking."""
+        return self.ranking == [self.baseline]
 
     @property
     def _challengers_failed(self) -> bool:
