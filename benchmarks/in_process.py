@@ -2,11 +2,13 @@
 for each, resumes where it stopped, and trains a trial that two methods ask for only once."""
 
 import json
+import math
 import time
 from dataclasses import replace
 from pathlib import Path
 
 import lrbench_tune as lt
+from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.plan import Agenda, Trial
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.training.loop.loaded import LoadedTask
@@ -63,6 +65,8 @@ class Gym:
         return self._records[trial.key]
 
     def _trained(self, trial: Trial) -> lt.Record:
+        if trial.scored_by:
+            return self._by_training_loss(trial)
         began, trainer = time.process_time(), Trainer(self._loaded, trial)
         while not (trainer.finished or trainer.step == trial.until):
             trainer.advance(trial.until)
@@ -78,3 +82,16 @@ class Gym:
         test_metrics = trainer.test_metrics() if trial.role == "full" else {}
         outcome = {"metrics": trainer.metrics | test_metrics, "curve": trainer.curve, "slices": trainer.slices}
         return record if trainer.diverged else replace(record, **outcome)
+
+    def _by_training_loss(self, trial: Trial) -> lt.Record:
+        """As a script's miniature is scored: by the mean over its last quarter, with no look at validation data."""
+        last = math.ceil(trial.steps / 4)
+        trainer = Trainer(self._loaded, replace(trial, eval_every=trial.steps - last or 1))
+        while not trainer.finished:
+            trainer.advance()
+        return trial.record(
+            "diverged" if trainer.diverged else "completed",
+            optimizer=str(trial.optimizer or self.profile.optimizer),
+            steps_trained=trainer.step,
+            metrics={} if trainer.diverged else {TRAINING_LOSS: trainer.curve[-1]["train_loss"]},
+        )

@@ -4,6 +4,7 @@ import itertools
 import math
 import random
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import optuna
 from in_process import Gym
 
 import lrbench_tune as lt
+from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.search.levers import LEVERS
 from lrbench_tune.planning.search.shapes import strong_shapes
 from lrbench_tune.policies.optimizers import OPTIMIZERS
@@ -31,6 +33,15 @@ def search(gym: Gym, usual: str, seed: int, budget: float, vary: tuple[str, ...]
     """With the usual recipe as its baseline, whose run is part of the budget."""
     request = Search(task=gym.profile, budget=budget, baseline=usual, seed=seed, vary=vary, predicts=budget <= 1)
     return str(gym.follow(request).recommended)
+
+
+def search_by_training_loss(gym: Gym, usual: str, seed: int, budget: float) -> str:
+    """As for a script with no evaluation in reach. Nothing is known of a script's examples or epochs either."""
+    unknown = dict.fromkeys(("steps_per_epoch", "batch_size", "validation_size"))
+    task = replace(gym.profile, miniature_metric=TRAINING_LOSS, **unknown)
+    return str(
+        gym.follow(Search(task=task, budget=budget, baseline=usual, seed=seed, vary=LEVERS, predicts=True)).recommended
+    )
 
 
 def grid_rates(gym: Gym, usual: str) -> dict[str, list[float]]:
@@ -143,6 +154,7 @@ class Method(NamedTuple):
 METHODS = {
     "usual": Method("The usual recipe", lambda gym, usual, seed, budget: usual, [1]),
     "all": Method("`search --vary all`", search, [6, 3, 2, 1, 0.5]),
+    "training-loss": Method("`search --predict --vary all`, by training loss", search_by_training_loss, [1]),
     "schedule": Method("`search`", partial(search, vary=LEVERS[:1]), [6]),
     "bisected": Method("WSD, bracketed and bisected", bisected, [6]),
     "schedule-free": Method("Schedule-Free's defaults", lambda *_: SCHEDULE_FREE_DEFAULTS, [1]),

@@ -14,7 +14,7 @@ from pathlib import Path
 from common import print_table
 
 import lrbench_tune as lt
-from lrbench_tune.results.habits import GroupPlan, Layout
+from lrbench_tune.results.facts import GroupPlan, Layout
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.injection import HookSettings, hooked_environment
 from lrbench_tune.scripts.snapshot import Snapshot

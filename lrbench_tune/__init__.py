@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from lrbench_tune.workflows.compose import compose
     from lrbench_tune.workflows.confirm import confirm
     from lrbench_tune.workflows.doctor import doctor
+    from lrbench_tune.workflows.inspect import inspect
     from lrbench_tune.workflows.range_test import range_test
     from lrbench_tune.workflows.rank import rank
     from lrbench_tune.workflows.recommend import recommend
@@ -69,6 +70,7 @@ _HOMES = {
     "compose": "workflows.compose",
     "confirm": "workflows.confirm",
     "doctor": "workflows.doctor",
+    "inspect": "workflows.inspect",
     "range_test": "workflows.range_test",
     "rank": "workflows.rank",
     "recommend": "workflows.recommend",
@@ -104,6 +106,7 @@ __all__ = [
     "confirm",
     "doctor",
     "from_scheduler",
+    "inspect",
     "load_result",
     "load_task",
     "local_ray",

@@ -11,6 +11,7 @@ from lrbench_tune.errors import InputError, check_name, check_number
 Mode = Literal["min", "max"]
 
 RESERVED = ("step", "lr", "best_step", "steps_to_target", "policy_params", "done")  # names of other results
+TRAINING_LOSS = "training_loss"  # a script's, as read at `backward`, over the last quarter of a trial
 _FRACTIONS = frozenset({"accuracy", "top5"})
 _COSTS = frozenset({"best_step", "steps_to_target", "policy_params"})
 _LOSS = re.compile(r".*loss|errors?|err|entropy|perplexity|ppl|nll|bpc|r?mse|mae|s?mape|wer|cer")
@@ -21,7 +22,7 @@ _CUSTOMARY_MIN = re.compile(r"fid|std|seconds|brier|ece|crps|rmsle|regret|distan
 _CUSTOMARY_MAX = re.compile(
     r"top\d+|confidence|f1|f2|fscore|auc|auroc|auprc|ap|map|precision|recall|sensitivity|specificity|m?iou|dice|"
     r"jaccard|bleu|rouge[12l]?|meteor|ndcg|mrr|r2|psnr|ssim|mcc|kappa|pearsonr?|spearmanr?|corr|correlation|rewards?|"
-    r"returns?|fitness|quality"
+    r"rew|returns?|fitness|quality"
 )
 _BARE_SCORE = re.compile(r"((val|valid|validation|eval|dev|test|best|mean|final)[\W_]*)*score", re.IGNORECASE)
 

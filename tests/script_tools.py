@@ -10,7 +10,7 @@ from tempfile import mkdtemp
 import lrbench_tune as lt
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.planning.plan import Agenda
-from lrbench_tune.planning.survey import own_run
+from lrbench_tune.planning.probe import own_run
 from lrbench_tune.planning.trainee import Worker
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.scripts.course import Course
@@ -68,7 +68,7 @@ def followed(script, workflow=Run, **request):
         trial = agenda.next_trial()
         task = execution._task(trial.setting)
         record = finished(runner(trial, task))
-        if record.status == "failed" and not task.habits:
+        if record.status == "failed" and trial.own_schedule:
             raise lt.InputError(record.error)
         agenda.add(replace(record, optimizer=record.optimizer or task.optimizer))
     return execution._result(tuple(agenda.stored.values()), agenda.outcome)
@@ -100,7 +100,7 @@ def watched(*happenings, metric=None, trial=None, is_over=True, **options):
 
 
 def recorded(*happenings, status=0, **options):
-    return record_of(watched(*happenings, **options), status, 1)
+    return record_of(watched(*happenings, **options), status)
 
 
 def scored(*happenings, **options):

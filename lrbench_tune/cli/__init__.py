@@ -26,7 +26,8 @@ for command in (
     training.range_test,
 ):
     app.command(cls=TaskOrCommand)(command)
-app.command(cls=EndsInCommand)(training.apply)
+for command in (checking.inspect, training.apply):
+    app.command(cls=EndsInCommand)(command)
 for command in (
     training.confirm,
     training.resume,

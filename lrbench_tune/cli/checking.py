@@ -1,4 +1,4 @@
-"""Checking a machine or a cluster."""
+"""Checking a script, a machine or a cluster."""
 
 from typing import Annotated
 
@@ -6,8 +6,39 @@ import typer
 from typer import Option
 
 import lrbench_tune as lt
-from lrbench_tune.cli.options import Address, Json, Verbose, print_json
+from lrbench_tune.cli.options import (
+    Address,
+    Command,
+    Epochs,
+    Json,
+    Metric,
+    Mode,
+    Steps,
+    Verbose,
+    metric_option,
+    print_json,
+)
 from lrbench_tune.display.terminal import Terminal
+
+
+def inspect(
+    steps: Steps = None,
+    epochs: Epochs = None,
+    metric: Metric = None,
+    mode: Mode = None,
+    as_json: Json = False,
+    command: Command = None,
+) -> None:
+    """Probe the script after --, and show what would be tuned, on what evidence, and at what cost."""
+    if not command:
+        raise lt.InputError("Give the command after --, as in: lrbench-tune inspect -- python train.py")
+    from lrbench_tune.workflows.inspect import inspection_of
+
+    inspection = inspection_of(lt.Script(command, metric_option(metric, mode), steps=steps, epochs=epochs))
+    if as_json:
+        print_json(inspection.to_dict())
+    else:
+        Terminal().sections(inspection.sections())
 
 
 def doctor(

@@ -51,6 +51,13 @@ Version = Annotated[bool, Option("--version", help="Print the version.")]
 
 Command = Annotated[list[str] | None, Option(WORD, hidden=True)]
 Epochs = Annotated[int | None, Option(min=1, metavar="N", help="Epochs in a full run: what {epochs} stands for.")]
+Steps = Annotated[
+    int | None, Option(min=1, metavar="N", help="Optimizer updates in a full run, or what {steps} stands for.")
+]
+Metric = Annotated[
+    str | None,
+    Option(metavar="NAME", help="The one that decides. For a script, its label. Default: its validation metric."),
+]
 Mode = Annotated[str | None, Option(metavar="min|max", help="Which way the metric is better, unless that is plain.")]
 
 
@@ -58,15 +65,10 @@ Mode = Annotated[str | None, Option(metavar="min|max", help="Which way the metri
 class TaskOptions:
     task: TaskName
     data: Annotated[Path | None, Option(metavar="DIR", help="The folder with the task's data set.")] = None
-    steps: Annotated[
-        int | None, Option(min=1, metavar="N", help="Optimizer updates in a full run, or what {steps} stands for.")
-    ] = None
+    steps: Steps = None
     epochs: Epochs = None
     precision: Annotated[str | None, Option(metavar="NAME", help="float32, bfloat16 or float16.")] = None
-    metric: Annotated[
-        str | None,
-        Option(metavar="NAME", help="The one that decides. For a script, its label. Default: its validation metric."),
-    ] = None
+    metric: Metric = None
     mode: Mode = None
     score: Annotated[
         str | None,

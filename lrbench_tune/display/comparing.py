@@ -9,8 +9,8 @@ from lrbench_tune.display.values import entry_text, gain_text, nearby, rank_text
 from lrbench_tune.durations import duration_text
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import TunedSetting
-from lrbench_tune.results.habits import is_about
 from lrbench_tune.results.ranking import Entry
+from lrbench_tune.results.tolerance import is_about
 
 _VERDICTS = {"better": "is better than", "unmeasured": "may be ahead of"}
 _CLEAR = 0.02  # of a score: a smaller lead in one run may be noise
@@ -94,7 +94,7 @@ def comparison_lines(result: Comparison) -> list[str]:
 
 def held_equal(settings: Sequence[TunedSetting]) -> str:
     tasks = [each.task for each in settings]
-    epochs = [task.epochs or (task.steps / task.steps_per_epoch if task.steps_per_epoch else 0) for task in tasks]
+    epochs = [task.steps / task.steps_per_epoch if task.steps_per_epoch else 0 for task in tasks]
     steps = [task.steps for task in tasks]
     has_same_epochs = max(epochs) < 1.05 * min(epochs)
     if is_about(min(steps), max(steps)):

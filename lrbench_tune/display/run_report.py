@@ -33,7 +33,8 @@ def report_html(result: Result) -> str:
     screened = [record for record in result.records if record.role in ("miniature", "full") and not record.observed]
     measured = {str(r.policy): r for r in reversed(result.records) if r.mopt and r.role == "full"}
     advice = [each for each in result.findings.mopt if each.policy in measured]
-    recommended = None if result.best and result.best.records[0].observed else result.recommended
+    is_yours = result.conclusion == "no signal" or (result.best and result.best.records[0].observed)
+    recommended = None if is_yours else result.recommended
     choice = (recommended.optimizer or task.optimizer, recommended.policy.peak) if recommended else None
     return render(
         "report.html",
@@ -46,7 +47,7 @@ def report_html(result: Result) -> str:
         comparison=comparison and (comparison_table(comparison), plots.settings_figures(comparison)),
         screening=not comparison
         and any(r.role == "miniature" for r in screened)
-        and plots.screening_figure(screened, task.goal, choice),
+        and plots.screening_figure(screened, task.miniature_goal, choice),
         staged=staged[:_STAGED_POLICIES],
         mopt=[(each, plots.mopt_figure(measured[each.policy], each)) for each in advice[:_MOPT_PLOTS]],
         to_target=on_target and plots.target_figure(_leaders(result, on_target, _BARS)),

@@ -4,7 +4,7 @@ import math
 import shlex
 import shutil
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from rich import box
 from rich.console import Console
@@ -25,10 +25,11 @@ from lrbench_tune.display.wording import (
     prediction_lines,
     range_text,
     recipe_name,
+    score_text,
     snippet,
     untried_text,
 )
-from lrbench_tune.metrics import Metric
+from lrbench_tune.metrics import TRAINING_LOSS, Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import LRRange
@@ -59,6 +60,16 @@ class Terminal:
         table = Table(*columns, box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for row in rows:
             table.add_row(*map(printable, row))
+        self._console.print(table)
+
+    def sections(self, lines: Mapping[str, Sequence[str]]) -> None:
+        """Each heading that has any, beside its lines."""
+        table = Table(
+            Column(style="bold", no_wrap=True), Column(overflow="fold"), box=None, show_header=False, pad_edge=False
+        )
+        for heading, texts in lines.items():
+            for number, text in enumerate(texts):
+                table.add_row("" if number else heading, printable(text))
         self._console.print(table)
 
     def ranking(self, entries: Sequence[Entry], by: str, goal: Metric, baseline: Entry | None = None) -> None:
@@ -123,6 +134,8 @@ class Terminal:
     def result(self, result: Result) -> None:
         task, is_range_test = result.task, result.workflow == "range-test"
         source = "by its own metric" if task.command else "on validation data"
+        if task.metric == TRAINING_LOSS or (result.is_predicted and task.miniature_metric):
+            source = "by its training loss"
         self.say(headline(result), "bold" if result.succeeded else "bold red")
         self.say()
         if not isinstance(result, Comparison):
@@ -164,19 +177,17 @@ class Terminal:
     def _miniatures(self, result: Result) -> None:
         """The longest, which the prediction rests on."""
         (yours, ours), task = result.miniatures, result.task
-        assert ours
+        if ours is None:
+            return
+        goal = task.goal_of(ours)
         records = [r for r in result.records if r is yours or (r.role == "miniature" and r.steps == ours.steps)]
-        records.sort(key=lambda r: -task.goal.merit(r.metrics[task.metric]) if task.metric in r.metrics else math.inf)
+        records.sort(key=lambda r: -goal.merit(r.metrics[goal.name]) if goal.name in r.metrics else math.inf)
         rows = [
-            [
-                f"{policy_name(r)}  (baseline)" if r is yours else policy_name(r),
-                r.optimizer,
-                value_text(task.goal, task.metric, r.metrics[task.metric]) if task.metric in r.metrics else r.status,
-            ]
+            [f"{policy_name(r)}  (baseline)" if r is yours else policy_name(r), r.optimizer, score_text(goal, r)]
             for r in records
             if r is yours or r in records[:_SEARCH_ROWS]
         ]
-        self.table(["policy", "optimizer", f"{task.metric} at {ours.steps:,} steps"], rows)
+        self.table(["policy", "optimizer", f"{goal.name} at {ours.steps:,} steps"], rows)
 
     def _winner(self, result: Result, best: Entry) -> None:
         score = value_text(result.task.goal, result.by, best.metrics.get(result.by))

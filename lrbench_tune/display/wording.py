@@ -14,7 +14,7 @@ from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, LRRange, MOptAdvice, Verdict
 from lrbench_tune.results.gain import Gain
-from lrbench_tune.results.profile import Ability
+from lrbench_tune.results.profile import Ability, ScriptProfile
 from lrbench_tune.results.ranking import Board, Entry
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
@@ -72,6 +72,9 @@ def headline(result: Result) -> str:
     best, baseline, goal = result.best, result.baseline, result.task.goal
     if isinstance(result, Comparison):
         return comparison_headline(result)
+    if result.conclusion == "no signal":
+        cause = "the trials could not tell recipes apart" if result.miniatures[1] else "no short trial can be scored"
+        return f"No signal: {cause}, so keep yours."
     if result.is_predicted:
         return f"Predicted: {result.recommended}. {_measured_text(result)}"
     if result.conclusion == "challengers failed":
@@ -105,39 +108,33 @@ def headline(result: Result) -> str:
 
 
 def _measured_text(result: Result) -> str:
+    """Each score stands beside the recipe that got it."""
     (yours, ours), task = result.miniatures, result.task
     assert ours
+    goal = task.goal_of(ours)
+    recipe = ours.policy if ours.optimizer == task.optimizer else f"{ours.optimizer} @ {ours.policy}"
+    text = f"At 1/{task.steps / ours.steps:.0f} of the length, {recipe} got {goal.name} {score_text(goal, ours)}"
+    return f"{text}, and yours {score_text(goal, yours)}." if yours else f"{text}."
 
-    def value(record: Record) -> str:
-        return (
-            value_text(task.goal, task.metric, record.metrics[task.metric])
-            if task.metric in record.metrics
-            else record.status
-        )
 
-    opening = f"At 1/{task.steps / ours.steps:.0f} of the length"
-    if not yours:
-        return f"{opening}, {task.metric} {value(ours)}."
-    return f"{opening}, {task.metric}: yours {value(yours)} and this {value(ours)}."
+def score_text(goal: Metric, record: Record) -> str:
+    return value_text(goal, goal.name, record.metrics[goal.name]) if goal.name in record.metrics else record.status
 
 
 def prediction_lines(result: Result) -> list[str]:
     """What was measured and what is predicted, beyond the headline."""
-    prediction, (yours, ours) = result.findings.prediction, result.miniatures
+    prediction, (yours, ours), task = result.findings.prediction, result.miniatures, result.task
     if not (result.is_predicted and prediction and ours):
         return []
-    name = f"{ours.optimizer} @ {ours.policy}"
-    lines = [f"Measured: {name}, for {ours.steps:,} steps. Predicted: its peak for {result.task.steps:,} steps."]
+    if not prediction.has_signal:
+        return ["A search with --budget 3 compares full runs, in which a difference may show."]
+    lines = [f"The peak for {task.steps:,} steps is predicted from the miniatures, and has not been trained."]
     if prediction.low < prediction.high:
         lines.append(f"Peaks from {prediction.low:g} to {prediction.high:g} should be about as good.")
-    if yours and yours.observed and result.task.is_cut_short(ours.steps):
+    if yours and yours.observed and isinstance(task, ScriptProfile) and task.is_cut_short(ours.steps):
         lines.append("Yours was ended there, before its own schedule had finished, so this overstates the difference.")
-    if (
-        yours
-        and ours.metrics
-        and yours.metrics
-        and result.task.goal.meets(yours.metrics[result.by], ours.metrics[result.by])
-    ):
+    goal = task.goal_of(ours)
+    if yours and goal.meets(yours.metrics.get(goal.name), ours.metrics[goal.name]):
         lines.append("Yours did no worse in miniature, so there may be nothing to gain.")
     confirm = f"lrbench-tune confirm {shlex.quote(nearby(result.out))}"
     return [*lines, f"The gain at full length is not known. For a verdict: {confirm}"]
@@ -169,8 +166,8 @@ def is_advisable(result: Result) -> bool:
     best, is_verify = result.best, result.findings.verdict
     if isinstance(result, Comparison):
         return bool(best) and result.conclusion != "challengers failed"
-    if result.conclusion in ("challengers failed", "predicted"):
-        return result.is_predicted
+    if result.conclusion in ("challengers failed", "predicted", "no signal"):
+        return result.conclusion == "predicted"
     if not best or (result.fresh_seeds and is_verify):
         return bool(best and not _trouble(result, best))
     is_yours = result.conclusion == "keep yours" or result.is_unchallenged

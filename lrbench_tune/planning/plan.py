@@ -32,6 +32,10 @@ class Trial(RunSettings):
     parent: str | None = None
     own_schedule: bool | None = None  # then `policy` is unused, and without `steps` it is a full run
     setting: str | None = None  # in a comparison, whose trial it is
+    scored_by: str | None = None  # in place of the task's metric
+    reach: float | None = None  # the share of a run, and the `seconds` of training, after which a probe is ended
+    seconds: float | None = None
+    must_end: bool | None = None  # then it does not go on to measure a length that cannot be counted
 
     @cached_property
     def key(self) -> str:
@@ -47,10 +51,6 @@ class Trial(RunSettings):
 
 class Ahead(tuple[Trial, ...]):
     """Trials that the plan will ask for later. Yielding them does not wait; idle workers may take them."""
-
-
-class Glimpse(tuple[Trial]):
-    """One trial that has been asked for. The reply is its next interim record, of role "partial", or its last."""
 
 
 class Recall(tuple[str, ...]):
@@ -108,10 +108,6 @@ class Agenda(Generic[T]):
         self._missing.discard(record.key)
         if not self._missing and not self.finished:
             self._advance(self._reply())
-
-    def glimpse(self, record: Record) -> None:
-        if isinstance(self._batch, Glimpse) and record.key in self._missing:
-            self._advance([record])
 
     def give_up(self, error: str) -> set[str]:
         """Step the plan to its end as if every trial from now on failed. Returns their keys."""

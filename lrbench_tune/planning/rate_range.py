@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 
 from lrbench_tune.metrics import Metric
@@ -30,13 +31,15 @@ def find_range(
 ) -> Plan[LRRange | None]:
     """None if no rate trained."""
     kind = optimizer.kind if optimizer else task.optimizer_kind
+    goal, scored_by = (task.miniature_goal, task.miniature_metric) if steps < task.steps else (task.goal, None)
 
     def train(wave: Sequence[float]) -> Plan[list[Record]]:
-        return budget.train(Trial(FIX(k), steps, seed, optimizer, eval_every=steps, role="range-test") for k in wave)
+        first = Trial(FIX(0), steps, seed, optimizer, eval_every=steps, role="range-test", scored_by=scored_by)
+        return budget.train(replace(first, policy=FIX(k)) for k in wave)
 
     rates = rates or grid_around(kind.usual_rate, factor, 6)
-    records = yield from climb(train, rates, factor, partial(_best, metric=task.goal))
-    return good_range(records, task.goal)
+    records = yield from climb(train, rates, factor, partial(_best, metric=goal))
+    return good_range(records, goal)
 
 
 def _best(records: Mapping[float, Record], metric: Metric) -> float:

@@ -27,14 +27,14 @@ class Worker(NamedTuple):
 class Progress(NamedTuple):
     """`steps_trained` leaves out the steps that came from another trial's checkpoint.
 
-    A `glimpse` is the record that the trial would have if it ended now. `policy` is given once that has changed.
+    `policy` is given once that has changed. `news` are sentences that the user should read now.
     """
 
     step: int
     steps_trained: int
     evaluation: Point
-    glimpse: Record | None = None
     policy: Policy | None = None
+    news: tuple[str, ...] = ()
 
 
 Training = Generator[Progress, None, Record]

@@ -63,7 +63,8 @@ class Verdict:
 class Prediction:
     """A `recipe` for the full run that has not been trained in full. Peaks from `low` to `high` are about as good.
 
-    `measured` and `baseline_measured` are the keys of its miniature and the baseline's, of `length` steps.
+    `measured` and `baseline_measured` are the keys of its miniature and the baseline's, of `length` steps. The
+    first is of the best miniature, whose peak is seldom the recipe's own. Without a signal the recipe is the baseline.
     """
 
     recipe: str
@@ -73,6 +74,7 @@ class Prediction:
     measured: str
     baseline: str | None = None  # unless it is a script's own schedule
     baseline_measured: str | None = None
+    has_signal: bool = True
 
 
 @dataclass(frozen=True)

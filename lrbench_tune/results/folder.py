@@ -20,7 +20,7 @@ from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.results.record import Record
 
 T = TypeVar("T")
-RUN_FORMAT = 3
+RUN_FORMAT = 4
 REQUEST, RESULT, REPORT, TASK, BEST_WEIGHTS = "run.json", "result.json", "report.html", "task.pkl", "best.pt"
 TRIALS, CHECKPOINTS, SNAPSHOTS, WEIGHTS = "trials", "checkpoints", "snapshots", "weights"
 _OBJECT_STORES = ("s3", "gcs", "abfs")

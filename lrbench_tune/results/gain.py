@@ -11,7 +11,9 @@ from lrbench_tune.metrics import Metric, binomial_variance
 from lrbench_tune.results.ranking import Entry, difference
 from lrbench_tune.results.record import Record
 
-Conclusion = Literal["better", "not distinguishable", "keep yours", "unmeasured", "challengers failed", "predicted"]
+Conclusion = Literal[
+    "better", "not distinguishable", "keep yours", "unmeasured", "challengers failed", "predicted", "no signal"
+]
 
 _ENOUGH_SEEDS = 3
 # With fewer, a run's seed noise is inferred. Another seed moves a comparison about as much as drawing this many

@@ -2,16 +2,18 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from enum import StrEnum
-from typing import Any, Self
+from typing import Any
 
 from lrbench_tune.errors import InputError, PolicyError
-from lrbench_tune.metrics import Metric, Mode, stored_metric
+from lrbench_tune.metrics import TRAINING_LOSS, Metric, Mode, stored_metric
 from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerKind, OptimizerSpec, kind_of, parse_optimizer
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.recipe import Recipe, recipe_of
-from lrbench_tune.results.habits import Habits
+from lrbench_tune.results.facts import ScriptFacts
+from lrbench_tune.results.record import Record
+from lrbench_tune.results.upgrading import upgraded_profile
 
 
 class Ability(StrEnum):
@@ -43,8 +45,6 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class TaskProfile:
-    """Until a script `is_surveyed`, its `optimizer` and `habits` are empty, as are `steps` and `mode` unless given."""
-
     name: str
     dataset: str
     model: str
@@ -62,26 +62,30 @@ class TaskProfile:
     settings: str = ""  # whatever else makes results incomparable: precision, clipping, own hyperparameters
     mode: Mode | None = None  # the metric's, unless its name says all about it
     abilities: tuple[Ability, ...] = TASK_ABILITIES
-    stride: int = 1  # a shorter run lacks a multiple of this many steps, as when it must end with an epoch
     overhead: int = 0  # what starting and scoring a trial cost, in steps
     own_rate: float | None = None  # the highest of its own schedule
     takes: tuple[str, ...] = tuple(OPTIMIZERS)  # the optimizers that can take its own one's place, if any can
     has_hidden_matrices: bool = True  # without them, Muon is AdamW
-    command: tuple[str, ...] = ()  # a script's, with the folder that it runs in and the epochs of a full run
-    directory: str = ""
-    epochs: int | None = None
-    score: str = ""  # "last" or "best": which of a script's evaluations counts, if that is settled
-    score_is_inferred: bool = False
-    lengths: tuple[int, ...] = ()  # the shorter runs that a script can be made to train from outside
-    habits: Habits | None = None
+    miniature_metric: str | None = None  # if it is not the `metric`
+    command: tuple[str, ...] = ()  # a script's
 
     @property
     def goal(self) -> Metric:
         return stored_metric(self.metric, self.mode)
 
     @property
-    def is_surveyed(self) -> bool:
-        """Whether its optimizer, length and metric are known. A script's are only once it has run."""
+    def miniature_goal(self) -> Metric:
+        """What runs that are shorter than a full one are scored by."""
+        return stored_metric(self.miniature_metric) if self.miniature_metric else self.goal
+
+    def goal_of(self, record: Record) -> Metric:
+        """What that trial was scored by."""
+        is_by_loss = self.metric not in record.metrics and TRAINING_LOSS in record.metrics
+        return stored_metric(TRAINING_LOSS) if is_by_loss else self.goal
+
+    @property
+    def is_known(self) -> bool:
+        """Whether its optimizer, length and metric are. A script's are only once it has run."""
         return bool(self.optimizer)
 
     @property
@@ -94,17 +98,14 @@ class TaskProfile:
         return not self.can(Ability.BRANCH)
 
     @property
-    def takes_a_length(self) -> bool:
-        return any("{steps}" in word or "{epochs}" in word for word in self.command)
-
-    @property
     def takes_only_own(self) -> bool:
         """Whether no schedule can be laid over it, so that only its own can be scaled."""
-        return bool(self.habits and self.habits.layout.obstacle)
+        return False
 
-    def is_cut_short(self, steps: int) -> bool:
-        """Whether a run of that length is a longer one that is ended at an evaluation."""
-        return bool(self.lengths and self.habits and not self.habits.thinning) and steps < self.steps
+    @property
+    def is_erratic(self) -> bool:
+        """Whether seeds move its score far more than they move a supervised model's."""
+        return False
 
     def can(self, ability: Ability) -> bool:
         return ability in self.abilities
@@ -138,21 +139,55 @@ class TaskProfile:
         """The nearest length of run that it can train."""
         if not self.can(Ability.SHORTEN):
             return self.steps
-        if self.lengths:
-            return min((*self.lengths, self.steps), key=lambda length: abs(math.log(length / max(steps, 1))))
-        most_strides = (self.steps - (self.stride + 1) // 2) // self.stride
-        return self.steps - self.stride * max(0, min(most_strides, round((self.steps - steps) / self.stride)))
+        return self.steps - max(0, min(self.steps - 1, round(self.steps - steps)))
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"own_loop": self.own_loop}
 
-    @classmethod
-    def from_dict(cls, data: Mapping[str, Any]) -> Self:
-        fields = dict(data)
-        abilities = FUNCTION_ABILITIES if fields.pop("own_loop", False) else TASK_ABILITIES  # all that format 1 says
-        fields["abilities"] = tuple(map(Ability, fields.get("abilities", abilities)))
-        fields.update(
-            (name, tuple(fields[name])) for name in ("input_shape", "command", "takes", "lengths") if name in fields
-        )
-        fields["habits"] = fields.get("habits") and Habits.from_dict(fields["habits"])
-        return cls(**fields)
+    @staticmethod
+    def from_dict(data: Mapping[str, Any]) -> "TaskProfile":
+        stored = upgraded_profile(data)
+        abilities = FUNCTION_ABILITIES if stored.get("own_loop") else TASK_ABILITIES  # all that format 1 says
+        stored["abilities"] = tuple(map(Ability, stored.get("abilities", abilities)))
+        stored["facts"] = stored.get("facts") and ScriptFacts.from_dict(stored["facts"])
+        kind = ScriptProfile if stored.get("command") or stored.get("score") else TaskProfile
+        values: dict[str, Any] = {each.name: stored[each.name] for each in fields(kind) if each.name in stored}
+        values.update({name: tuple(value) for name, value in values.items() if isinstance(value, list)})
+        return kind(**values)
+
+
+@dataclass(frozen=True)
+class ScriptProfile(TaskProfile):
+    """Until it `is_known`, its `optimizer` and `facts` are empty, as are `steps` and `mode` unless they were given."""
+
+    directory: str = ""
+    epochs: int | None = None  # what {epochs} is in a full run
+    score: str = ""  # "last" or "best": which of its evaluations counts, if that is settled
+    score_is_inferred: bool = False
+    lengths: tuple[int, ...] = ()  # at which a run can be ended from outside; without any, placeholders shorten it
+    stride: int = 1  # a run that placeholders shorten lacks a multiple of this many steps
+    facts: ScriptFacts | None = None  # with their layout stretched to a full run
+
+    @property
+    def takes_a_length(self) -> bool:
+        return any("{steps}" in word or "{epochs}" in word for word in self.command)
+
+    @property
+    def takes_only_own(self) -> bool:
+        return bool(self.facts and self.facts.layout.obstacle)
+
+    @property
+    def is_erratic(self) -> bool:
+        return bool(self.facts and self.facts.loss_problem)
+
+    def is_cut_short(self, steps: int) -> bool:
+        """Whether a run of that length is a longer one that is ended from outside."""
+        return bool(self.lengths) and steps < self.steps
+
+    def length_near(self, steps: float) -> int:
+        if not self.can(Ability.SHORTEN):
+            return self.steps
+        if self.lengths:
+            return min((*self.lengths, self.steps), key=lambda length: abs(math.log(length / max(steps, 1))))
+        most_strides = (self.steps - (self.stride + 1) // 2) // self.stride
+        return self.steps - self.stride * max(0, min(most_strides, round((self.steps - steps) / self.stride)))

@@ -7,11 +7,12 @@ from typing import Any, Literal, NamedTuple, Self
 
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy, parse_policy
-from lrbench_tune.results.habits import Habits
+from lrbench_tune.results.facts import ScriptFacts
+from lrbench_tune.results.upgrading import upgraded_record
 
 Status = Literal["completed", "stopped", "diverged", "failed"]
 # full: the whole step budget. race: stops at a target. The others are aids, never ranked beside those.
-Role = Literal["full", "race", "miniature", "range-test", "partial"]
+Role = Literal["full", "race", "miniature", "range-test", "partial", "probe"]
 Point = Mapping[str, float]
 
 
@@ -26,18 +27,6 @@ class Score(NamedTuple):
     evidence: str  # the line, or the file and the key
 
 
-class Observation(NamedTuple):
-    """What a run under the trainee's own schedule showed about it."""
-
-    parameters: int
-    rate: float  # that its optimizer was built with
-    printed_after: Sequence[int]  # the last few updates after which the metric was printed
-    step_seconds: float
-    fixed_seconds: float
-    is_replaceable: bool = False  # whether another optimizer can take the place of its own
-    has_hidden_matrices: bool = False
-
-
 @dataclass(frozen=True)
 class Record:
     """One trial.
@@ -45,11 +34,13 @@ class Record:
     Attributes:
         key: Names its files in the run folder. Trials with the same settings have the same key.
         steps: The length that the policy was laid over.
-        role: "full"; "race" if it ends at a target; or an aid to the search: "miniature", "range-test" or "partial".
+        role: "full"; "race" if it ends at a target; or an aid to the search: "miniature", "range-test", "partial"
+            or "probe".
         status: "completed", "stopped" early, "diverged", or "failed" with an `error`.
         metrics: Those of its last evaluation, and those that come from its whole curve.
         curve: Each evaluation's metrics, with its `step` and `lr`.
         steps_trained: What it cost. A trial that stops early or starts from a shared prefix costs less than `steps`.
+        observed: Whether it ran under a script's own schedule, which its `policy` then describes.
         slices: A full run's last metrics on each of some fixed parts of the data, for a gain's interval.
         scores: A script's metric by each rule, such as "last" and "best", with the line or key that it came from.
     """
@@ -69,10 +60,10 @@ class Record:
     node: str = ""
     error: str | None = None
     notes: Sequence[str] = field(default=(), repr=False)
-    observed: Observation | None = field(default=None, repr=False)  # only under the trainee's own schedule
+    observed: bool = field(default=False, repr=False)
     slices: Mapping[str, Sequence[float]] = field(default_factory=dict, repr=False)
     scores: Mapping[str, Score] = field(default_factory=dict, repr=False)
-    habits: Habits | None = field(default=None, repr=False)
+    facts: ScriptFacts | None = field(default=None, repr=False)  # until it is put into the task's terms
     setting: str = field(default="", repr=False)  # in a comparison
 
     @property
@@ -87,19 +78,19 @@ class Record:
 
     def to_dict(self) -> dict[str, Any]:
         """As it is stored in the run folder."""
-        written = {"policy": str(self.policy), "habits": self.habits and asdict(self.habits)}
+        written = {"policy": str(self.policy), "facts": self.facts and asdict(self.facts)}
         return {f.name: getattr(self, f.name) for f in fields(self)} | written
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        data = upgraded_record(data)
         parsed = {
             "policy": parse_policy(data["policy"]),
             "curve": tuple(data.get("curve", ())),
             "mopt": tuple(MOptPoint(*point) for point in data.get("mopt", ())),
             "notes": tuple(data.get("notes", ())),
-            "observed": data.get("observed") and Observation(*data["observed"]),
             "scores": {rule: Score(*score) for rule, score in data.get("scores", {}).items()},
-            "habits": data.get("habits") and Habits.from_dict(data["habits"]),
+            "facts": data.get("facts") and ScriptFacts.from_dict(data["facts"]),
         }
         return cls(**{**data, **parsed})
 

@@ -149,11 +149,12 @@ class Result:
 
         It is "unmeasured" if the gain has no interval or the baseline no rival, and None if there is no baseline or no
         best. It is "challengers failed" if every trial that could have beaten the baseline raised an error, and
-        "predicted" if the recommendation has not been trained in full.
+        "predicted" if the recommendation has not been trained in full. It is "no signal" if a prediction's trials could
+        not tell recipes apart, and the baseline is then `recommended`.
         """
-        best, baseline = self.best, self.baseline
-        if self.is_predicted:
-            return "predicted"
+        best, baseline, prediction = self.best, self.baseline, self.findings.prediction
+        if prediction and self.is_predicted:
+            return "predicted" if prediction.has_signal else "no signal"
         if self._challengers_failed:
             return "challengers failed"
         if not (best and baseline):
@@ -230,10 +231,10 @@ class Result:
 
     @property
     def miniatures(self) -> tuple[Record | None, Record | None]:
-        """Of a prediction: the baseline's, and the recommendation's."""
+        """Of a prediction: the baseline's, and the best of the recommended optimizer's."""
         prediction, records = self.findings.prediction, {record.key: record for record in self.records}
         return (
-            (records.get(prediction.baseline_measured or ""), records[prediction.measured])
+            (records.get(prediction.baseline_measured or ""), records.get(prediction.measured))
             if prediction
             else (None, None)
         )
@@ -244,8 +245,9 @@ class Result:
             yours, ours = ([record] if record else [] for record in self.miniatures)
         else:
             yours, ours = (list(entry.records) if entry else [] for entry in (self.baseline, self.best))
-        shown = {"The baseline's score": yours, "The winner's score": [] if ours == yours else ours}
-        notes = [note for note in self.findings.notes if not note.startswith(tuple(shown))]
+        whose = "The best miniature's score" if self.is_predicted else "The winner's score"
+        shown = {"The baseline's score": yours, whose: [] if ours == yours else ours}
+        notes = [note for note in self.findings.notes if not note.startswith((*shown, "The best miniature's score"))]
         notes += [note for whose, runs in shown.items() if runs for note in evidence(self.task, whose, runs)]
         return replace(self, findings=replace(self.findings, notes=tuple(notes)))
 

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lrbench_tune.results.folder import log_file
-from lrbench_tune.results.habits import is_about
-from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.tolerance import is_about
 
 _RULES = {
     "best": "The script may stop early, so its trials differ in length, and each is scored by its best evaluation. "
@@ -23,28 +23,32 @@ def as_scored(record: Record, metric: str, rule: str) -> Record:
 
 def in_terms_of(task: TaskProfile, record: Record) -> Record:
     """A run under the script's own rates knows neither the unit of the task's steps, nor whether it stopped early."""
+    if not isinstance(task, ScriptProfile):
+        return record
     if task.score:
         record = as_scored(record, task.metric, task.score)
-    if not (record.habits and task.habits):
+    if not (record.facts and task.facts):
         return record
-    unit = task.steps / task.habits.layout.length
-    unit = 1 if is_about(task.habits.layout.length, task.steps) else unit
+    length = task.facts.layout.length
+    unit = 1 if is_about(length, task.steps) else task.steps / length
     counts = {
         name: round(record.metrics[name] * unit) for name in ("best_step", "steps_to_target") if name in record.metrics
     }
     return replace(
         record,
-        policy=record.policy if unit == 1 else record.policy.rescaled(task.habits.layout.length, task.steps),
+        policy=record.policy if unit == 1 else record.policy.rescaled(length, task.steps),
         steps=task.steps if record.role == "full" else round(record.steps * unit),
         steps_trained=round(record.steps_trained * unit),
         curve=[{**point, "step": round(point["step"] * unit)} for point in record.curve],
         metrics={**record.metrics, **counts},
-        habits=None,
+        facts=None,
     )
 
 
 def in_hindsight(task: TaskProfile, records: Sequence[Record]) -> tuple[TaskProfile, list[str]]:
     """What only all the trials together show about a script, with a note on each thing."""
+    if not isinstance(task, ScriptProfile):
+        return task, []
     full = [
         in_terms_of(task, record) for record in records if record.role == "full" and record.trained and record.scores
     ]
@@ -71,5 +75,5 @@ def evidence(task: TaskProfile, whose: str, records: Sequence[Record]) -> list[s
     return [
         f"{subject} is from {each.evidence} (trial output: {log_file(first.key)})."
         for each in first.scores.values()
-        if each.value == first.metrics.get(task.metric)
+        if each.value == first.metrics.get(task.goal_of(first).name)
     ][:1]

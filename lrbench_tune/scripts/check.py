@@ -5,23 +5,26 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lrbench_tune.results.habits import GroupPlan, Movement, is_about
+from lrbench_tune.results.facts import GroupPlan, Movement
+from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.layout import lay_out
+from lrbench_tune.scripts.facts.groups import lay_out
 from lrbench_tune.scripts.trace import Group, Rank, Trace
 
 _ROUNDING = 1e-3  # a rate may be held in a tensor of few digits
 _GUESS_TOLERANCE, _SHARE_MISGUESSED = 0.05, 0.05
 
 
-def wrong_rate(trace: Trace, course: Course) -> str | None:
-    """The first update, on any rank, that did not have the rate that was set for it."""
+def wrong_rate(trace: Trace, course: Course, since: int = 0) -> str | None:
+    """The first update from that round on, on any rank, that did not have the rate that was set for it."""
     for number, rank in trace.ranks.items():
         for group in rank.groups.values():
-            if course.factor is None and group.name not in course.plans:
+            plan = course.plans.get(group.name)
+            if course.factor is None and not (plan and plan.height):  # its plan was made as the run went on
                 continue
-            used, meant = np.asarray(group.used_rates), _meant(group, course, course.plans.get(group.name))
-            for index in np.flatnonzero(~np.isclose(used, meant, rtol=_ROUNDING, atol=1e-12, equal_nan=True))[:1]:
+            used, meant = np.asarray(group.used_rates), _meant(group, course, plan)
+            is_wrong = ~np.isclose(used, meant, rtol=_ROUNDING, atol=1e-12, equal_nan=True)
+            for index in np.flatnonzero(is_wrong & (np.asarray(group.rounds) >= since))[:1]:
                 where = f" on rank {number}" if number else ""
                 return (
                     f"Update {index + 1:,} of its group {group.name}{where} ran at a rate of {used[index]:.3g}, and "

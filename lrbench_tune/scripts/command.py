@@ -27,9 +27,10 @@ def mentions(command: Sequence[str], *names: str) -> bool:
 
 
 def check_lengths(command: Sequence[str], steps: int | None, epochs: int | None) -> None:
-    for name, value in (("steps", steps), ("epochs", epochs)):
-        if mentions(command, name) and not value:
-            raise InputError(f"The command has {{{name}}}, so give the {name} of a full run with --{name} N.")
+    missing = [name for name, value in (("steps", steps), ("epochs", epochs)) if mentions(command, name) and not value]
+    if missing:
+        has, give = (" and ".join(form.format(name) for name in missing) for form in ("{{{}}}", "--{} N"))
+        raise InputError(f"The command has {has}, so give the {' and '.join(missing)} of a full run with {give}.")
 
 
 def filled(command: Sequence[str], **values: int | None) -> list[str]:

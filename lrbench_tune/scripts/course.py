@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from lrbench_tune.policies import Recipe
 from lrbench_tune.policies.own import OWN
-from lrbench_tune.results.habits import GroupPlan, Layout
-from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.facts import GroupPlan, Layout
+from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,14 @@ class Course:
 
     @classmethod
     def on(cls, task: TaskProfile, recipe: Recipe | None, steps: int) -> "Course":
-        return cls(recipe, steps, task.habits.layout.stretched(steps / task.steps) if task.habits else None)
+        facts = task.facts if isinstance(task, ScriptProfile) else None
+        return cls(recipe, steps, facts.layout.stretched(steps / task.steps) if facts else None)
+
+    def stretched(self, factor: float) -> "Course":
+        """For a run that is so many times as long."""
+        steps = max(1, round(factor * self.steps))
+        recipe = self.recipe and self.recipe.rescaled(self.steps, steps)
+        return Course(recipe, steps, self.layout and self.layout.stretched(factor))
 
     @property
     def factor(self) -> float | None:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from lrbench_tune.reported import OUTPUT, TRIAL_VARIABLE
 from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.hook._lrbench_asking import ANSWERS
 from lrbench_tune.scripts.hook._lrbench_table import RATES
 from lrbench_tune.scripts.workspace import Workspace
 
@@ -30,10 +31,11 @@ class HookSettings:
     run: str = "apply"  # a checkpoint's counts of updates hold only for the run that saved it
     seed: int | None = None  # for Python, NumPy and torch, before the script starts
     seed_shift: int = 0  # of the seeds that the script sets itself
-    surveys: bool = False  # whether to describe its optimizers, which is slow
+    describes: bool = False  # whether to describe its optimizers, which is slow
+    counts_updates: bool = False  # whether to measure its length, in its first updates
+    reads_loss: bool = False
     uploads: bool = True
     is_live: bool = False  # whether the rates may be rewritten while it runs
-    thinning: Mapping[str, int] | None = None
 
 
 def hooked_environment(
@@ -46,9 +48,10 @@ def hooked_environment(
     """Writes what the hook needs to `folder`. With a `workspace`, it also guards the user's files and finds scores."""
     optimizer = course.recipe.optimizer_spec if course.recipe else None
     (folder / RATES).write_bytes(course.table.tobytes())
+    (folder / ANSWERS).touch()
     content = asdict(settings) | {
         "factor": course.factor,
-        "groups": {name: asdict(plan) if plan.length else None for name, plan in course.plans.items()},
+        "groups": {name: asdict(plan) for name, plan in course.plans.items()},
         "root": workspace and str(workspace.root),
         "home": workspace and str(workspace.home),
         "log": workspace and str(folder / OUTPUT),

@@ -1,15 +1,16 @@
 """What a user should know about a run of their script."""
 
-import shlex
 from collections.abc import Iterator
 from pathlib import Path
 
-from lrbench_tune.results.habits import Layout, is_about
+from lrbench_tune.display.script_facts import length_text, measuring_text, score_text, setup_text
+from lrbench_tune.results.facts import Layout, ScriptFacts
 from lrbench_tune.results.record import Status
+from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts import check, refusals
-from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.observing import movements
-from lrbench_tune.scripts.scores import choice
+from lrbench_tune.scripts.facts.gathering import movements
+from lrbench_tune.scripts.facts.length import counted_length, is_counted
+from lrbench_tune.scripts.refitting import Refitter
 from lrbench_tune.scripts.trace import Trace
 from lrbench_tune.scripts.watch import Watch
 from lrbench_tune.scripts.workspace import Workspace
@@ -18,25 +19,32 @@ _STILL_HIGH = 0.25  # of the way from the policy's last rate to its peak
 _MOMENTUM = "The script's scheduler still cycles momentum, by its own timing. A policy sets only the rate."
 
 
-def on_score(watch: Watch) -> str:
-    """Which number decides, and what else there was."""
-    series = watch.series
-    assert series
-    direction = "lower" if watch.metric.mode == "min" else "higher"
-    text = f"Scoring by {series.name!r}, from {series.key.source}; {direction} is better."
-    candidates = choice.candidates(watch.board.series.values())
-    others = [shlex.quote(name) for name in choice.names(candidates) if name != series.name]
-    return text if watch.asked or not others else f"{text} --metric could also name: {', '.join(others)}."
+def news(watch: Watch) -> Iterator[str]:
+    """What the first run has shown so far, for a user who is waiting."""
+    if not (is_counted(watch.trace) and watch.trace.main.groups):
+        return
+    facts = watch.facts(is_whole_run=False)
+    yield setup_text(facts)
+    if facts.steps and (watch.trial.reach or watch.trial.role == "full"):
+        yield length_text(facts.length)
+    elif watch.trial.reach and not watch.task.steps:
+        yield f"{length_text(facts.length)} {measuring_text(facts.length)}"
+    if facts.score and watch.series:
+        yield score_text(facts, watch.series.name, is_asked=bool(watch.asked))
 
 
-def on_habits(watch: Watch, layout: Layout) -> tuple[str, ...]:
-    if watch.task.habits:  # the baseline has said it all
-        return ()
-    return (*_on_series(watch), *on_layout(layout))
-
-
-def on_probe(watch: Watch) -> tuple[str, ...]:
-    return (on_score(watch),) if watch.series and watch.is_a_glance else ()
+def on_first_run(watch: Watch, facts: ScriptFacts, is_whole: bool) -> tuple[str, ...]:
+    if (
+        watch.trial.role == "probe" and not watch.trial.reach
+    ):  # a placeholder made it short, and the baseline may follow
+        return (*_on_series(watch, facts, is_whole=False),)
+    counted = counted_length(watch.trace)
+    length = [length_text(counted)] if counted.updates and not is_whole else []
+    if watch.trial.reach and is_whole and not counted.updates:
+        length = [
+            f"{length_text(counted)} One run measured it, as the baseline. --steps {facts.steps} would save that."
+        ]
+    return (*_on_series(watch, facts, is_whole), *length, *on_layout(facts.layout))
 
 
 def on_layout(layout: Layout) -> Iterator[str]:
@@ -76,26 +84,27 @@ def on_policy(watch: Watch, status: Status, share_done: float) -> tuple[str, ...
     return tuple(notes)
 
 
-def on_applying(trace: Trace, course: Course, has_finished: bool) -> Iterator[str]:
+def on_applying(trace: Trace, fit: Refitter, has_finished: bool) -> Iterator[str]:
+    course = fit.course
     for problem in trace.noted("problem")[:1]:
         yield f"The policy was not applied. {problem}"
     rank = trace.main
-    if not rank.rounds:
+    if not rank.groups:
         if has_finished:
             yield "No optimizer was seen to step, so the policy was not applied."
         return
-    if wrong := check.wrong_rate(trace, course):
+    if wrong := check.wrong_rate(trace, course, fit.changed_after):
         yield wrong
     if course.factor is not None:
         return
-    if resumed := max(group.counts[0] for group in list(rank.groups.values())[:1]):
+    if (resumed := next(iter(rank.groups.values())).counts[0]) and not fit.has_warned:
         yield f"The script's checkpoint had made {resumed:,} updates, so the policy went on from there."
     if trace.events["cycles_momentum"]:
         yield _MOMENTUM
     if not has_finished:
         return
     share = check.share_done(rank, course)
-    if share != 1:
+    if share != 1 and not (fit.has_warned and fit.course is fit.first):
         made = round(share * course.steps)
         yield f"The script made {made} updates, but the policy was laid over {course.steps}. Give --steps {made}."
     if names := check.misguessed(rank, course):
@@ -115,10 +124,10 @@ def on_effect(watch: Watch) -> tuple[str, ...]:
 
 
 def deaf_groups(watch: Watch) -> list[str]:
-    habits = watch.task.habits
-    if not habits or habits.seed != watch.trial.seed:
+    facts = watch.task.facts
+    if not facts or facts.seed != watch.trial.seed:
         return []
-    return check.without_effect(movements(watch.trace), habits.movements)
+    return check.without_effect(movements(watch.trace), facts.movements)
 
 
 def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterator[str]:
@@ -129,24 +138,26 @@ def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterato
         )
     for file in [file for file in trace.noted("wrote_outside") if Path(file).exists()][:1]:
         yield f"The script writes to {Path(file).parent} by an absolute path, which trials share."
-    for original in filter(None, map(workspace.users_own, map(Path, trace.noted("loaded_state")))):
-        yield (
-            f"Each trial loaded optimizer state from your {original}, and so went on from an earlier training. "
-            "To tune from the start, move that file away."
-        )
+    loaded = {event["loaded"]: event["what"] for event in trace.events["loaded"] if "/.cache/" not in event["loaded"]}
+    for file, what in loaded.items():
+        if original := workspace.users_own(Path(file)):
+            yield (
+                f"Each trial loaded {what} from your {original}, and so went on from an earlier training. "
+                "To tune from the start, move that file away."
+            )
     if services := sorted(trace.noted("switched_off")):
         yield f"Switched off in trials: {', '.join(services)}. They run under apply, or with --allow-uploads."
 
 
-def _on_series(watch: Watch) -> Iterator[str]:
+def _on_series(watch: Watch, facts: ScriptFacts, is_whole: bool) -> Iterator[str]:
     series, rounds = watch.series, watch.trace.main.rounds
     if not series or not series.sightings:
         return
-    yield on_score(watch)
+    yield score_text(facts, series.name, is_asked=bool(watch.asked))
     if series.is_per_batch:
         yield f"It gives {series.name!r} several times between two updates. The last of them counts."
     last = series.sightings[-1].after
-    if not is_about(last, rounds) and not series.is_noisy_reward:
+    if is_whole and not is_about(last, rounds) and not series.is_noisy_reward:
         yield f"The baseline's last {series.name!r} comes after update {last:,} of {rounds:,}; the rest is unscored."
 
 

@@ -6,16 +6,17 @@ import re
 from dataclasses import replace
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.planning.survey import stale_text
+from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.fitting import policy_near_rates
 from lrbench_tune.policies.own import OWN
-from lrbench_tune.results.habits import is_about
-from lrbench_tune.results.record import Point, Record, Status, summarise
+from lrbench_tune.results.record import Point, Record, Score, Status, summarise
 from lrbench_tune.results.scoring import as_scored
+from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts import check, notes, refusals
-from lrbench_tune.scripts.layout import own_rates
-from lrbench_tune.scripts.observing import habits_of, movements, observation, optimizer_name
+from lrbench_tune.scripts.facts.gathering import movements
+from lrbench_tune.scripts.facts.groups import own_rates
+from lrbench_tune.scripts.facts.loss import training_loss
 from lrbench_tune.scripts.scores import choice
 from lrbench_tune.scripts.scores.series import Series
 from lrbench_tune.scripts.watch import Watch
@@ -25,7 +26,7 @@ _NOT_FINITE = re.compile(r"(?i)\b(nans?|non-finite)\b")
 _ON_IMPROVEMENT = re.compile(r"(?i)best|improv|decreas|increas|sav(?:ed|ing)")
 
 
-def record_of(watch: Watch, exit_status: int | None, seconds: float) -> Record:
+def record_of(watch: Watch, exit_status: int | None) -> Record:
     """`exit_status` is None if the run was ended from outside."""
     try:
         status = _status(watch, exit_status)
@@ -33,7 +34,7 @@ def record_of(watch: Watch, exit_status: int | None, seconds: float) -> Record:
         steps = watch.course.step_after(watch.trace.main.rounds)
         return watch.trial.record("failed", error=str(error), steps_trained=steps, notes=notes.on_effect(watch))
     if watch.trial.own_schedule:
-        return own_record(watch, status, seconds)
+        return _own_record(watch, status)
     course = watch.course
     share = check.share_done(watch.trace.main, course) if watch.last_round is None else 1
     steps = round(share * course.steps) if watch.last_round is None else course.step_after(watch.last_round)
@@ -49,21 +50,23 @@ def record_of(watch: Watch, exit_status: int | None, seconds: float) -> Record:
     return _with_scores(record, watch, curve, is_off_length=share != 1)
 
 
-def own_record(watch: Watch, status: Status, seconds: float) -> Record:
+def _own_record(watch: Watch, status: Status) -> Record:
     """In its own terms: a step is a round of its longest training. results/scoring.py puts it into the task's."""
-    rank, habits = watch.trace.main, habits_of(watch)
-    layout = habits.layout
-    rates = [] if layout.obstacle else own_rates(rank, layout)
+    facts = watch.facts(is_whole_run=watch.last_round is None)
+    layout = facts.layout
+    rates = [] if layout.obstacle else own_rates(watch.trace.main, layout)
     policy: Policy = policy_near_rates(rates) if rates else OWN(1)
+    steps = watch.last_round or layout.length
     record = watch.trial.record(
         status,
+        role="full" if _is_whole(watch) else watch.trial.role,
         policy=policy,
-        steps=layout.length if watch.is_a_glance else watch.last_round or layout.length,
-        steps_trained=watch.last_round or layout.length,
-        optimizer=optimizer_name(watch.trace),
-        observed=observation(watch, seconds),
-        habits=habits,
-        notes=notes.on_habits(watch, layout) if watch.trial.role == "full" else notes.on_probe(watch),
+        steps=steps,
+        steps_trained=layout.length if watch.trial.reach else steps,
+        optimizer=facts.optimizer.name,
+        observed=True,
+        facts=facts,
+        notes=() if watch.task.facts else notes.on_first_run(watch, facts, _is_whole(watch)),
     )
     return _with_scores(record, watch, _curve(watch, layout.length / layout.rounds, rates), is_off_length=False)
 
@@ -80,15 +83,17 @@ def _status(watch: Watch, exit_status: int | None) -> Status:
     last = series.evaluations(watch.last_round or math.inf)[-1:] if series else []
     is_lost = bool(board.lost_rounds) and not watch.has_won
     crashed_on_nan = exit_status and not is_own and any(map(_NOT_FINITE.search, board.excerpt.likely_causes))
-    if trace.main.rounds and (is_lost or crashed_on_nan or any(not math.isfinite(each.value) for each in last)):
+    loss = _training_loss(watch)
+    is_not_finite = any(not math.isfinite(each.value) for each in last) or (loss and math.isnan(loss.value))
+    if trace.main.groups and (is_lost or crashed_on_nan or is_not_finite or (loss and watch.is_lost)):
         return "diverged"
     if exit_status and watch.last_round is None:
         raise refusals.crashed(exit_status, board.excerpt)
-    if not trace.main.rounds:
+    if not trace.main.groups:
         raise refusals.no_update(bool(trace.events["torch"]))
     if series and (unread := board.unread_rounds(series)):
         raise refusals.unread(series, unread[0])
-    if watch.last_round is None:
+    if watch.last_round is None or (watch.trial.reach and not series):
         _check_score(watch, series)
     return "stopped" if watch.has_won else "completed"
 
@@ -97,20 +102,36 @@ def _check_score(watch: Watch, series: Series | None) -> None:
     all_series, rounds = list(watch.board.series.values()), watch.trace.main.rounds
     if series and series.key.is_literal:
         refusals.check_nothing_missed(watch.board.literals())
-    is_probe = watch.trial.own_schedule and watch.trial.role != "full"  # which may be too short to evaluate
+    is_probe = watch.trial.role == "probe"  # which may be too short to evaluate
     if series is None or not series.sightings:
         has_evaluated = any(each.key.data in ("validation", "test") for each in choice.candidates(all_series))
-        if is_probe and not has_evaluated:
+        is_misnamed = watch.asked and watch.asked.name != TRAINING_LOSS and (has_evaluated or _is_whole(watch))
+        if watch.may_go_by_loss and not (is_probe and is_misnamed):
+            if not (is_probe or _training_loss(watch)):
+                raise refusals.no_loss()
             return
-        if watch.asked or watch.task.habits:
-            raise refusals.never_seen(watch.metric, all_series, rounds)
+        if watch.asked or watch.task.facts:
+            raise refusals.never_seen(watch.asked or watch.task.goal, all_series, rounds)
         raise refusals.no_clear_score(all_series)
     seen = list(series.curve())
     longest_gap = max((later - earlier for earlier, later in itertools.pairwise(seen)), default=seen[0])
     is_on_improvement = series.key.is_record or _ON_IMPROVEMENT.search(series.sightings[-1].evidence)
     is_fresh = is_about(seen[-1], rounds) or rounds - seen[-1] <= longest_gap * (2 if series.is_noisy_reward else 1)
-    if not (is_probe or (seen[-1] and (is_fresh or is_on_improvement))):
-        raise InputError(stale_text(series.key.label, seen, rounds))
+    if not ((is_probe and not _is_whole(watch)) or (seen[-1] and (is_fresh or is_on_improvement))):
+        raise refusals.stale(series.key.label, seen, rounds)
+
+
+def _is_whole(watch: Watch) -> bool:
+    """Whether it is a full run, or a probe that went on to become one."""
+    return watch.trial.role == "full" or (bool(watch.trial.reach) and watch.last_round is None)
+
+
+def _training_loss(watch: Watch) -> Score | None:
+    """If that is what the trial is scored by."""
+    has_score = watch.series and watch.series.sightings
+    if has_score or not watch.may_go_by_loss:
+        return None
+    return training_loss(watch.trace, watch.last_round or watch.trace.main.rounds)
 
 
 def _curve(watch: Watch, steps_per_round: float, own: list[float] | None) -> list[Point]:
@@ -134,6 +155,9 @@ def _curve(watch: Watch, steps_per_round: float, own: list[float] | None) -> lis
 
 def _with_scores(record: Record, watch: Watch, curve: list[Point], is_off_length: bool) -> Record:
     record = replace(record, curve=curve)
+    if record.trained and (loss := _training_loss(watch)):
+        curve = [{"step": record.steps, "lr": record.policy.lr(record.steps, record.steps), TRAINING_LOSS: loss.value}]
+        return replace(record, curve=curve, metrics={TRAINING_LOSS: loss.value}, scores={"last": loss})
     if not (watch.series and record.trained):
         return record
     metric, task = watch.metric, watch.task

@@ -3,14 +3,16 @@
 import shlex
 from collections.abc import Iterable, Sequence
 
+from lrbench_tune.display.script_facts import metric_option
 from lrbench_tune.errors import InputError
-from lrbench_tune.metrics import Metric, customary_mode
+from lrbench_tune.metrics import TRAINING_LOSS, Metric
 from lrbench_tune.scripts.excerpt import Excerpt
 from lrbench_tune.scripts.scores import choice
 from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.scores.series import Series
 
 _PRINT_ONE = "print a line such as `val loss 0.42`, log it, or call lt.report(val_loss=value)"
+_BY_LOSS = "Or add --predict, which can go by the training loss."
 
 
 def crashed(status: int, excerpt: Excerpt) -> InputError:
@@ -48,6 +50,20 @@ def ignored_length(made: str, asked: int) -> InputError:
     )
 
 
+def stale(label: str, printed_after: Sequence[int], updates: int) -> InputError:
+    last = printed_after[-1]
+    gap = last - printed_after[-2] if len(printed_after) > 1 else 0
+    other_length = f", or choose a length at which it does, such as {last + gap:,}" if updates < last + gap else ""
+    return InputError(
+        f"The script's last {label!r} comes after update {last:,} of {updates:,}, so it misses the end of the "
+        f"schedule. Have it evaluate at the end{other_length}."
+    )
+
+
+def no_loss() -> InputError:
+    return InputError(f"The script handed no loss to backward(), so it has no {TRAINING_LOSS}. Have it {_PRINT_ONE}.")
+
+
 def no_effect() -> InputError:
     return InputError(
         "The rate has no effect on this script: its weights moved exactly as under its own rates. Its optimizer works "
@@ -69,10 +85,10 @@ def unread(series: Series, after: int) -> InputError:
 def no_clear_score(series: Sequence[Series]) -> InputError:
     options = _options(choice.candidates(series) or [each for each in series if each.last and each.last.after])
     if not options:
-        return InputError(f"The script gave out no score after its first update. Have it {_PRINT_ONE}.")
+        return InputError(f"The script gave out no score after its first update. Have it {_PRINT_ONE}. {_BY_LOSS}")
     return InputError(
         f"No one validation metric stands out, and a test or training metric is never chosen unasked. Choose one of: "
-        f"{options}."
+        f"{options}. {_BY_LOSS}"
     )
 
 
@@ -118,7 +134,4 @@ def check_nothing_missed(literals: Iterable[LiteralLabel]) -> None:
 
 
 def _options(series: Sequence[Series], like: str = "") -> str:
-    def option(name: str) -> str:
-        return f"--metric {shlex.quote(name)}" + ("" if customary_mode(name) else " --mode min|max")
-
-    return ", ".join(map(option, choice.names(series, like)))
+    return ", ".join(map(metric_option, choice.names(series, like)))

@@ -17,7 +17,7 @@ from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.trainee import TrialRunner, Worker
 from lrbench_tune.policies.optimizers import FOR_SCRIPTS
-from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.profile import Ability, ScriptProfile
 from lrbench_tune.scripts.command import check_lengths, checked_command
 from lrbench_tune.scripts.guard import Guard
 from lrbench_tune.scripts.scores.literal import LiteralLabel
@@ -43,7 +43,8 @@ class Script:
             and `{seed}` for its seed. Without them, trials are shortened and seeded from outside.
         metric: The label of the number that decides, a pattern with one group, or an `lt.Metric`. By default, the
             validation metric that the script prints or logs.
-        steps: What `{steps}` is in a full run. If it is left out, the baseline's run shows its updates.
+        steps: What `{steps}` is in a full run. Without that placeholder, a run's optimizer updates, which
+            are counted if it is left out.
         epochs: What `{epochs}` is in a full run.
         name: Names it in the policy database. By default, the folder's name and the script's.
         directory: The folder that it runs in. By default, the present one.
@@ -82,7 +83,7 @@ class Script:
             object.__setattr__(self, name, value)
         check_name("name", self.name)
 
-    def examine(self, gpus: float | None = None) -> TaskProfile:
+    def examine(self, gpus: float | None = None) -> ScriptProfile:
         if os.name != "posix":
             raise InputError("Scripts are tuned on Linux and macOS. On Windows, use WSL.")
         if not Path(self.directory).is_dir():
@@ -94,7 +95,7 @@ class Script:
                     "words, starting with one such as python, bash or torchrun."
                 )
         metric = _checked(self.metric)
-        return TaskProfile(
+        return ScriptProfile(
             name=self.name,
             dataset=self.name,
             model=self.name,

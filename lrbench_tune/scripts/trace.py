@@ -39,6 +39,8 @@ class Rank:
         self.groups: dict[str, Group] = {}
         self.times, self._output_sizes = array("d"), array("q")  # for each round
         self.skipped = 0  # steps that a gradient scaler left out, which the script counts as if they were updates
+        self.losses = array("d")  # the training loss of each update that followed a backward pass
+        self.first_groups: set[str] = set()  # of those updates; several mean that each has a loss of its own
         self._met: dict[str, Group] = {}
         self._in_round: set[str] = set()
         self._calls = 0
@@ -54,12 +56,16 @@ class Rank:
         facts = {name: event[name] for name in ("pid", "follows", "is_late", "scale", "declared_rate", "parameters")}
         self._met.setdefault(event["group"], Group(event["group"], **facts))
 
-    def skip(self) -> None:
+    def skip(self, time: float, output_size: int) -> None:
         self.skipped += 1
-        if self.times:
-            self._begin_round(self.times[-1], self._output_sizes[-1])
+        self._begin_round(time, output_size)
 
-    def step(self, time: float, output_size: int, fields: list[str]) -> None:
+    def add_loss(self, event: Event) -> None:
+        self.losses.append(event["loss"])
+        if event["of"]:
+            self.first_groups.add(event["of"])
+
+    def step(self, time: float, output_size: int, fields: list[Any]) -> None:
         groups = [self._met[name] for name in fields[::4]]
         newcomers = [group for group in groups if not group.calls]
         replaced = [group.follows for group in newcomers if group.follows]
@@ -83,7 +89,7 @@ class Rank:
 
 
 class Trace:
-    """Each event gains `after`: the rounds that came before it."""
+    """Each event gains `after`, the rounds that came before it, and `own_rounds`, those of its own rank."""
 
     def __init__(self, folder: Path, name: str = TRACE) -> None:
         self._file, self.size = folder / name, 0
@@ -91,14 +97,6 @@ class Trace:
         self.events: dict[str, list[Event]] = defaultdict(list)  # by their first key
         self._outputs: list[Event] = []
         self._rank_of: dict[int, Rank] = {}
-
-    @classmethod
-    def of_busiest_host(cls, folder: Path) -> "Trace":
-        """Of a finished run. The launcher's own host may have trained nothing."""
-        files = sorted(folder.glob(f"{TRACE}*"), key=lambda file: file.stat().st_size)
-        trace = cls(folder, files[-1].name if files else TRACE)
-        trace.read()
-        return trace
 
     @property
     def main(self) -> Rank:
@@ -138,12 +136,14 @@ class Trace:
 
     def _add(self, event: Event) -> None:
         kind, rank = next(iter(event)), self.ranks[event["rank"]]
-        event["after"] = rank.rounds or self.main.rounds
+        event["after"], event["own_rounds"] = rank.rounds or self.main.rounds, rank.rounds
         if kind == "group":
             self._rank_of[event["pid"]] = rank
             rank.meet(event)
         elif kind == "skipped":
-            rank.skip()
+            rank.skip(event["skipped"], event["output_size"])
+        elif kind == "loss":
+            rank.add_loss(event)
         elif kind not in _OUTPUTS:
             self.events[kind].append(event)
         elif rank is self.main or not rank.rounds:

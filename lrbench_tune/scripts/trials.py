@@ -13,21 +13,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lrbench_tune.errors import InputError, StorageError
-from lrbench_tune.metrics import Metric
+from lrbench_tune.metrics import TRAINING_LOSS, Metric
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.trainee import SECONDS_BETWEEN_REPORTS, Progress, Training, Worker
 from lrbench_tune.reported import OUTPUT
 from lrbench_tune.results.folder import files_folder, log_file
-from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.results.record import Record
+from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 from lrbench_tune.results.result import RANKED_ROLES
 from lrbench_tune.scripts import notes, refusals
+from lrbench_tune.scripts.answering import Answerer
 from lrbench_tune.scripts.changing import PolicyChanger
 from lrbench_tune.scripts.command import filled, mentions
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.guard import Guard, clean_up, end_processes
 from lrbench_tune.scripts.injection import HookSettings, hooked_environment
-from lrbench_tune.scripts.outcome import own_record, record_of
+from lrbench_tune.scripts.outcome import record_of
 from lrbench_tune.scripts.snapshot import Snapshot
 from lrbench_tune.scripts.watch import Watch
 from lrbench_tune.scripts.workspace import Workspace
@@ -36,7 +36,6 @@ _SECONDS_BETWEEN_LOOKS = 0.1
 _LEAST_SILENCE, _TIMES_USUAL_SILENCE = 45, 5  # seconds, and on top of that, times the baseline's longest
 _MOST_AT_ONCE = 20  # evaluations from one look: each costs Tune more time than an update may take
 _LEAST_ROOM = 1 << 20  # bytes
-_GLIMPSES_APART = 1.25  # in rounds, as a factor
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,7 @@ class ScriptRunner:
     guard: Guard
 
     def __call__(self, trial: Trial, task: TaskProfile) -> Training:
+        assert isinstance(task, ScriptProfile)
         folder = self.guard.folder / trial.key
         folder.mkdir()
         try:
@@ -61,7 +61,7 @@ class ScriptRunner:
         finally:
             clean_up(folder)
 
-    def _train(self, trial: Trial, task: TaskProfile, folder: Path) -> Training:
+    def _train(self, trial: Trial, task: ScriptProfile, folder: Path) -> Training:
         if not self.snapshot.home.is_dir():
             raise InputError(
                 f"{socket.gethostname()} has no folder {self.snapshot.home}. Every node needs the script's."
@@ -71,17 +71,20 @@ class ScriptRunner:
         if course.layout and course.layout.obstacle and course.factor is None:
             raise refusals.beyond_a_policy(course.layout.obstacle)
         workspace = Workspace(self.snapshot, folder / "root")
+        is_first_run = _is_first_run(trial, task)
         settings = HookSettings(
             run=uuid.uuid4().hex[:8],
             seed=trial.seed,
             seed_shift=0 if mentions(task.command, "seed") else trial.seed,
-            surveys=bool(trial.own_schedule),
+            describes=bool(trial.own_schedule),
+            counts_updates=is_first_run,
+            reads_loss=is_first_run or TRAINING_LOSS in (trial.scored_by, task.metric),
             uploads=self.uploads,
             is_live=trial.plateau is not None,
-            thinning=_thinning(task, steps),
         )
         changer = PolicyChanger(folder, course, trial.plateau) if trial.plateau else None
-        command = filled(task.command, steps=steps, epochs=epochs, seed=trial.seed)
+        lengths = {"steps": task.steps, "epochs": task.epochs} if task.lengths else {"steps": steps, "epochs": epochs}
+        command = filled(task.command, seed=trial.seed, **lengths)
         with (folder / OUTPUT).open("ab") as output:
             process = subprocess.Popen(
                 list(map(workspace.with_own_paths, command)),
@@ -92,31 +95,32 @@ class ScriptRunner:
                 stderr=output,
                 start_new_session=True,
             )
-        watch, began = Watch(folder, workspace.directory, self.asked, trial, task, course), time.monotonic()
+        watch = Watch(folder, workspace.directory, self.asked, trial, task, course)
         try:
-            status = yield from self._follow(process, watch, folder / OUTPUT, changer)
+            status = yield from self._follow(process, watch, folder, changer)
         finally:
             end_processes(folder)
             process.wait()
             self.worker.folder.put(folder / OUTPUT, log_file(trial.key))
-        seconds = time.monotonic() - began
-        record = record_of(watch, status, seconds)
+        record = record_of(watch, status)
         if record.status == "failed":
             _check_room(folder, record.error or "")
-        if record.trained and trial.role in RANKED_ROLES:
+        if record.trained and record.role in RANKED_ROLES:
             for name, file in list(workspace.written()):
                 self.worker.folder.put(file, f"{files_folder(trial.key)}/{name}")
         return replace(record, notes=(*record.notes, *notes.on_files(watch.trace, workspace, self._changed(workspace))))
 
     def _follow(
-        self, process: "subprocess.Popen[bytes]", watch: Watch, log: Path, changer: PolicyChanger | None
+        self, process: "subprocess.Popen[bytes]", watch: Watch, folder: Path, changer: PolicyChanger | None
     ) -> Generator[Progress, None, int | None]:
         """Yields each evaluation as it comes. Returns the exit status, or None once the rest is not needed."""
         began = reported = time.monotonic()
-        glimpsed = 0
+        is_first_run = _is_first_run(watch.trial, watch.task)
+        answerer, told = Answerer(folder, watch.course), set[str]()
         while True:
             status = _wait(process)
             watch.look(is_over=status is not None)
+            answerer.answer(watch.trace)
             evaluations = watch.new_evaluations()
             if changer and evaluations and status is None:
                 for _, value in evaluations:
@@ -128,22 +132,25 @@ class ScriptRunner:
             now = time.monotonic()
             if status is None:
                 watch.refusal = watch.refusal or self._lateness(watch, now - began)
-            if status is not None or watch.has_seen_enough:
+            is_over = status is not None or watch.has_seen_enough
+            if now - reported >= SECONDS_BETWEEN_REPORTS or (is_over and is_first_run):
+                reported, step = now, watch.course.step_after(watch.trace.main.rounds)
+                self.worker.folder.mirror(folder / OUTPUT, log_file(watch.trial.key))
+                has_news = is_first_run and not watch.refusal and (not told or (watch.series and len(told) < 3))
+                news = tuple(each for each in notes.news(watch) if each not in told) if has_news else ()
+                told.update(news)
+                yield Progress(step, step, {}, news=news)
+            if is_over:
                 return status
-            if now - reported >= SECONDS_BETWEEN_REPORTS:
-                reported, glimpse = now, None
-                self.worker.folder.mirror(log, log_file(watch.trial.key))
-                if _is_first_run(watch) and watch.series and watch.board.settled > glimpsed * _GLIMPSES_APART:
-                    glimpsed, glimpse = watch.board.settled, _glimpse(watch, now - began)
-                step = watch.course.step_after(watch.trace.main.rounds)
-                yield Progress(step, step, {}, glimpse)
 
     def _lateness(self, watch: Watch, seconds: float) -> InputError | None:
-        habits = watch.task.habits
+        facts = watch.task.facts
         if self.timeout:
             return refusals.timed_out(self.timeout, watch.board.excerpt) if seconds > self.timeout else None
-        if habits and watch.silence > _LEAST_SILENCE + _TIMES_USUAL_SILENCE * habits.longest_silence:
-            return refusals.hung(watch.silence, habits.longest_silence, watch.board.excerpt)
+        if not facts or not (facts.is_whole_run or watch.trial.role == "miniature"):  # a probe saw no run's end
+            return None
+        if watch.silence > _LEAST_SILENCE + _TIMES_USUAL_SILENCE * facts.timing.longest_silence:
+            return refusals.hung(watch.silence, facts.timing.longest_silence, watch.board.excerpt)
         return None
 
     def _changed(self, workspace: Workspace) -> list[Path]:
@@ -165,31 +172,17 @@ class ScriptRunner:
         }
 
 
-def _thinning(task: TaskProfile, steps: int) -> dict[str, int] | None:
-    loader = task.habits.thinning if task.habits else None
-    if not loader or steps >= task.steps:
-        return None
-    kept = round(steps / loader.passes) * loader.batches_per_update if loader.batches else 0
-    return {"steps": steps, "examples": loader.examples, "batches": loader.batches, "kept": kept}
-
-
-def _length(trial: Trial, task: TaskProfile) -> tuple[int, int | None]:
+def _length(trial: Trial, task: ScriptProfile) -> tuple[int, int | None]:
     """The steps to expect, or 0 if that is not known yet, and the epochs to ask for."""
-    if trial.steps == 1 and trial.own_schedule and not task.takes_a_length:  # a glance
-        return task.steps, None
-    if not task.epochs or (not trial.steps and trial.role == "full"):
+    is_one_epoch = trial.role == "probe" and not trial.reach and not trial.steps
+    if not task.epochs or task.lengths or not (trial.steps or is_one_epoch):
         return trial.steps or task.steps, task.epochs
     epochs = max(1, round(task.epochs * trial.steps / task.steps)) if trial.steps else 1
     return round(task.steps * epochs / task.epochs), epochs
 
 
-def _is_first_run(watch: Watch) -> bool:
-    return bool(watch.trial.own_schedule) and not watch.task.habits
-
-
-def _glimpse(watch: Watch, seconds: float) -> Record:
-    """The record that the run would have if it ended now."""
-    return replace(own_record(watch, "stopped", seconds), role="partial", notes=(notes.on_score(watch),))
+def _is_first_run(trial: Trial, task: ScriptProfile) -> bool:
+    return bool(trial.own_schedule) and not task.facts
 
 
 def _check_room(folder: Path, error: str) -> None:

@@ -8,13 +8,18 @@ from functools import cached_property
 from pathlib import Path
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.metrics import Metric, customary_mode
+from lrbench_tune.metrics import TRAINING_LOSS, Metric, customary_mode, stored_metric
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.results.habits import SeriesKey, is_about
-from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.planning.probe import REACH
+from lrbench_tune.results.facts import ScriptFacts, SeriesKey
+from lrbench_tune.results.profile import ScriptProfile
+from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts import refusals
 from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.declared import declared_length, first_loader
+from lrbench_tune.scripts.facts.gathering import Outputs, facts_of
+from lrbench_tune.scripts.facts.groups import lay_out
+from lrbench_tune.scripts.facts.length import counted_length, is_counted
+from lrbench_tune.scripts.facts.loss import loss_problem, losses_read, rl_environment
 from lrbench_tune.scripts.scores import choice, labels
 from lrbench_tune.scripts.scores.board import Scoreboard
 from lrbench_tune.scripts.scores.series import Series
@@ -23,9 +28,9 @@ from lrbench_tune.scripts.trace import Trace
 _LOST_LOSSES = 3  # in a row; under float16 a single one may be an overflow that the script survives
 _ROUNDS_BEFORE_GIVING_UP = 10
 _OVERRUN, _OVERDUE = 3, 1.5  # times a short trial's length
-_LEAST_GLANCE = 15  # rounds
-_RARE = 6  # evaluations in a run: with fewer, its epochs are thinned
-_LEAST_EVALUATIONS = 2.9  # in a run whose epochs cannot be thinned: the first must come within a third of it
+_LEAST_PROBE = 15  # rounds
+_REACH_WITHOUT_LOSS = 1 / 3  # of a run: how long a probe waits for a score that nothing can stand in for
+_NEARLY_WHOLE = 1 / 2  # of a run: a probe that has come so far is worth more as the baseline
 _VALIDATION = r"(?:val|vali|valid|validation|eval|dev)"
 _NAMES_A_VALIDATION_SCORE = re.compile(
     rf"(?i){_VALIDATION}[ _/.-](?:loss|acc|f1|re[tw])|(?:loss|acc\w*)[ _/.-]{_VALIDATION}"
@@ -37,10 +42,11 @@ class Watch:
     """`asked` is the user's metric, if they named one."""
 
     def __init__(
-        self, folder: Path, directory: Path, asked: Metric | None, trial: Trial, task: TaskProfile, course: Course
+        self, folder: Path, directory: Path, asked: Metric | None, trial: Trial, task: ScriptProfile, course: Course
     ) -> None:
         self.trial, self.task, self.course, self.asked = trial, task, course, asked
-        self._pinned = task.habits.series if task.habits else None
+        self._directory, self._began = directory, time.monotonic()
+        self._pinned = task.facts.score.series if task.facts and task.facts.score else None
         self.trace, self.board = Trace(folder), Scoreboard(folder, directory, asked, self._pinned)
         self.series: Series | None = None
         self.refusal: InputError | None = None
@@ -53,17 +59,18 @@ class Watch:
 
     @property
     def metric(self) -> Metric:
+        if self.series is None and self.may_go_by_loss:
+            return stored_metric(TRAINING_LOSS)
         if self.asked or self._pinned:
             return self.asked or self.task.goal
         assert self.series
         return Metric(self.series.key.label, mode=customary_mode(self.series.key.label), fraction=False)
 
     @property
-    def is_a_glance(self) -> bool:
-        """Whether it is a run under the script's own rates that is only to show its first evaluation."""
-        trial, task = self.trial, self.task
-        is_probe = bool(trial.own_schedule) and trial.role == "miniature" and not task.habits
-        return is_probe and (trial.until is not None or not task.takes_a_length)
+    def may_go_by_loss(self) -> bool:
+        """Whether the trial is of use without a score of the script's own."""
+        is_short_probe = self.trial.role == "probe" and (self.trial.reach or 0) < 1
+        return is_short_probe or TRAINING_LOSS in (self.trial.scored_by, self.task.metric)
 
     @property
     def silence(self) -> float:
@@ -74,6 +81,8 @@ class Watch:
     def is_lost(self) -> bool:
         """Whether it has diverged for good. A run under its own rates goes on, since it must show its length."""
         lost, last = len(self.board.lost_rounds), self.series and self.series.last
+        if self.trial.scored_by:
+            lost = sum(not math.isfinite(loss) for loss in self.trace.main.losses[-_LOST_LOSSES:])
         return not self.trial.own_schedule and (lost >= _LOST_LOSSES or bool(lost and last and math.isnan(last.value)))
 
     @property
@@ -94,10 +103,27 @@ class Watch:
             self._check_length()
         except InputError as refusal:
             self.refusal = self.refusal or refusal
-        if self.is_a_glance and self.last_round is None and not is_over:
-            self._end_glance()
-        elif self.series and self.last_round is None:
+        if self.last_round is not None:
+            return
+        if self.trial.reach:
+            self.last_round = None if is_over else self._end_of_probe(self.trial.reach)
+        elif self.trial.scored_by and self.course.layout:
+            self.last_round = (
+                self.course.layout.rounds if losses_read(self.trace) >= self.course.layout.rounds else None
+            )
+        elif self.series:
             self._find_last_round(self.series)
+
+    def facts(self, is_whole_run: bool) -> ScriptFacts:
+        """As far as the run has come."""
+        series, until = list(self.board.series.values()), self.last_round or self.board.settled - 1
+        outputs = Outputs(
+            series, self.series, self.metric if self.series else None, until, self.board.says_it_stops_early
+        )
+        seconds = time.monotonic() - self._began
+        return facts_of(
+            self.trace, outputs, self._directory, seconds, self.longest_silence, self.trial.seed, is_whole_run
+        )
 
     def new_evaluations(self) -> list[tuple[int, float]]:
         """Each one's step and value, once nothing more can come for that step."""
@@ -108,21 +134,24 @@ class Watch:
         self._reported = max(new, default=self._reported)
         return [(self.course.step_after(after), value) for after, value in new.items() if math.isfinite(value)]
 
-    def _end_glance(self) -> None:
-        """At its first evaluation that shows their spacing, or once that is plainly too far off to wait for."""
-        rounds, seen = self.trace.main.rounds, list(self.series.curve(self.board.settled - 1)) if self.series else []
-        declared = declared_length(self.trace, 0)
-        length = self.task.steps or (declared.rounds if declared else math.inf)
-        loader = None if self.task.takes_a_length else first_loader(self.trace, length)
-        is_thinned = loader is not None and not 0 < loader.batches * _RARE <= length and length < math.inf
-        if not is_thinned:
-            patience = length / _LEAST_EVALUATIONS
-        else:
-            patience = _LEAST_GLANCE if loader and loader.batches else length / _RARE
-        if seen and seen[-1] >= _LEAST_GLANCE:
-            self.last_round = seen[-1]
-        elif rounds > patience:
-            self.last_round = rounds
+    def _end_of_probe(self, reach: float) -> int | None:
+        """The round to end at, once the probe has shown the run's length, and any evaluations within reach."""
+        rank, done = self.trace.main, self.board.settled - 1
+        length = counted_length(self.trace).updates or self.task.steps
+        if not rank.groups or done < _LEAST_PROBE or (length and rank.rounds > _NEARLY_WHOLE * length):
+            return None
+        seen = list(self.series.curve(done)) if self.series else []
+        is_late = rank.times[-1] - rank.times[0] > (self.trial.seconds or math.inf)
+        shows_spacing = len(seen) > 1 and seen[-1] >= _LEAST_PROBE
+        if not length or not (self.task.steps or lay_out(rank).is_plain):  # only the whole run shows what it is
+            return done if self.trial.must_end and (is_late or (shows_spacing and is_counted(self.trace))) else None
+        if seen:
+            reach = min(reach, REACH)
+        elif not losses_read(self.trace) or loss_problem(self.trace, self.board.series.values()):
+            reach = max(reach, _REACH_WITHOUT_LOSS)
+        if not (shows_spacing or is_late or done > reach * length):
+            return None
+        return seen[-1] if seen else max(_LEAST_PROBE, min(done, round(reach * length)))
 
     def _find_last_round(self, series: Series) -> None:
         target = self.trial.target if self.trial.role == "race" else None
@@ -145,12 +174,14 @@ class Watch:
     def _check_length(self) -> None:
         layout, is_short = self.course.layout, self.course.steps < self.task.steps
         if layout and is_short and not self.task.is_cut_short(self.course.steps):
-            rounds, whole = self.trace.main.rounds, self.task.habits.layout.rounds if self.task.habits else 0
+            rounds, whole = self.trace.main.rounds, self.task.facts.layout.rounds if self.task.facts else 0
             if rounds > _OVERRUN * layout.rounds or (rounds > layout.rounds * 1.5 and is_about(rounds, whole)):
                 raise refusals.ignored_length(f"over {rounds - 1:,}", layout.rounds)
 
     def _score(self, is_over: bool) -> Series | None:
         """A fault that the rest of the run could not mend is raised at once."""
+        if self.trial.scored_by:
+            return None
         if self._pinned:
             return self.board.series.get(self._pinned)
         series = list(self.board.series.values())
@@ -165,15 +196,23 @@ class Watch:
         candidates = choice.candidates(series)
         held_out = [each for each in candidates if each.key.data in ("validation", "test") or each.is_noisy_reward]
         if is_over or any(map(self._has_settled, held_out)):
-            best = choice.chosen(series)
+            best = choice.chosen(series, bool(rl_environment(self.trace)))
             if best and self._has_settled(best):
                 self._first_choice = best.key
                 return best
-            if not best and not is_over and not self._may_validate_later(held_out):
-                raise refusals.no_clear_score(series)
-        elif candidates and self.board.settled > _ROUNDS_BEFORE_GIVING_UP and self._never_evaluates:
+            if best:
+                return None
+        if not (is_over or self.may_go_by_loss) and self._has_shown_all(candidates, held_out):
             raise refusals.no_clear_score(series)
         return None
+
+    def _has_shown_all(self, candidates: list[Series], held_out: list[Series]) -> bool:
+        """Whether its first evaluation is over, or it has none, so that no better score is still to come."""
+        evaluated_after = min((event["after"] for event in self.trace.events["evaluates"]), default=math.inf)
+        has_evaluated = any(each.sightings[-1].after >= evaluated_after for each in candidates)
+        if any(map(self._has_settled, held_out)) or (has_evaluated and evaluated_after < self.board.settled):
+            return not self._may_validate_later(held_out)
+        return bool(candidates) and self.board.settled > _ROUNDS_BEFORE_GIVING_UP and self._never_evaluates
 
     def _has_settled(self, series: Series) -> bool:
         first = next((each for each in series.sightings if each.after), series.last)
@@ -185,18 +224,18 @@ class Watch:
 
     @property
     def _never_evaluates(self) -> bool:
-        is_own_loop = all(event["is_own_loop"] for event in self.trace.events["optimizer"])
+        is_own_loop = all(event["is_own_loop"] for event in self.trace.events["devices"])
         return is_own_loop and bool(self._code) and not self._may_report and not _MAY_EVALUATE.search(self._code)
 
     @property
     def _may_report(self) -> bool:
-        return bool(self.trace.events["optimizer"]) and "lrbench_tune" in self._code
+        return bool(self.trace.events["devices"]) and "lrbench_tune" in self._code
 
     @cached_property
     def _code(self) -> str:
         """The user's own modules, as far as they were loaded at the first update."""
         texts = []
-        for file in (file for event in self.trace.events["optimizer"][:1] for file in event["sources"]):
+        for file in (file for event in self.trace.events["devices"][:1] for file in event["sources"]):
             with suppress(OSError):
                 texts.append(Path(file).read_text(errors="replace"))
         return "\n".join(texts)

@@ -1,6 +1,6 @@
 """Keeping the run folder and the progress bar up to date as trials end."""
 
-import math
+import uuid
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -9,17 +9,24 @@ from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.values import value_text
 from lrbench_tune.display.wording import policy_name
 from lrbench_tune.errors import InputError
-from lrbench_tune.metrics import Metric
+from lrbench_tune.metrics import TRAINING_LOSS, Metric
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.folder import SNAPSHOTS, RunFolder, checkpoint_file, log_file, products, snapshot_file
+from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.ranking import rank_records
-from lrbench_tune.results.record import Observation, Record
+from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import RANKED_ROLES
 
 _FAILURES_BEFORE_GIVING_UP = 3
 _CONTENDERS = 5  # more than the best alone, because further seeds may reorder the leaders
-_PHASES = {"range-test": "range test", "miniature": "screening", "partial": "branching", "race": "racing"}
+_PHASES = {
+    "probe": "probing",
+    "range-test": "range test",
+    "miniature": "screening",
+    "partial": "branching",
+    "race": "racing",
+}
 
 
 class Journal:
@@ -29,21 +36,18 @@ class Journal:
         self,
         folder: RunFolder,
         stored: dict[str, Record],
-        by: Callable[[], Metric],
+        task: Callable[[str | None], TaskProfile],
+        by: Callable[[], str],
         bar: ProgressBar,
         race_seeds: int = 1,
-        full_steps: Callable[[], int] = int,
     ) -> None:
-        """`by` gives the metric and `full_steps` a run's length, which for a script may not be known at first."""
-        self._folder, self._metric, self._bar, self._race_seeds = folder, by, bar, race_seeds
+        """`task` gives what is known of the trainee by now, or of that setting's, and `by` the metric that ranks."""
+        self._folder, self._task, self._metric, self._bar, self._race_seeds = folder, task, by, bar, race_seeds
         self._races: dict[tuple[Policy, str, int], list[Record]] = defaultdict(list)
         self._steps = sum(record.steps_trained for record in stored.values())
-        self._running: dict[str, int] = {}
+        self._running: dict[str, tuple[Trial, int]] = {}  # by key, with its steps so far
         self._phase = ""
-        self._full_steps = full_steps
-        self._last_pace = math.inf
-        self._observed: Observation | None = None
-        self._has_announced = any(record.observed and record.role == "full" for record in stored.values())
+        self._news: set[str] = set()
         self._best: Record | None = None
         self._optimizers: set[str] = set()
         self._statuses = Counter(record.status for record in stored.values())
@@ -55,18 +59,29 @@ class Journal:
 
     @property
     def _by(self) -> Metric:
-        return self._metric()
+        return self._task(None).goal.beside(self._metric())
 
-    @property
-    def _pace(self) -> float:
-        """Seconds a step. A script's start-up, which is most of a short trial, is spread over a full run."""
-        if self._observed and self._full_steps():
-            return self._observed.step_seconds + self._observed.fixed_seconds / self._full_steps()
-        return self._last_pace
+    def on_news(self, text: str) -> None:
+        """Once, though several runs may tell it."""
+        if text not in self._news:
+            self._news.add(text)
+            self._bar.say(text)
 
-    def on_glimpse(self, record: Record) -> None:
-        self._announce(record)
-        self._observed = record.observed or self._observed
+    def cut_off(self) -> list[Record]:
+        """Stores what the trials that never ended have cost, under keys of their own, since they have no result."""
+        records = [
+            trial.record(
+                "stopped",
+                key=f"{trial.key}-{uuid.uuid4().hex[:4]}",
+                role="partial",
+                optimizer=str(trial.optimizer or self._task(trial.setting).optimizer),
+                steps_trained=steps,
+            )
+            for trial, steps in self._running.values()
+        ]
+        for record in records:
+            self._folder.add_record(record)
+        return records
 
     def on_batch(self, trials: Sequence[Trial]) -> None:
         self._phase = _PHASES.get(trials[0].role, "training")
@@ -77,7 +92,7 @@ class Journal:
                 self._folder.remove(f"{SNAPSHOTS}/{name}")
 
     def on_steps(self, trial: Trial, steps_trained: int) -> None:
-        self._running[trial.key] = steps_trained
+        self._running[trial.key] = trial, steps_trained
         self._show()
 
     def on_record(self, record: Record, is_essential: bool = False) -> None:
@@ -86,8 +101,6 @@ class Journal:
             log = log_file(record.key)
             where = f"\nIts output: {self._folder.locate(log)}" if self._folder.exists(log) else ""
             raise InputError(f"{record.error}{where}")
-        if record.habits and record.trained and record.scores:
-            self._announce(record)
         if record.status != "failed":
             self._folder.remove(checkpoint_file(record.key))
         self._stored.add(record.key)
@@ -100,17 +113,8 @@ class Journal:
         if record.role in RANKED_ROLES and record.status != "failed":
             self._with_weights.append(record)
             self._drop_losers_weights()
-        if record.trained and record.steps_trained:
-            self._last_pace = record.seconds / record.steps_trained
-            self._observed = record.observed or self._observed
         self._consider(record)
         self._show()
-
-    def _announce(self, record: Record) -> None:
-        """A script's first note says which of its numbers is the score."""
-        if record.notes and record.notes[0].startswith("Scoring") and not self._has_announced:
-            self._has_announced = True
-            self._bar.say(record.notes[0])
 
     def _drop_losers_weights(self) -> None:
         if len(self._with_weights) <= _CONTENDERS or not any(self._by.name in r.metrics for r in self._with_weights):
@@ -124,10 +128,15 @@ class Journal:
             self._folder.remove(name)
         self._with_weights = [record for record in self._with_weights if record.key not in losers]
 
+    def _goal_of(self, record: Record) -> Metric:
+        return (
+            self._by if self._by.name in record.metrics or record.role == "race" else self._task(None).goal_of(record)
+        )
+
     def _consider(self, record: Record) -> None:
         def standing(record: Record) -> tuple[bool, int, float]:
-            is_full = record.role in RANKED_ROLES
-            return is_full, 0 if is_full else record.steps, self._by.merit(record.metrics[self._by.name])
+            is_full, goal = record.role in RANKED_ROLES, self._goal_of(record)
+            return is_full, 0 if is_full else record.steps, goal.merit(record.metrics[goal.name])
 
         self._optimizers.add(record.optimizer)
         if record.role == "race" and record.status != "failed":
@@ -135,17 +144,21 @@ class Journal:
             runs.append(record)
             (entry,) = rank_records(runs, self._by)
             record = replace(record, metrics=entry.metrics if len(runs) >= self._race_seeds else {})
-        if self._by.name in record.metrics and (record.role in RANKED_ROLES or not record.observed):
+        is_scored = self._by.name in record.metrics or TRAINING_LOSS in record.metrics
+        if is_scored and self._task(None).is_known and (record.role in RANKED_ROLES or not record.observed):
             self._best = max(self._best or record, record, key=standing)
 
     def _show(self) -> None:
         best, text = self._best, ""
         if best:
-            length = "" if best.role in RANKED_ROLES else f" at {best.steps:,} steps"
+            goal, length = self._goal_of(best), "" if best.role in RANKED_ROLES else f" at {best.steps:,} steps"
             name = f"{best.optimizer} @ {policy_name(best)}" if len(self._optimizers) > 1 else policy_name(best)
-            text = f"{value_text(self._by, self._by.name, best.metrics[self._by.name])}{length}: {name}"
-        steps = self._steps + sum(self._running.values())
-        has_warmed_up = self._statuses.total() > self._bar.workers or self._phase == "training"
-        if self._pace < math.inf and has_warmed_up:
-            self._bar.forecast(steps, self._pace)
-        self._bar.update(steps, self._phase, text)
+            text = f"{value_text(goal, goal.name, best.metrics[goal.name])}{length}: {name}"
+        self._bar.update(self._cost(), self._phase, text)
+
+    def _cost(self) -> int:
+        """In the steps of full runs, each of which stands for a share of a start too."""
+        task, running = self._task(None), [steps for _, steps in self._running.values() if steps]
+        steps = self._steps + sum(running)
+        starts = task.overhead * (self._statuses.total() + len(running))
+        return round((steps + starts) * task.steps / (task.steps + task.overhead)) if task.overhead else steps

@@ -87,9 +87,9 @@ class RecordingTrainable(tune.Trainable):
             cause = str(error) if isinstance(error, InputError) else describe(error)
             return self._result_with(self._trial.record("failed", error=cause, steps_trained=self._steps_trained))
         self._steps_trained = progress.steps_trained
-        glimpse = {"glimpse": json.dumps(progress.glimpse.to_dict())} if progress.glimpse else {}
+        news = {"news": "\n".join(progress.news)} if progress.news else {}
         counts = {"timesteps_total": progress.step, "steps_trained": progress.steps_trained}
-        return {**progress.evaluation, **counts, **glimpse}
+        return {**progress.evaluation, **counts, **news}
 
     def cleanup(self) -> None:
         if self._training:

@@ -4,19 +4,19 @@ import logging
 import math
 import os
 import socket
-import tempfile
 from dataclasses import replace
 from typing import Any
 
 from ray import tune
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.planning.plan import Agenda, Trial
-from lrbench_tune.planning.survey import Survey, own_run
+from lrbench_tune.planning.plan import Trial
+from lrbench_tune.planning.probe import own_run, probe_of, profiled
 from lrbench_tune.planning.trainee import Training, Worker
 from lrbench_tune.results.folder import RunFolder, log_file
-from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.record import Point, Record, summarise
+from lrbench_tune.scripts.probing import run_here
 from lrbench_tune.scripts.script import Script
 from lrbench_tune.tuning.ray_internals import trial_folder
 from lrbench_tune.tuning.recording import Driver, hide_gpus_unless_given
@@ -27,37 +27,22 @@ logger = logging.getLogger("lrbench_tune")
 def script_trainable(script: Script) -> type[tune.Trainable]:
     script, driver = script.pinned(), Driver("", 0, socket.gethostname(), dict(os.environ))
     task = script.examine()
-    task = task if task.steps and task.mode else _surveyed(script, task, driver)
+    task = task if task.steps and task.mode else _probed(script, task, driver)
     bound: type[tune.Trainable] = tune.with_parameters(ScriptTrainable, script=script, task=task, driver=driver)
     return bound
 
 
-def _surveyed(script: Script, task: TaskProfile, driver: Driver) -> TaskProfile:
-    logger.warning(
-        "Running the script once, to learn its length and its metric. To skip that, give steps= and metric=."
-    )
-    survey = Survey(task, own_run(0), may_shorten=True, opens_search=False)
-    agenda = Agenda(survey.plan(), {}, lambda batch: None)
-    with tempfile.TemporaryDirectory() as folder:
-        runner = script.open(Worker(RunFolder(folder), os.cpu_count() or 1, 0, 0, driver.environment_here()))
-        while trial := agenda.next_trial():
-            training = runner(trial, survey.task)
-            while not isinstance(record := _next(training), Record):
-                pass
-            if record.status == "failed":
-                raise InputError(record.error)
-            for note in record.notes:
-                logger.warning("%s", note)
-            agenda.add(record)
-    return survey.task
-
-
-def _next(training: Training) -> Point | Record:
-    try:
-        return next(training).evaluation
-    except StopIteration as end:
-        record: Record = end.value
-        return record
+def _probed(script: Script, task: ScriptProfile, driver: Driver) -> ScriptProfile:
+    """Tune's trials are all scored by the script's own metric, so the probe waits for that."""
+    logger.warning("Probing the script, to learn its length and its metric. To skip that, give steps= and metric=.")
+    record = run_here(script, probe_of(task, 0, reach=1), driver.environment_here())
+    assert record.facts
+    if not record.facts.score and record.role != "full":  # it gives none in the short run that a placeholder asks for
+        record = run_here(script, own_run(0), driver.environment_here())
+    task, notes = profiled(task, record if record.role == "full" else None, record, may_use_loss=False)
+    for note in (*record.notes, *notes):
+        logger.warning("%s", note)
+    return task
 
 
 class ScriptTrainable(tune.Trainable):
@@ -66,7 +51,7 @@ class ScriptTrainable(tune.Trainable):
     def setup(self, config: dict[str, Any], **bound: Any) -> None:
         hide_gpus_unless_given(self)
         self._script: Script = bound["script"]
-        self._task: TaskProfile = bound["task"]
+        self._task: ScriptProfile = bound["task"]
         self._driver: Driver = bound["driver"]
         self._training: Training | None = None
         self.reset_config(config)
@@ -75,7 +60,7 @@ class ScriptTrainable(tune.Trainable):
         self.cleanup()
         trial = Trial.from_config(new_config, self._task.optimizer or None)
         task = self._task
-        steps = task.length_near(trial.steps or task.steps) if task.habits or task.takes_a_length else task.steps
+        steps = task.length_near(trial.steps or task.steps) if task.facts or task.takes_a_length else task.steps
         recipe = task.fitted(trial.recipe, steps)
         self._trial = replace(trial, policy=recipe.policy, optimizer=recipe.optimizer_spec, steps=steps)
         self._curve: list[Point] = []

@@ -20,7 +20,7 @@ _KEPT_DYING = "Its worker kept dying, as when it runs out of memory. --verbose s
 class Listener(Protocol):
     def on_steps(self, trial: Trial, steps_trained: int) -> None: ...
 
-    def on_glimpse(self, record: Record) -> None: ...
+    def on_news(self, text: str) -> None: ...
 
     def on_record(self, record: Record, is_essential: bool) -> None: ...
 
@@ -46,7 +46,6 @@ class PlanSearcher(Searcher):
         self._running: dict[str, _Attempts] = {}
         self._crashed: deque[_Attempts] = deque()
         self._ended: deque[tuple[str, dict[str, Any]]] = deque()
-        self._glimpses: deque[Record] = deque()
 
     def suggest(self, trial_id: str) -> Any:
         # Tune swallows what on_trial_complete raises, so the records are stored from here.
@@ -67,16 +66,13 @@ class PlanSearcher(Searcher):
         if result["steps_trained"] > attempts.furthest:
             attempts.furthest, attempts.crashes = result["steps_trained"], 0
         self._listener.on_steps(attempts.trial, result["steps_trained"])
-        if "glimpse" in result:
-            self._glimpses.append(Record.from_dict(json.loads(result["glimpse"])))
-            self._listener.on_glimpse(self._glimpses[-1])
+        for line in result.get("news", "").splitlines():
+            self._listener.on_news(line)
 
     def on_trial_complete(self, trial_id: str, result: dict[str, Any] | None = None, error: bool = False) -> None:
         self._ended.append((trial_id, result or {}))
 
     def store_ended(self) -> None:
-        while self._glimpses:
-            self._agenda.glimpse(self._glimpses.popleft())
         while self._ended:
             trial_id, result = self._ended.popleft()
             attempts = self._running.pop(trial_id)

@@ -18,18 +18,22 @@ from lrbench_tune.policies.optimizers import FOR_SCRIPTS
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.loading import load_result
+from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.scripts.command import check_lengths, checked_command, filled, mentions
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.guard import Guard
+from lrbench_tune.scripts.hook._lrbench_tools import TRACE
 from lrbench_tune.scripts.injection import HookSettings, hooked_environment
 from lrbench_tune.scripts.notes import on_applying
+from lrbench_tune.scripts.refitting import Expected, Refitter
 from lrbench_tune.scripts.trace import Trace
 
 _CLUSTER_LAUNCHERS = ("srun", "mpirun", "mpiexec")  # their other nodes share the script's folder, and not ours
 _PASSED_ON = [
     getattr(signal, f"SIG{name}") for name in ("INT", "TERM", "HUP", "USR1", "USR2") if hasattr(signal, f"SIG{name}")
 ]
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 logger = logging.getLogger("lrbench_tune")
 
@@ -47,7 +51,8 @@ def apply(
     Args:
         source: A result or its folder, or a policy or a recipe.
         command: By default, the one that was tuned.
-        steps: Optimizer updates in the run. By default the winner's, whose shape is stretched to any other.
+        steps: Optimizer updates in the run. By default they are counted as it begins, and the winner's shape is
+            stretched to them.
         epochs: What `{epochs}` stands for. By default, as in the winner's run.
         seed: What `{seed}` stands for, or else the seed that is set from outside. By default the winner's.
     """
@@ -68,7 +73,7 @@ def apply(
     recipe = replace(recipe, policy=recipe.policy.in_steps(round(steps / epochs) if steps and epochs else None))
     words = checked_command(command)
     settings = HookSettings(seed=seed, seed_shift=0 if mentions(words, "seed") else seed or 0)
-    return _run(Course(recipe, steps or 0), settings, words, Path.cwd(), epochs)
+    return _run(Course(recipe, steps or 0), settings, words, Path.cwd(), epochs, Expected(is_given=True))
 
 
 def _is_run(source: Recipe | Policy | str | Path) -> bool:
@@ -91,9 +96,10 @@ def _apply_winner(
     if winner.optimizer not in (None, task.optimizer, *FOR_SCRIPTS):
         raise InputError(f"The winner's {winner.optimizer} cannot be put into a script from outside. Use recipe.apply.")
     words = checked_command(command or task.command)
-    if task.epochs:
-        steps = steps or (round(task.steps * epochs / task.epochs) if epochs else length)
-        epochs = epochs or max(1, round(task.epochs * steps / task.steps))
+    script, is_given = task if isinstance(task, ScriptProfile) else None, bool(steps)
+    if script and script.epochs:
+        steps = steps or (round(task.steps * epochs / script.epochs) if epochs else length)
+        epochs = epochs or max(1, round(script.epochs * steps / task.steps))
     elif epochs and not steps:
         raise InputError("The run does not know the length of an epoch, so give --steps N too.")
     steps = steps or length
@@ -103,11 +109,13 @@ def _apply_winner(
     if is_own:
         logger.warning("The script's own schedule won, so it runs unchanged.")
     recipe = None if is_own else winner.rescaled(length, steps)
-    directory = Path.cwd() if command else _home(words, Path(task.directory))
+    directory = _home(words, Path(script.directory)) if script and not command else Path.cwd()
     seed = first_seed if seed is None else seed
     settings = HookSettings(seed=seed, seed_shift=0 if mentions(words, "seed") else seed)
-    course = Course.on(task, recipe, steps) if _is_same_program(words, task.command) else Course(recipe, steps)
-    return _run(course, settings, words, directory, epochs)
+    if not (script and _is_same_program(words, task.command)):
+        return _run(Course(recipe, steps), settings, words, directory, epochs, Expected(is_given=is_given))
+    expected = Expected(script.facts if steps == task.steps else None, is_given, may_resume=words == task.command)
+    return _run(Course.on(script, recipe, steps), settings, words, directory, epochs, expected)
 
 
 def _is_same_program(command: Sequence[str], tuned: Sequence[str]) -> bool:
@@ -125,10 +133,18 @@ def _home(command: Sequence[str], tuned_in: Path) -> Path:
     return tuned_in
 
 
-def _run(course: Course, settings: HookSettings, command: Sequence[str], directory: Path, epochs: int | None) -> int:
+def _run(
+    course: Course,
+    settings: HookSettings,
+    command: Sequence[str],
+    directory: Path,
+    epochs: int | None,
+    expected: Expected,
+) -> int:
     check_lengths(command, course.steps, epochs)
     if course.recipe and course.factor is None:
         course.recipe.policy.check(course.steps)
+        settings = replace(settings, counts_updates=True)
     if course.recipe and sys.stderr.isatty():  # elsewhere the script's output stays as it is, for whatever reads it
         logger.warning("Training with %s. A rate that the script prints is not the one in use.", course.recipe)
     spans_nodes = "SLURM_JOB_ID" in os.environ or any(Path(word).name in _CLUSTER_LAUNCHERS for word in command)
@@ -139,12 +155,30 @@ def _run(course: Course, settings: HookSettings, command: Sequence[str], directo
             process = subprocess.Popen(words, cwd=directory, env=environment)
         except OSError as error:
             raise InputError(f"Cannot run {command[0]!r}: {error.strerror}. Check the command.") from None
+        refitter = Refitter(guard.folder, course, directory, expected)
         with _signals_passed_to(process):
-            status = process.wait()
-        trace = Trace.of_busiest_host(guard.folder)
-    for warning in on_applying(trace, course, has_finished=status == 0):
+            trace = _follow(process, refitter)
+    if refitter.refusal:
+        raise refitter.refusal
+    status = process.returncode
+    for warning in on_applying(trace, refitter, has_finished=status == 0):
         logger.warning("%s", warning)
     return 128 - status if status < 0 else status
+
+
+def _follow(process: "subprocess.Popen[bytes]", refitter: Refitter) -> Trace:
+    """Answer the hook until the script ends. Returns the busiest host's trace, as the launcher's may be empty."""
+    traces = {TRACE: Trace(refitter.folder)}
+    while True:
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(_SECONDS_BETWEEN_LOOKS)
+        has_ended = process.returncode is not None
+        for file in refitter.folder.glob(f"{TRACE}*"):
+            trace = traces.setdefault(file.name, Trace(refitter.folder, file.name))
+            trace.read()
+            refitter.answer(trace)
+        if has_ended:
+            return max(traces.values(), key=lambda trace: trace.size)
 
 
 @contextmanager

@@ -8,12 +8,11 @@ from typing import Any, Self
 
 from lrbench_tune.display.comparing import held_equal, order_at_own_rates
 from lrbench_tune.errors import InputError
-from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.plan import Plan, Trial, recording
+from lrbench_tune.planning.probe import own_run
 from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.split import has_miniatures
 from lrbench_tune.planning.side_by_side import side_by_side
-from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, TunedSetting
 from lrbench_tune.results.profile import Ability, TaskProfile
@@ -21,8 +20,13 @@ from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.workflows.search import Search
-from lrbench_tune.workflows.timing import Budgeted, allowance
+from lrbench_tune.workflows.timing import Allowance, Budgeted, allowance
 from lrbench_tune.workflows.workflow import cost_of, full_run
+
+_IN_FULL_AFTER_ALL = (
+    "Not every setting gives its score within a miniature's reach, and their training losses cannot be compared. So "
+    "each was trained in full once."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,21 +56,20 @@ class Compare(Budgeted, name="compare"):
         """What is known of each by now."""
         return {name: TaskProfile.from_dict(profile) for name, profile in self.profiles.items()}
 
-    @cached_property
-    def _surveys(self) -> dict[str, Survey]:
-        return {}
-
     def task_of(self, setting: str | None) -> TaskProfile:
-        name = setting or next(iter(self._tasks))
-        return self._surveys[name].task if name in self._surveys else self._tasks[name]
+        return self._tasks[setting or next(iter(self._tasks))]
 
     @property
     def by(self) -> str:
         return self.task_of(None).metric
 
     @property
-    def needs_survey(self) -> bool:
+    def needs_facts(self) -> bool:
         return False
+
+    @property
+    def has_facts(self) -> bool:
+        return all(task.is_known for task in self._tasks.values())
 
     def suited(self, database: Any) -> Self:
         return self
@@ -76,23 +79,25 @@ class Compare(Budgeted, name="compare"):
         lengths = [each.steps for each in self._tasks.values()]
         return 0 if self.budget_is_open or not all(lengths) else math.floor(self.budget * sum(lengths) / len(lengths))
 
-    def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
-        least_runs = numbers.LEAST_RUNS_FOR_A_SETTING * len(self.profiles)
-        return self.held_to(allowance(seconds, seconds_a_run, workers, least_runs))
+    def allowed(self, seconds: float, seconds_a_run: float, workers: int) -> Allowance:
+        return allowance(seconds, seconds_a_run, workers, numbers.LEAST_RUNS_FOR_A_SETTING * len(self.profiles))
+
+    def without_deadline(self) -> Self:
+        return replace(self, seconds=None, predicts=True, budget=len(self.profiles))
 
     def plan(self) -> Plan[Findings]:
         first, *others = self._tasks
-        searches = yield from side_by_side({name: self._surveyed(name) for name in self._tasks})
-        self._check_alike()
         records: list[Record] = []
+        searches = yield from recording(side_by_side({name: self._search_for(name) for name in self._tasks}), records)
+        self._check_alike()
         tuned = yield from recording(side_by_side({first: self._tuned(first, searches[first])}), records)
         near = {name: replace(searches[name], near=tuned[first].recipe) for name in others}
         tuned |= yield from recording(side_by_side({name: self._tuned(name, near[name]) for name in others}), records)
         findings = Findings(settings=tuple(tuned.values()))
-        if not self.predicts:
-            spent = sum(each.spent / (each.task.steps + each.task.overhead) for each in searches.values())
-            yield from self._in_full(findings, records, self.budget - spent)
         notes = [note for search in searches.values() for note in search.notes]
+        if not (self.predicts and all(_is_ranked_in_miniature(searches[name], tuned[name]) for name in tuned)):
+            yield from self._in_full(findings, records, self.budget)
+            notes += [_IN_FULL_AFTER_ALL] if self.predicts else []
         rough = [each.name for each in findings.settings if each.rate_error > numbers.ROUGH_RATE_ERROR]
         if rough:
             notes.append(
@@ -107,8 +112,8 @@ class Compare(Budgeted, name="compare"):
         notes = (*comparison.findings.notes, *order_at_own_rates(comparison))
         return replace(comparison, findings=replace(comparison.findings, notes=notes))
 
-    def _surveyed(self, name: str) -> Plan[Search]:
-        """The search for one setting. A script is run in full under its own rates only if a glance will not do."""
+    def _search_for(self, name: str) -> Plan[Search]:
+        """The search for one setting's rate: a prediction, or where too few miniatures would fit, one in full runs."""
         task, share = self._tasks[name], self.budget / len(self._tasks)
         for_rates = (
             share if self.predicts else min(numbers.LEAST_FOR_MINIATURES, share - 1) * numbers.SHARE_OF_A_SETTING
@@ -116,38 +121,25 @@ class Compare(Budgeted, name="compare"):
         search = Search(
             task=task, budget=for_rates, predicts=True, baseline=self.baseline, seed=self.seed, vary=self.vary
         )
-        if not task.is_surveyed:
-            try:
-                search = yield from self._take(name, search, Glance(task, own_run(self.seed), True, False))
-            except InputError:
-                if self.predicts:
-                    raise
-        if not (self.predicts or (search.task.is_surveyed and has_miniatures(search.task, for_rates))):
-            search = replace(
-                search,
-                task=task,
-                budget=max(
-                    numbers.LEAST_RUNS_FOR_A_SETTING, min(share - 1 if share > 5 else share, numbers.MOST_FOR_A_RATE)
-                ),
-                predicts=False,
+        if not task.is_known:
+            search = yield from search.after_a_probe(reach=1)  # settings are compared by a score of their own
+        if not (self.predicts or has_miniatures(search.task, for_rates)):
+            budget = max(
+                numbers.LEAST_RUNS_FOR_A_SETTING, min(share - 1 if share > 5 else share, numbers.MOST_FOR_A_RATE)
             )
-            if not task.is_surveyed:
-                glanced = self._surveys[name].records
-                search = yield from self._take(name, replace(search, notes=(), earlier=()), search.survey())
-                search = replace(search, spent=search.spent + cost_of(glanced, search.task))
+            search = replace(search, task=task, budget=budget, predicts=False)
+            if not task.is_known:
+                search = yield from search.with_facts()
         self._tasks[name] = search.task
         return search.suited(None)
-
-    def _take(self, name: str, search: Search, survey: Survey) -> Plan[Search]:
-        self._surveys[name] = survey
-        yield from survey.plan()
-        return search.after(survey)
 
     def _tuned(self, name: str, search: Search) -> Plan[TunedSetting]:
         records: list[Record] = []
         findings = yield from recording(search.plan(), records)
         setting = TunedSetting(name, dict(self.values[name]), search.task, rate_error=findings.rate_error)
         if prediction := findings.prediction:
+            if not prediction.has_signal and search.has_own_baseline:
+                return replace(setting, keeps_own_rates=True, prediction=prediction)
             return replace(setting, recipe=prediction.recipe, prediction=prediction)
         records = [in_terms_of(search.task, record) for record in records]
         best = Result("search", search.task, search.task.metric, "", tuple(records)).best
@@ -193,6 +185,12 @@ class Compare(Budgeted, name="compare"):
         if len(metrics) > 1:
             names = " and ".join(sorted(repr(name) for name, _ in metrics))
             raise InputError(f"The settings are scored by different metrics, {names}. Give them all the same one.")
+
+
+def _is_ranked_in_miniature(search: Search, setting: TunedSetting) -> bool:
+    """Not if its miniatures lack its own score, nor if what was chosen for it has been trained in full already."""
+    has_score = search.task.can(Ability.SHORTEN) and not search.task.miniature_metric
+    return has_score and not (search.whole_probe and setting.keeps_own_rates)
 
 
 def compared_run(setting: TunedSetting, seed: int) -> Trial:

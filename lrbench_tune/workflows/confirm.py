@@ -7,11 +7,11 @@ from typing import Unpack
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plan import Plan, Trial
-from lrbench_tune.planning.survey import own_run
+from lrbench_tune.planning.probe import own_run, with_score_of
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.loading import load_result
-from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
@@ -51,6 +51,10 @@ def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> 
 def _check(result: Result, folder: RunFolder) -> None:
     if not result.recommended or result.workflow == "range-test":
         raise InputError(f"{folder.location} has no winner to confirm. Give the folder of a search or a run.")
+    if result.conclusion == "no signal":
+        raise InputError(
+            f"{folder.location} recommends what you have, so there is no gain to confirm. Search with --budget 3."
+        )
     result.task.require(Ability.SEED, "Confirming a gain")
     if not folder.exists(files.TASK):
         steps = result.best.steps if result.best else result.task.steps
@@ -70,10 +74,16 @@ def _on_fresh_seeds(result: Result, repeats: int, folder: RunFolder, placement: 
         return next((each.task for each in result.findings.settings if each.name == setting), result.task)
 
     def plan(bar: ProgressBar) -> Plan[list[Record]]:
+        nonlocal result
         bar.total_steps = sum(trial.steps or result.task.steps for trial in trials)
+        task = result.task
+        if isinstance(task, ScriptProfile) and task.facts and not (task.facts.score or task.facts.is_whole_run):
+            (whole,) = yield [own_run(first)]  # its score comes later than a prediction has looked
+            task = with_score_of(task, whole)
+            result = replace(result, task=task, by=task.metric)
         return (yield trials)
 
-    finished = {trial.key for trial in trials}  # by an earlier call that was interrupted
+    finished = {trial.key for trial in (*trials, own_run(first))}  # by an earlier call that was interrupted
     stored = {key: record for key, record in folder.records().items() if key in finished}
     records = follow(plan, task_of, lambda: result.by, folder, stored, placement).outcome
     for record in records:

@@ -14,13 +14,10 @@ from typing import TypeVar
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.run_report import report_html
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
-from lrbench_tune.planning.glance import Glance
-from lrbench_tune.planning.plan import Agenda, Plan, Trial, watching
+from lrbench_tune.planning.plan import Agenda, Plan, watching
 from lrbench_tune.planning.prefixes import sharing_prefixes
 from lrbench_tune.planning.search.numbers import FURTHER_SEEDS
-from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.policies import parse_recipe
-from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import RunFolder
@@ -122,11 +119,9 @@ def follow(
     stored = {key: record for key, record in stored.items() if record.status != "failed"}
     with ProgressBar(options.get("progress", True)) as bar:
         race_seeds = 1 + FURTHER_SEEDS if task(None).can(Ability.SEED) else 1
-        journal = Journal(
-            folder, stored, lambda: task(None).goal.beside(by()), bar, race_seeds, lambda: task(None).steps
-        )
+        journal = Journal(folder, stored, task, by, bar, race_seeds)
         resources = resources_for(options)
-        bar.workers = resources.concurrency
+        bar.workers, bar.deadline = resources.concurrency, deadline
         agenda = Agenda(plan(bar), stored, journal.on_batch)
         if not agenda.finished:
             if resources.must_wait:
@@ -138,46 +133,62 @@ def follow(
             run_experiment(
                 PlanSearcher(agenda, task, journal), driver, resources, options.get("verbose", False), deadline
             )
+            agenda.stored.update((record.key, record) for record in journal.cut_off())
     return agenda
 
 
 class _Execution:
-    """A workflow's trials. A task that is not known yet is surveyed first, in the same experiment."""
+    """A workflow's trials. A script is first run under its own rates, in the same experiment."""
 
     def __init__(self, workflow: Workflow, folder: RunFolder, db: DatabaseChoice, began: float | None = None) -> None:
         self._workflow, self._folder, self._db = workflow, folder, db
         seconds = workflow.seconds or math.inf
         self._deadline = (began or time.monotonic()) + seconds - min(_SECONDS_TO_END, seconds / 3)
-        self._survey: Survey | None = None
 
     def train(self, options: Placement) -> Result:
         folder = self._folder
         agenda = follow(self._plan, self._task, self._by, folder, folder.records(), options, self._deadline)
-        if not agenda.finished and (self._survey or self._workflow.budget_is_open):
-            raise InputError(
-                f"The time ran out before a first trial had ended. Give more, or go on with: "
-                f"lrbench-tune resume {shlex.quote(folder.location)}"
-            )
+        workflow = self._workflow
+        if not agenda.finished and (workflow.budget_is_open or not workflow.has_facts):
+            raise self._out_of_time()
         dropped = agenda.give_up(_OUT_OF_TIME)
         earlier = [r for key, r in agenda.stored.items() if key not in agenda.records]
         records = tuple(record for record in (*earlier, *agenda.records.values()) if record.key not in dropped)
         findings = agenda.outcome
-        return self._result(records, replace(findings, notes=(*findings.notes, _OUT_OF_TIME)) if dropped else findings)
+        result = self._result(
+            records, replace(findings, notes=(*findings.notes, _OUT_OF_TIME)) if dropped else findings
+        )
+        if dropped and not result.recommended and result.target is None:
+            raise self._out_of_time()
+        return result
+
+    def _out_of_time(self) -> InputError:
+        """The same time again would end in the same way, so the stored request loses its limit."""
+        save_request(self._workflow.without_deadline(), self._folder)
+        return InputError(
+            "The time ran out before there was any answer. To get the cheapest one, however long that takes: "
+            f"lrbench-tune resume {shlex.quote(self._folder.location)}"
+        )
 
     def _task(self, setting: str | None = None) -> TaskProfile:
-        return self._survey.task if self._survey else self._workflow.task_of(setting)
+        return self._workflow.task_of(setting)
 
     def _by(self) -> str:
-        return self._survey.task.metric if self._survey else self._workflow.by
+        return self._workflow.by
 
     def _plan(self, bar: ProgressBar) -> Plan[Findings]:
-        bar.owes_forecast = self._workflow.name in ("search", "compare")
+        is_new = self._workflow.needs_facts
         if self._workflow.budget_is_open:
-            seconds_a_run = yield from self._time_a_run(bar)
-            self._workflow = self._workflow.within(self._deadline - time.monotonic(), seconds_a_run, bar.workers)
+            self._workflow = yield from self._workflow.timed(lambda: self._deadline - time.monotonic(), bar.workers)
+            if self._workflow.needs_facts or not is_new:
+                save_request(self._workflow, self._folder)
+        if self._workflow.needs_facts:
+            self._workflow = yield from self._workflow.with_facts()
+        if is_new:
+            self._workflow = self._workflow.suited(open_database(self._db))
             save_request(self._workflow, self._folder)
-        if self._workflow.needs_survey:
-            yield from self._take(self._workflow.survey(), bar)
+        for warning in self._workflow.warnings:
+            bar.say(warning)
 
         def count_steps(_records: list[Record]) -> None:
             """A comparison learns the lengths of its scripts as it goes."""
@@ -185,36 +196,6 @@ class _Execution:
 
         plan, bar.total_steps = watching(self._workflow.plan(), count_steps), self._workflow.most_steps
         return (yield from sharing_prefixes(plan) if self._workflow.task.can(Ability.BRANCH) else plan)
-
-    def _take(self, survey: Survey, bar: ProgressBar) -> Plan[None]:
-        bar.total_steps, self._survey = self._workflow.most_steps if self._workflow.task.steps else 0, survey
-        yield from survey.plan()
-        self._workflow, self._survey = self._workflow.after(survey).suited(open_database(self._db)), None
-        save_request(self._workflow, self._folder)
-
-    def _time_a_run(self, bar: ProgressBar) -> Plan[float]:
-        """By a short trial. A script whose length only a whole run can show is given that."""
-        workflow = self._workflow
-        if workflow.task.is_surveyed:
-            task, paces = workflow.task, []
-            shorter = task.length_near(max(task.steps / 100, 15))
-            lengths = shorter, task.length_near(2 * shorter)  # the first may be slowed by warming up
-            for length in lengths:
-                (record,) = yield [Trial(FIX(0), length, workflow.seed, eval_every=length, role="partial")]
-                paces.append(record.seconds / length)
-            self._workflow = replace(workflow, spent=sum(lengths))
-            return min(paces) * task.steps
-        self._survey = glance = Glance(workflow.task, own_run(workflow.seed), may_shorten=True, opens_search=False)
-        try:
-            yield from glance.plan()
-        except InputError:
-            yield from self._take(workflow.survey(), bar)
-            (record,) = yield [own_run(workflow.seed, workflow.target if workflow.has_own_baseline else None)]
-            return record.seconds
-        self._survey, seen = None, glance.records[0].observed
-        assert seen
-        assert glance.task.habits
-        return seen.fixed_seconds + seen.step_seconds * glance.task.habits.layout.rounds
 
     def _result(self, records: tuple[Record, ...], findings: Findings) -> Result:
         workflow = self._workflow

@@ -18,7 +18,7 @@ def recommend(task: Trainee, *, top: int = 3, db: Database | str | Path | None =
     this task: `verify` or `run` does that.
     """
     database, profile = db if isinstance(db, Database) else Database(db), examine(task)
-    if not profile.is_surveyed:
+    if not profile.is_known:
         raise InputError("A script's optimizer is known only once it runs. See its results with `lrbench-tune rank`.")
     return database.recommend(profile, top)
 

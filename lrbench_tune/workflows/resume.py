@@ -38,7 +38,7 @@ def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
             raise InputError(f"{out} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
         arguments = request["arguments"] | {"task": task}
         workflow = workflow_named(request["workflow"])(**arguments)
-        if arguments.get("plan_version") != PLAN_VERSION and task.is_surveyed:
+        if arguments.get("plan_version") != PLAN_VERSION and task.is_known:
             finished = [each for each in folder.records().values() if each.status != "failed"]
             workflow = replace(workflow.carried_over(finished), plan_version=PLAN_VERSION)
             save_request(workflow, folder)

@@ -8,21 +8,22 @@ from typing import Any, Literal, Self, Unpack
 
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_number
-from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
+from lrbench_tune.planning.probe import REACH, own_run
 from lrbench_tune.planning.search.levers import LEVERS, challengers, chosen_levers, left_out, untried
 from lrbench_tune.planning.search.prediction import prediction_of, rate_error
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.shapes import Limits
+from lrbench_tune.planning.search.split import Split, split
 from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.planning.search.state import SearchRequest
-from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.planning.trainee import Trainee
 from lrbench_tune.policies import parse_policy, parse_recipe
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.database import Database
-from lrbench_tune.results.findings import Findings
-from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.findings import Findings, Prediction
+from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
@@ -44,15 +45,17 @@ _ONE_TRY = (
 )
 _TOO_SHORT = "There was room for only a few miniatures, so the prediction is rough. {option} would serve better."
 _SLOW_START = (
-    "Starting a trial takes much of a run, so the three miniatures that an answer needs may exceed the budget."
+    "Starting a trial takes {share:.0%} of a run, so the three miniatures that an answer needs bring the cost to about "
+    "{runs:.1f} runs, over the budget of {budget:g}. {option} would serve better."
 )
-_CANNOT_PREDICT = (
-    "A prediction needs short runs, which this does not allow. Have a script evaluate as it goes, or put {steps} or "
-    "{epochs} in its command; or search with full runs, by --budget 3."
-)
+_CANNOT_PREDICT = "No miniature can be scored, as {reason}. A search with --budget 3 compares full runs instead."
 _ONLY_FULL_RUNS = (
-    "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that "
-    "evaluates as it goes, or that takes its length by {steps} or {epochs} and evaluates at the end."
+    "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that trains in "
+    "one phase, or that takes its length by {steps} or {epochs}."
+)
+_BY_LOSS = (
+    "No score of the script's own came within a miniature's reach, so miniatures are scored by their training loss, "
+    "which cannot show overfitting."
 )
 
 
@@ -159,19 +162,48 @@ class Search(Budgeted, name="search"):
         )
         return replace(self, task=task, spent=cost_of(searched, self.task), earlier=[record.key for record in searched])
 
-    def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
+    def with_facts(self) -> Plan[Self]:
         if self.predicts:
-            return Glance(self.task, own_run(self.seed), may_shorten, opens_search)
-        is_plain = self.by != "steps_to_target" and not self.limits and list(self.optimizers) == [None]
-        return super().survey(self.budget >= _LEAST_FOR_SHORT_RUNS, is_plain and self.budget > _LEAST_FOR_SHORT_RUNS)
+            return self.after_a_probe(self._reach)
+        has_second_seed = self.has_own_baseline and self.target is None and self.budget >= _LEAST_FOR_A_SECOND_SEED
+        return self.after_a_whole_run(
+            self.budget >= _LEAST_FOR_SHORT_RUNS, self._second_seed() if has_second_seed else ()
+        )
 
-    def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
-        if self.task.habits:  # a script that has run has its baseline behind it
-            seconds += seconds_a_run
+    def allowed(self, seconds: float, seconds_a_run: float, workers: int) -> Allowance:
         allowed = allowance(seconds, seconds_a_run, workers, self._least_runs)
-        if allowed.predicts and self.by == "steps_to_target":
-            allowed = Allowance(self._least_runs, predicts=False)
-        return self.held_to(allowed)
+        return Allowance(self._least_runs, False) if allowed.predicts and self.by == "steps_to_target" else allowed
+
+    def without_deadline(self) -> Self:
+        predicts = self.by != "steps_to_target"
+        return replace(self, seconds=None, predicts=predicts, budget=1 if predicts else _USUAL_BUDGET)
+
+    @property
+    def warnings(self) -> list[str]:
+        task, runs = self.task, self.runs_to_predict if self.predicts else 0
+        if runs <= self.budget or not task.overhead:
+            return []
+        share = task.overhead / (task.steps + task.overhead)
+        return [_SLOW_START.format(share=share, runs=runs, budget=self.budget, option=self._better_option())]
+
+    @property
+    def runs_to_predict(self) -> float:
+        """The budget, or more if the fewest trials that give an answer cost more. 0 if it cannot predict."""
+        task, rungs = self.task, self._split_of_a_prediction().rungs
+        if not rungs:
+            return 0
+        least = self.spent + _LEAST_TRIALS * (rungs[-1].length + task.overhead)
+        return max(self.budget, least / (task.steps + task.overhead))
+
+    @property
+    def _reach(self) -> float:
+        """How far a probe goes for an evaluation: about as far as the budget lets a miniature."""
+        return REACH * min(self.budget, 1)
+
+    def _second_seed(self) -> list[Trial]:
+        if self.has_own_baseline:
+            return [own_run(self.seed + 1, self.target)]
+        return [replace(trial, seed=trial.seed + 1) for trial in self.baseline_trials()]
 
     @property
     def _least_runs(self) -> int:
@@ -179,7 +211,8 @@ class Search(Budgeted, name="search"):
 
     @property
     def most_steps(self) -> int:
-        return 0 if self.budget_is_open else math.floor(self.budget * self.task.steps)
+        runs = self.budget + bool(self.whole_probe) if self.predicts else self.budget
+        return 0 if self.budget_is_open else math.floor(runs * self.task.steps)
 
     @property
     def by(self) -> str:
@@ -195,51 +228,83 @@ class Search(Budgeted, name="search"):
     def _best_at_full_length(self) -> Plan[Findings]:
         baseline = self.baseline_trials()
         if self.task.own_loop and self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED:
-            baseline += [replace(trial, seed=trial.seed + 1) for trial in baseline]  # nothing else shows its noise
+            baseline += self._second_seed()  # nothing else shows its noise
         stages = Stages(replace(self._request(None, len(baseline)), earlier=(yield Recall(self.earlier))))
         yield Ahead(baseline[: len(baseline) - stages.split.finalists % 2])  # one may keep the odd finalist company
         yield from stages.plan(baseline)
         records = yield baseline
         has_finished = any(record.status != "failed" for record in stages.state.model.trials[self.task.steps].values())
         if self.seconds and not (has_finished and all(record.status != "failed" for record in records[:1])):
-            return replace(self._findings(stages, records), prediction=prediction_of(stages, self.baseline, None))
+            return replace(self._findings(stages, records), prediction=prediction_of(stages, self.baseline))
         has_only_one = stages.split.finalists == 1 and not stages.split.rungs and self.task.can(Ability.SHORTEN)
         return self._findings(stages, records, [_ONE_TRY] if has_only_one else [])
 
     def _predicted(self) -> Plan[Findings]:
-        """The baseline gets a miniature too, as long as the longest of the others."""
+        """The baseline gets a miniature too, as long as the longest of the others. The probe may serve as that."""
         task, earlier = self.task, (yield Recall(self.earlier))
         stages = Stages(replace(self._request(None, 0), earlier=earlier, predicts=True))
         if not stages.split.rungs:
-            raise InputError(_CANNOT_PREDICT)
-        length = stages.split.rungs[-1].length
-        own = (
-            record for record in earlier if record.observed and task.metric in record.metrics and self.has_own_baseline
-        )
-        known = {in_terms_of(task, record).steps_trained: record for record in own}
-        yours = [self._in_miniature(trial, length) for trial in self.baseline_trials() if length not in known]
-        yours = yours if stages.state.budget.left >= _LEAST_TRIALS * stages.state.cost(length) else []
-        stages.state.budget.left -= len(yours) * stages.state.cost(length)
-        starts_slowly = bool(task.overhead) and stages.state.budget.left < _LEAST_TRIALS * stages.state.cost(length)
-        if starts_slowly:
-            stages.state.budget.left = _LEAST_TRIALS * stages.state.cost(length)
+            return self._without_miniatures()
+        length, budget = stages.split.rungs[-1].length, stages.state.budget
+        own = (in_terms_of(task, record) for record in earlier if record.observed and self.has_own_baseline)
+        probed = [record for record in own if record.steps == length and task.miniature_goal.name in record.metrics]
+        yours = self._baseline_in_miniature(length)[len(probed) :]
+        if budget.left < (_LEAST_TRIALS + bool(task.overhead)) * stages.state.cost(length) and not task.is_erratic:
+            yours = []
+        budget.left -= len(yours) * stages.state.cost(length)
+        if task.overhead:  # it must answer
+            budget.left = max(budget.left, _LEAST_TRIALS * stages.state.cost(length))
         yield Ahead(yours)
         yield from stages.plan()
-        measured = next(iter((yield yours)), known.get(length))
-        prediction = prediction_of(stages, self.baseline, measured and in_terms_of(task, measured))
-        wanted = math.ceil(2 * stages.split.runs_wanted) / 2
-        option = (
-            f"--predict --budget {wanted:g}"
-            if wanted <= 2
-            else f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
-        )
-        remarks = [_TOO_SHORT.format(option=option)] if len(stages.split.rungs) < 2 and wanted > self.budget else []
-        remarks += [_SLOW_START] if starts_slowly else []
+        measured = [in_terms_of(task, record) for record in (yield yours)]
+        prediction = prediction_of(stages, self.baseline, [*probed, *measured])
+        if prediction and not prediction.has_signal:
+            return replace(self._findings(stages, is_decided=False), prediction=self._keeping_yours(prediction))
+        is_rough = len(stages.split.rungs) < 2 and stages.split.runs_wanted > self.budget
+        remarks = self.warnings or ([_TOO_SHORT.format(option=self._better_option())] if is_rough else [])
         return replace(self._findings(stages, [], remarks), prediction=prediction)
 
-    def _in_miniature(self, trial: Trial, length: int) -> Trial:
-        recipe = trial.recipe.rescaled(self.task.steps, length)
-        return replace(trial, policy=recipe.policy, steps=length, eval_every=length, role="miniature", target=None)
+    def _baseline_in_miniature(self, length: int) -> list[Trial]:
+        """On two seeds where luck could pass for a better recipe."""
+        trials = [own_run(self.seed)] if self.has_own_baseline else self.baseline_trials()
+        return [
+            replace(
+                trial,
+                policy=trial.recipe.rescaled(self.task.steps, length).policy,
+                steps=length,
+                eval_every=length,
+                role="miniature",
+                scored_by=self.task.miniature_metric,
+            )
+            for trial in (*trials, *(self._second_seed() if self.task.is_erratic else ()))
+        ]
+
+    def _without_miniatures(self) -> Findings:
+        task = self.task
+        facts = task.facts if isinstance(task, ScriptProfile) else None
+        if facts is None:
+            raise InputError(_CANNOT_PREDICT.format(reason="its runs cannot be shortened"))
+        if not facts.layout.is_plain:
+            reason = "it trains in phases or several times, and has no {steps} or {epochs} in its command"
+        else:
+            loss = f"its training loss will not do: {facts.loss_problem}" if facts.loss_problem else "it has no loss"
+            reason = f"no score of its own comes early in a run, and {loss}"
+        nothing = Prediction("", 0, 0, length=0, measured="", baseline=self.baseline, has_signal=False)
+        return Findings(notes=(_CANNOT_PREDICT.format(reason=reason),), prediction=self._keeping_yours(nothing))
+
+    def _keeping_yours(self, prediction: Prediction) -> Prediction:
+        yours = self.baseline or (str(OWN(1)) if self.has_own_baseline else prediction.recipe)
+        return replace(prediction, recipe=yours, low=0, high=0)
+
+    def _split_of_a_prediction(self) -> Split:
+        request = self._request(None, 0)
+        return split(replace(request, steps=request.steps + self.spent, predicts=True))
+
+    def _better_option(self) -> str:
+        wanted = math.ceil(2 * max(self._split_of_a_prediction().runs_wanted, self.runs_to_predict)) / 2
+        if wanted <= 2:
+            return f"--predict --budget {wanted:g}"
+        return f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
 
     def _fastest_to_target(self) -> Plan[Findings]:
         every = math.ceil(self.task.steps / _BASELINE_EVALUATIONS)
@@ -257,7 +322,7 @@ class Search(Budgeted, name="search"):
         """One run's result may be an unlucky one, which the fastest of many trials would match only by its own luck."""
         trials = self.baseline_trials()
         if self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED:
-            trials += [replace(trial, seed=trial.seed + 1) for trial in trials]
+            trials += self._second_seed()
         records = [in_terms_of(self.task, record) for record in (yield trials)]
         if self.task.metric not in records[0].metrics:
             raise InputError(
@@ -287,8 +352,12 @@ class Search(Budgeted, name="search"):
             own_rate=own_rate or task.own_rate,
         )
 
-    def _findings(self, search: Stages | Race, yours: Sequence[Record] = (), remarks: Sequence[str] = ()) -> Findings:
+    def _findings(
+        self, search: Stages | Race, yours: Sequence[Record] = (), remarks: Sequence[str] = (), is_decided: bool = True
+    ) -> Findings:
         notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
+        if self.task.miniature_metric and any(length < self.task.steps for length in search.state.model.trials):
+            notes.append(_BY_LOSS)
         notes += left_out(self.task, self.vary)
         if unafforded := search.state.untried_kinds():
             notes.append(_UNAFFORDED.format(optimizers=", ".join(kind.title or kind.name for kind in unafforded)))
@@ -300,6 +369,6 @@ class Search(Budgeted, name="search"):
             return findings
         yours = [in_terms_of(self.task, record) for record in yours if record.trained]
         side = search.open_side([record.policy.peak for record in yours])
-        if side and not self.limits:
+        if side and is_decided and not self.limits:
             notes.append(_AT_AN_EDGE.format(side=side))
         return replace(findings, notes=tuple(notes), rate_error=rate_error(search, yours))

@@ -74,7 +74,7 @@ def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) ->
         folder.remove(files.TASK)  # it was stopped between that and its request
     folder.check_unused()
     database = open_database(options.get("db"))
-    if workflow.task.is_surveyed:
+    if workflow.task.is_known:
         workflow = workflow.suited(database)
     parcel, run_id = pack(task), uuid.uuid4().hex
     request = {

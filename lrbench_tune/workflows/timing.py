@@ -1,15 +1,20 @@
 """Workflows with a budget, and turning one in wall time into one in full runs."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from lrbench_tune.errors import check_number
+from lrbench_tune.planning.plan import Plan, Trial
+from lrbench_tune.policies.decaying import FIX
+from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.workflows.workflow import Workflow
 
 _USABLE = 0.8  # of the time: trials differ in speed, and rounds wait for their slowest
 _WAVES_FOR_FULL_RUNS = 2  # one for miniatures and the baseline, and one for the finalists
 _MOST_RUNS, _LEAST_RUNS = 60, 0.05
+_FOR_A_PROBE = 0.1  # of the time
 _SIDE_BY_SIDE = 1.5  # a prediction's trials, on average
 
 
@@ -32,10 +37,33 @@ class Budgeted(Workflow):
     def budget_is_open(self) -> bool:
         return bool(self.seconds) and not self.is_timed
 
-    def held_to(self, allowed: Allowance) -> Self:
-        """A budget that was given stays the most that is spent."""
-        budget, predicts = min(allowed.budget, self.budget), allowed.predicts or self.predicts
-        return replace(self, budget=budget, predicts=predicts, is_timed=True)
+    def allowed(self, seconds: float, seconds_a_run: float, workers: int) -> Allowance:
+        raise NotImplementedError
+
+    def timed(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
+        """A run is timed by short trials, or a script's by its probe. A budget that was given stays the most."""
+        if self.task.is_known:
+            known, seconds_a_run = yield from self._after_short_trials()
+        else:
+            known = yield from self.after_a_probe(seconds=round(_FOR_A_PROBE * (self.seconds or 0), 1))
+            assert isinstance(known.task, ScriptProfile)
+            assert known.task.facts
+            seconds_a_run = known.task.facts.seconds
+        behind_it = seconds_a_run if known.whole_probe else 0
+        allowed = self.allowed(seconds_left() + behind_it, seconds_a_run, workers)
+        predicts = allowed.predicts or self.predicts
+        if not (predicts or known.whole_probe):  # the baseline will show more of a script than its probe has
+            known = replace(self, spent=known.spent)
+        return replace(known, budget=min(allowed.budget, self.budget), predicts=predicts, is_timed=True)
+
+    def _after_short_trials(self) -> Plan[tuple[Self, float]]:
+        task, paces = self.task, []
+        shorter = task.length_near(max(task.steps / 100, 15))
+        lengths = shorter, task.length_near(2 * shorter)  # the first may be slowed by warming up
+        for length in lengths:
+            (record,) = yield [Trial(FIX(0), length, self.seed, eval_every=length, role="partial")]
+            paces.append(record.seconds / length)
+        return replace(self, spent=sum(lengths)), min(paces) * task.steps
 
 
 def allowance(seconds: float, seconds_a_run: float, workers: int, least_runs: int) -> Allowance:

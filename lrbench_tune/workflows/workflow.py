@@ -1,23 +1,22 @@
 """What the workflows have in common."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypedDict
 
 from lrbench_tune.errors import InputError, check_count
-from lrbench_tune.planning.glance import Glance
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
-from lrbench_tune.planning.plan import Plan, Trial
+from lrbench_tune.planning.plan import Ahead, Plan, Trial
+from lrbench_tune.planning.probe import REACH, own_run, probe_of, profiled, unshortened
 from lrbench_tune.planning.search.numbers import PLAN_VERSION
-from lrbench_tune.planning.survey import Survey, own_run
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.optimizers import OptimizerSpec, parse_optimizer
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
-from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
@@ -79,6 +78,7 @@ class Workflow(ABC):
     optimizers: Sequence[str | None] = (None,)  # None is the task's own
     spent: int = 0  # on getting to know the task, in steps
     earlier: Sequence[str] = ()  # the keys of those trials, from which a search can learn
+    whole_probe: Mapping[str, Any] | None = None  # the config of a probe that went on to be the baseline
     notes: Sequence[str] = ()
     seconds: float | None = None  # of wall time, after which it ends with what it has
     plan_version: int = PLAN_VERSION
@@ -118,8 +118,13 @@ class Workflow(ABC):
         return replace(self, baseline=self.baseline and fitted(self.baseline, self.task), optimizers=optimizers)
 
     @property
-    def needs_survey(self) -> bool:
-        return not self.task.is_surveyed
+    def needs_facts(self) -> bool:
+        return not self.task.is_known
+
+    @property
+    def has_facts(self) -> bool:
+        """Whether all that it trains is known by now."""
+        return self.task.is_known
 
     def task_of(self, setting: str | None) -> TaskProfile:
         return self.task
@@ -127,12 +132,42 @@ class Workflow(ABC):
     def result(self, **fields: Any) -> Result:
         return Result(**fields).with_evidence()
 
-    def after(self, survey: Survey) -> Self:
-        """A full run under the script's own rates is paid for as the baseline, or else as part of the survey."""
-        task = survey.task
-        spent = cost_of(survey.records, task)
-        spent += 0 if self.has_own_baseline or isinstance(survey, Glance) else task.steps + task.overhead
-        return replace(self, task=task, spent=spent, earlier=[r.key for r in survey.records], notes=survey.notes)
+    def with_facts(self) -> Plan[Self]:
+        """The request once a run of the script has shown what it is."""
+        return self.after_a_whole_run()
+
+    def after_a_probe(self, reach: float = REACH, seconds: float | None = None) -> Plan[Self]:
+        """A probe that went on to the end is the baseline, and is not paid for by a prediction's miniatures."""
+        assert isinstance(self.task, ScriptProfile)
+        trial = replace(probe_of(self.task, self.seed, reach, seconds), target=self.target)
+        (probe,) = yield [trial]
+        task, notes = profiled(self.task, probe if probe.role == "full" else None, probe, self._may_go_by_loss)
+        if probe.role == "full":
+            return replace(self, task=task, notes=notes, whole_probe=trial.to_config())
+        return replace(self, task=task, notes=notes, spent=cost_of([probe], task), earlier=[probe.key])
+
+    def after_a_whole_run(self, may_shorten: bool = True, beside: Sequence[Trial] = ()) -> Plan[Self]:
+        """If the command takes a length, a probe beside the run shows which lengths end with a score."""
+        assert isinstance(self.task, ScriptProfile)
+        yield Ahead([self._own_run, *beside])
+        has_probe = may_shorten and self.task.takes_a_length
+        probes = (yield [probe_of(self.task, self.seed, reach=1)]) if has_probe else []
+        (whole,) = yield [self._own_run]
+        task, notes = profiled(self.task, whole, next(iter(probes), None), self._may_go_by_loss)
+        task = task if may_shorten else unshortened(task)
+        spent = cost_of(probes if self.has_own_baseline else [*probes, whole], task)
+        return replace(self, task=task, notes=notes, spent=self.spent + spent, earlier=[each.key for each in probes])
+
+    @property
+    def _may_go_by_loss(self) -> bool:
+        """A race must see the script's own score, however short it is."""
+        return self.by != "steps_to_target"
+
+    @property
+    def _own_run(self) -> Trial:
+        if self.whole_probe:
+            return Trial.from_config(self.whole_probe)
+        return own_run(self.seed, self.target if self.has_own_baseline else None)
 
     def carried_over(self, records: Sequence[Record]) -> Self:
         """The request of a run that an older plan began, which may have asked for other trials than this one does."""
@@ -143,8 +178,18 @@ class Workflow(ABC):
         """Whether it has yet to learn what its `seconds` allow."""
         return False
 
-    def within(self, seconds: float, seconds_a_run: float, workers: int) -> Self:
-        return self
+    def timed(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
+        """The request with the budget that its `seconds` allow."""
+        raise NotImplementedError
+
+    def without_deadline(self) -> Self:
+        """A modest request in the place of one whose time allowed no answer."""
+        return replace(self, seconds=None)
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the user should hear before its plan begins."""
+        return []
 
     @property
     def has_own_baseline(self) -> bool:
@@ -153,15 +198,11 @@ class Workflow(ABC):
     def baseline_trials(self) -> list[Trial]:
         """The baseline's full run, if there is a baseline."""
         if self.has_own_baseline:
-            return [own_run(self.seed, self.target)]
+            return [self._own_run]
         return [self.full_run(self.baseline)] if self.baseline else []
 
     def full_run(self, text: str) -> Trial:
         return full_run(text, self.task, self.seed)
-
-    def survey(self, may_shorten: bool = True, opens_search: bool = False) -> Survey:
-        full_run = own_run(self.seed, self.target if self.has_own_baseline else None)
-        return Survey(self.task, full_run, may_shorten, opens_search)
 
 
 def workflow_named(name: str) -> type[Workflow]:

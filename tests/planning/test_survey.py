@@ -7,8 +7,8 @@ from toys import PROFILE
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda
-from lrbench_tune.planning.survey import Survey, own_run
-from lrbench_tune.results.habits import GroupPlan, Habits, Layout, SeriesKey
+from lrbench_tune.planning.probe import Survey, own_run
+from lrbench_tune.results.facts import GroupPlan, Habits, Layout, SeriesKey
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.record import Observation
 

@@ -1,50 +1,25 @@
 """Made-up scripts of many shapes, under the real hook in this process, and the rate that each update really used."""
 
 import copy
-import importlib
-import json
-import os
-import sys
-from collections import OrderedDict, defaultdict
-from contextlib import contextmanager, suppress
+from collections import defaultdict
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import mkdtemp
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from in_process_hook import hooked
 
 import lrbench_tune as lt
-from lrbench_tune.scripts import check, injection
+from lrbench_tune.scripts import check
 from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.layout import lay_out
+from lrbench_tune.scripts.facts.groups import lay_out
 from lrbench_tune.scripts.notes import on_applying
-from lrbench_tune.scripts.trace import Trace
+from lrbench_tune.scripts.refitting import Expected, Refitter
 
 RECIPE = lt.parse_recipe("LINEAR(k=0.01, end=0.001)")
-_hooks = sys.modules["torch.optim.optimizer"]
-
-
-@contextmanager
-def hooked(course):
-    """As one process of a script. Afterwards torch is as it was, and the trace has been read."""
-    folder = Path(mkdtemp(dir="."))
-    injection.hooked_environment({"PATH": ""}, folder, course, injection.HookSettings())
-    with pytest.MonkeyPatch.context() as patch:
-        patch.syspath_prepend(injection._HOOK)
-        for name in ("_global_optimizer_pre_hooks", "_global_optimizer_post_hooks"):
-            patch.setattr(_hooks, name, OrderedDict())
-        wrapped = {torch.optim.Optimizer: ("add_param_group", "load_state_dict"), torch: ("load",)}
-        for owner, names in (wrapped | {torch.amp.GradScaler: ("update",), torch.optim.SGD: ()}).items():
-            for name in names:
-                patch.setattr(owner, name, getattr(owner, name))
-        writer = importlib.import_module("_lrbench_tools").TraceWriter(folder, None, os.uname().nodename)
-        found = json.loads((folder / "settings.json").read_text())
-        importlib.import_module("_lrbench_optimizers").Optimizers(writer, folder, found).actions()["torch"](torch)
-        yield (trace := Trace(folder))
-    trace.read()
 
 
 class Preempted(Exception):
@@ -214,7 +189,7 @@ def test_without_a_baseline_the_usual_shapes_are_right_too(changes):
     with hooked(course := Course(RECIPE, 50)) as trace:
         shape.run()
     check_moves(shape)
-    assert list(on_applying(trace, course, has_finished=True)) == []
+    assert list(on_applying(trace, Refitter(Path(), course, Path(), Expected()), has_finished=True)) == []
 
 
 @pytest.mark.parametrize(
@@ -223,7 +198,7 @@ def test_without_a_baseline_the_usual_shapes_are_right_too(changes):
 def test_without_a_baseline_what_went_wrong_is_said(changes, said):
     with hooked(course := Course(RECIPE, 50)) as trace:
         Shape(50, [], decays=False, **changes).run()
-    assert said in " ".join(on_applying(trace, course, has_finished=True))
+    assert said in " ".join(on_applying(trace, Refitter(Path(), course, Path(), Expected()), has_finished=True))
 
 
 def test_stepping_group_by_group():

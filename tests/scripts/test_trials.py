@@ -16,7 +16,7 @@ from toys import wait_until
 import lrbench_tune as lt
 from lrbench_tune.display.wording import headline
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.survey import own_run
+from lrbench_tune.planning.probe import own_run
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.scripts import injection, trials
 from lrbench_tune.workflows.search import Search

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrbench_tune.metrics import Metric
 from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.peak import Belief, Curve, Hint, belief
 from lrbench_tune.policies import Policy
@@ -48,25 +49,27 @@ class Model:
         self.hints: dict[OptimizerChoice, Hint] = {}
         self.trials: dict[int, dict[Candidate, Record]] = defaultdict(dict)  # by length
         self.range_test: LRRange | None = None
-        self._lowest, self._highest = math.inf, -math.inf  # of the metric
+        self._seen: dict[str, tuple[float, float]] = {}  # the lowest and the highest value, by the metric's name
 
     def add(self, candidate: Candidate, length: int, record: Record) -> None:
         self.trials[length][candidate] = record
-        if (value := record.metrics.get(self._task.metric)) is not None:
-            self._lowest, self._highest = min(self._lowest, value), max(self._highest, value)
+        name = self._task.goal_of(record).name
+        if name in record.metrics:
+            self._seen[name] = self._range_with(name, record.metrics[name])
 
     def badness(self, record: Record) -> float:
-        metrics = record.metrics
-        if self._task.metric not in metrics:
+        """Comparable between trials of one length, which are all scored in the same way."""
+        metrics, goal = record.metrics, self._task.goal_of(record)
+        if goal.name not in metrics:
             return math.inf
-        has_loss = self._task.goal.mode == "max" and metrics.get("loss", 0) > 0
-        return self.badness_of(metrics[self._task.metric]) + (
-            numbers.SHARE_OF_LOSS * math.log(metrics["loss"]) if has_loss else 0
-        )
+        has_loss = goal.mode == "max" and metrics.get("loss", 0) > 0
+        beside = numbers.SHARE_OF_LOSS * math.log(metrics["loss"]) if has_loss else 0
+        return self.badness_of(metrics[goal.name], goal) + beside
 
-    def badness_of(self, value: float) -> float:
+    def badness_of(self, value: float, goal: Metric | None = None) -> float:
         """By the metric alone. A rising one is taken to end at 1 or at 100, as long as it stays below."""
-        goal, lowest, highest = self._task.goal, min(self._lowest, value), max(self._highest, value)
+        goal = goal or self._task.goal
+        lowest, highest = self._range_with(goal.name, value)
         if lowest < 0 or (goal.mode == "max" and highest > 100):
             return -goal.merit(value) / max(-lowest, highest)
         if goal.mode == "min":
@@ -75,11 +78,15 @@ class Model:
 
     def noise(self, length: int) -> float:
         """Of one trial's badness. For an accuracy it is about half the binomial error, as trials share their data."""
-        examples, best = self._task.validation_size, max(self._highest, 0)
+        examples, (_, best) = self._task.validation_size, self._range_with(self._task.metric, 0)
         noise = max(numbers.LEAST_NOISE, numbers.NOISE_AT_FIRST * math.sqrt(min(1, numbers.STEPS_AT_FIRST / length)))
         if self._task.goal.fraction and examples:
             noise = max(noise, 0.5 * math.sqrt(best / (examples * (1 - best) + 2)))
         return float(f"{noise:.2g}")
+
+    def _range_with(self, name: str, value: float) -> tuple[float, float]:
+        lowest, highest = self._seen.get(name, (value, value))
+        return min(lowest, value), max(highest, value)
 
     def belief(self, optimizer: OptimizerChoice, length: int) -> Belief:
         curves = ((each, self.curve(optimizer, each), self.noise(each)) for each in self.trials)
@@ -128,7 +135,7 @@ class Model:
 
     def lags(self, optimizers: list[OptimizerChoice]) -> dict[OptimizerChoice, float]:
         """How far each is behind the leader, best first. Each counts at the longest length at which it was tried."""
-        lags = dict.fromkeys(optimizers, 0.0 if self._lowest == math.inf else math.inf)
+        lags = dict.fromkeys(optimizers, math.inf if self._seen else 0.0)
         for length in sorted(self.trials):
             floors = {each: self.floor(each, length) + self._flattery(each, length) for each in optimizers}
             floors = {each: floor for each, floor in floors.items() if floor < math.inf}
@@ -164,7 +171,8 @@ class Model:
             for each in sorted(self.trials)
         )
         leaders = [min(records, key=self.badness) for records in plain if records][-2:]
-        if len(leaders) == 2 and self.badness(leaders[1]) > self.badness(leaders[0]) - self.noise(leaders[1].steps):
+        are_alike = len(leaders) == 2 and len({self._task.goal_of(each) for each in leaders}) == 1
+        if are_alike and self.badness(leaders[1]) > self.badness(leaders[0]) - self.noise(leaders[1].steps):
             return True
         return any(
             r.metrics.get("loss_gap", 0) > numbers.LARGE_GAP * r.metrics.get("loss", math.inf) for r in leaders[-1:]
@@ -172,11 +180,14 @@ class Model:
 
     def _has_collapsed(self, candidate: Candidate, record: Record) -> bool:
         """Worse than all the range test's shorter, slower runs. Among such trials, noise would pick the leader."""
-        found, value = self.range_test, record.metrics.get(self._task.metric)
+        found, goal = self.range_test, self._task.goal_of(record)
+        value = record.metrics.get(goal.name) if found and found.metric == goal.name else None
         if not found or value is None or found.optimizer != record.optimizer or record.steps > 4 * found.steps:
             return False
-        slower = [self.badness_of(each) for rate, each in found.curve if rate <= found.best and each is not None]
-        return candidate.rate > found.best and self.badness_of(value) > max(*slower, min(slower) + numbers.FAR_WORSE)
+        slower = [self.badness_of(each, goal) for rate, each in found.curve if rate <= found.best and each is not None]
+        return candidate.rate > found.best and self.badness_of(value, goal) > max(
+            *slower, min(slower) + numbers.FAR_WORSE
+        )
 
 
 def _cliff(curve: Curve) -> float | None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-PLAN_VERSION = 2  # raise it when the same records would lead to other trials, or `resume` would overspend
+PLAN_VERSION = 3  # raise it when the same records would lead to other trials, or `resume` would overspend
 
 # How the budget is split
 LEAST_FOR_MINIATURES = 1.0  # runs: about what it takes to tell optimizers and peaks apart
@@ -48,6 +48,7 @@ EPOCHS_IN_A_TIMESCALE, HIGHEST_TIMESCALE = 3, 8.0
 HARM_OF_A_CURE = 0.1  # in badness: what decay may then cost a miniature. More, and it wipes out pretrained weights
 PEAK_WITH_DECAY = 0.3  # an exponent on 1 + the timescale: decay keeps the weights small, and the best peak higher
 ABOUT_AS_GOOD = 0.1  # of the gain at the miniature's length, for the range of peaks that is stated
+LEAST_LUCK = 0.05  # in badness: of a reward or a GAN's score, even if two seeds happen to agree
 
 # The model of the scores
 NOISE_AT_FIRST, STEPS_AT_FIRST = 0.01, 500  # the noise of a run of up to so many steps; it falls with their root

@@ -6,30 +6,29 @@ from collections.abc import Sequence
 import numpy as np
 
 from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import OptimizerChoice
+from lrbench_tune.planning.search.model import Model, OptimizerChoice
 from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.results.findings import Prediction
-from lrbench_tune.results.habits import is_about
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.tolerance import is_about
 
 
-def prediction_of(stages: Stages, baseline: str | None, yours: Record | None) -> Prediction | None:
-    """`yours` is the baseline's miniature. None if no miniature trained."""
+def prediction_of(stages: Stages, baseline: str | None, own: Sequence[Record] = ()) -> Prediction | None:
+    """`own` are the baseline's miniatures, one for each seed. None if no other miniature trained."""
     model, task, favourite = stages.state.model, stages.state.task, stages.favourite()
     tried = [
         (candidate, record)
         for length, trials in model.trials.items()
         for candidate, record in trials.items()
-        if candidate.optimizer == favourite.optimizer and task.metric in record.metrics and length < task.steps
+        if candidate.optimizer == favourite.optimizer and model.badness(record) < math.inf and length < task.steps
     ]
     if not tried:
         return None
     _, best = max(
         tried, key=lambda pair: (pair[1].steps, pair[0].variant == favourite.variant, -model.badness(pair[1]))
     )
-    yours = (
-        yours if yours and is_about(max(yours.steps_trained, 0 if yours.trained else yours.steps), best.steps) else None
-    )
+    own = [each for each in own if is_about(each.steps, best.steps) and each.status != "failed"]
+    yours = own[0] if own else None
     recipe = stages.state.trial(stages.state.allowed(favourite, task.steps), task.steps).recipe
     gain = model.badness(yours) - model.badness(best) if yours and yours.metrics else 0
     below, above = _octaves_about_as_good(stages, favourite.optimizer, numbers.ABOUT_AS_GOOD * gain)
@@ -41,7 +40,29 @@ def prediction_of(stages: Stages, baseline: str | None, yours: Record | None) ->
         measured=best.key,
         baseline=baseline,
         baseline_measured=yours.key if yours else None,
+        has_signal=_tells_recipes_apart(model, own) and _leads_beyond_luck(model, best, own),
     )
+
+
+def _tells_recipes_apart(model: Model, own: Sequence[Record]) -> bool:
+    """Not if the trials of each length all scored alike, within the noise."""
+    is_compared = False
+    for length, trials in model.trials.items():
+        records = (*trials.values(), *(each for each in own if is_about(each.steps, length)))
+        badness = [model.badness(each) for each in records if each.status != "failed"]
+        is_compared |= len(badness) > 1
+        if badness and not max(badness) - min(badness) <= model.noise(length):
+            return True
+    return not is_compared
+
+
+def _leads_beyond_luck(model: Model, best: Record, own: Sequence[Record]) -> bool:
+    """Where the baseline has two seeds, the best must beat the better of them by more than they differ."""
+    if len(own) < 2:
+        return True
+    better, worse = sorted(map(model.badness, own))
+    luck = max(worse - better if worse < math.inf else 0, numbers.LEAST_LUCK)
+    return better - model.badness(best) > luck
 
 
 def rate_error(stages: Stages, yours: Sequence[Record] = ()) -> float:

@@ -173,6 +173,7 @@ class Race:
         return replace(
             trial,
             role="race",
+            scored_by=None,
             target=self._request.target,
             eval_every=math.ceil(trial.steps / self._evaluations(trial.steps)),
             until=max(1, int(fastest) - 1) if can_lose_early else None,

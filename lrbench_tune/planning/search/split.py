@@ -35,7 +35,8 @@ def split(request: SearchRequest) -> Split:
     allowance = (runs - finalists) * full_cost
     if request.predicts:  # it must answer, so its miniatures shrink until a climb fits
         fitting = allowance / numbers.TRIALS_TO_CLIMB - task.overhead
-        least = min(least, task.length_near(max(fitting, numbers.LEAST_STEPS if task.overhead else 1)))
+        worth_a_start = min(task.overhead / numbers.RUNG_FACTOR, task.steps / numbers.RUNG_FACTOR**2)
+        least = min(least, task.length_near(max(fitting, worth_a_start, numbers.LEAST_STEPS if task.overhead else 1)))
     elif allowance < least + task.overhead:
         return Split([], finalists, wanted)
     # The longest rung at which all the trials that are wanted fit.

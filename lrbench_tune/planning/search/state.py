@@ -79,7 +79,10 @@ class SearchState:
                 target=self.request.target,
                 role="race" if self.request.stops_at_target else "full",
             )
-        return Trial(policy, length, self.request.seed, optimizer, eval_every=length, role="miniature")
+        scored_by = self.task.miniature_metric
+        return Trial(
+            policy, length, self.request.seed, optimizer, eval_every=length, role="miniature", scored_by=scored_by
+        )
 
     def train(self, candidates: Iterable[Candidate], length: int, most: float = math.inf) -> Plan[int]:
         """The first `most` that are new, as far as the budget goes. Returns how many those were."""
@@ -148,6 +151,8 @@ class SearchState:
         """Of a trial that this search did not ask for, if it has the plain shape and the task's own decay."""
         if record.observed or record.seed != self.request.seed or not record.policy.peak:
             return None
+        if record.metrics and record.steps < self.task.steps and self.task.miniature_goal.name not in record.metrics:
+            return None  # an earlier release scored it in another way
         for optimizer in self.request.optimizers:
             if record.optimizer == str(optimizer or self.task.optimizer):
                 candidate = Candidate(optimizer, record.policy.peak)

@@ -16,7 +16,7 @@ from lrbench_tune.results.database import rows, schema
 from lrbench_tune.results.record import Role, Status
 from lrbench_tune.text_files import text_lines
 
-EXPORT_FORMAT = 3
+EXPORT_FORMAT = 4
 _TABLES = {"task": schema.tasks, "range": schema.ranges, "result": schema.results}
 _CSV_METRICS = ("accuracy", "best_accuracy", "top5", "loss", "train_loss", "test_accuracy", "test_loss", "best_step")
 

@@ -26,7 +26,8 @@ _OF_ONE_RUN = (
     "epochs",
     "score_is_inferred",
     "lengths",
-    "habits",
+    "facts",
+    "miniature_metric",
 )  # no part of the task
 
 

@@ -18,25 +18,18 @@ _NEARER = 0.7
 class Member:
     """A parameter group, as this process knows it."""
 
-    def __init__(self, name: str, declared_rate: float, scale: float) -> None:
-        self.name, self.declared_rate, self.scale = name, declared_rate, scale
-        self.length = self.count = 0  # a length of 0 leaves it alone
-        self.height: float | None = None  # None: no baseline has shown it
-        self.own_rate = self.peak = self.growth = 0.0
-        self.is_rising, self.steady_rises = True, 0
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.plan: dict[str, Any] = {}  # the fields of a GroupPlan
+        self.count, self.own_rate = 0, 0.0
+        self.is_resumed = False  # whether its count came from a checkpoint
         self.updates, self.last_update, self.rate_sum = 0, -1, 0.0  # in this process
-        self.follows: Member | None = None  # trained these weights, which go on from there
-        self.sibling: Member | None = None  # an earlier group of its optimizer
-        self.is_late = False  # whether its optimizer was built after the last update of any
         self.witness: _Witness | None = None
 
-    def see(self, own_rate: float) -> None:
-        if own_rate == self.own_rate and not self.is_rising and self.growth == 1:
-            return
-        growth = own_rate / self.own_rate if self.own_rate else 0
-        self.steady_rises += growth > 1.01 and abs(growth - self.growth) < 0.001 * growth
-        self.is_rising = own_rate > self.peak or not self.peak
-        self.own_rate, self.growth, self.peak = own_rate, growth, max(own_rate, self.peak)
+    def may_have_changed(self) -> bool:
+        """Whether its updates so far may show more than they did: their number has doubled, or it has thawed."""
+        has_doubled = not self.updates & (self.updates - 1)
+        return has_doubled or bool(self.own_rate and not self.plan["height"])
 
 
 class _Witness:
@@ -94,9 +87,7 @@ class Lineage:
             member = follows
         else:
             declared_rate = float(group.get("initial_lr") or built.rates.get(id(group), group["lr"]))
-            member = Member(self._claim(kind, name), declared_rate, group.get("lr_scale", 1))
-            member.follows, member.sibling = follows, next(iter(built.members), None)
-            member.is_late = built.at >= self.updates > 0
+            member = Member(self._claim(kind, name))
             trained = [weight for weight in weights if weight.grad is not None] or weights
             if trained:
                 member.witness = _Witness(
@@ -105,8 +96,8 @@ class Lineage:
             self._trace.note(
                 group=member.name,
                 follows=follows and follows.name,
-                is_late=member.is_late,
-                scale=member.scale,
+                is_late=built.at >= self.updates > 0,
+                scale=group.get("lr_scale", 1),
                 declared_rate=declared_rate,
                 parameters=sum(weight.numel() for weight in weights),
             )

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import functools
-import os
 import sys
 import weakref
 from pathlib import Path
 from typing import Any, Callable
 
+from _lrbench_asking import Asker
 from _lrbench_building import name_of
-from _lrbench_declared import is_own_loop, lengths, own_sources
 from _lrbench_foreign import hook_fastai, hook_keras
 from _lrbench_lineage import Lineage, Member
+from _lrbench_measuring import Measuring
 from _lrbench_recipe import Substitution
 from _lrbench_steering import Steering
 from _lrbench_steps import Step
@@ -27,16 +27,16 @@ _GRAPH = (
 class Optimizers:
     def __init__(self, trace: TraceWriter, folder: Path, settings: dict[str, Any]) -> None:
         self._trace, self._lineage = trace, Lineage(trace, folder)
-        self._steering = Steering(self._lineage, folder, settings)
         self._substitution = Substitution(settings)
-        self._is_surveying = settings["surveys"]
+        self._steering = Steering(self._lineage, Asker(trace, folder), self._substitution, folder, settings)
+        self._describes = settings["describes"]
+        self.measuring = Measuring(trace, settings, self._steering.on_count)
         self._open: list[tuple[Any, Step | None]] = []  # each with the frame of torch's wrapper of `step`
         self._described: weakref.WeakSet[Any] = weakref.WeakSet()
         self._kinds: set[tuple[str, int]] = set()
         self._parents: set[type] = set()
         self._in_engine: set[Member] | None = None
         self._updates_at_last_scaling = 0
-        self._last_loaded = ""
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
         """By the module after whose import each is due."""
@@ -60,8 +60,6 @@ class Optimizers:
         hooks.register_optimizer_step_pre_hook(self._before_step)
         hooks.register_optimizer_step_post_hook(self._after_step)
         after(hooks, "Optimizer.add_param_group", self._lineage.on_new_group)
-        after(hooks, "Optimizer.load_state_dict", self._on_loaded_state)
-        after(torch, "load", self._on_load)
         after(getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler, "update", self._on_scaling)
         self._trace.note(torch=True)
 
@@ -75,6 +73,8 @@ class Optimizers:
         self._open.append((frame, step))
         if step is None:
             return None
+        if len(self._open) == 1 and not self._in_engine:
+            self.measuring.before_update(optimizer)
         step.hold()
         closure = kwargs.get("closure") or (args[1] if len(args) > 1 else None)
         if not callable(closure):
@@ -85,6 +85,8 @@ class Optimizers:
             """Lightning runs the training step in here, and that may read rates or set them."""
             step.release()
             loss = closure()
+            if self.measuring.losses:
+                self.measuring.losses.is_paused = True  # any further call is at other weights
             step.hold()
             self._substitution.step_for(optimizer, self._in_engine is not None)
             return loss
@@ -107,7 +109,9 @@ class Optimizers:
         if step:
             self._substitution.after_step()
             if has_updated:
-                step.finish(self._trace, self._in_engine)
+                self.measuring.after_update(step.finish(self._trace, self._in_engine))
+            if self.measuring.losses:
+                self.measuring.losses.is_paused = False
             step.release()
 
     def _step_of(self, optimizer: Any) -> Step | None:
@@ -141,16 +145,13 @@ class Optimizers:
     def _describe(self, optimizer: Any) -> None:
         self._described.add(optimizer)
         kind = name_of(optimizer), sum(len(group["params"]) for group in optimizer.param_groups)
-        if self._is_surveying and kind not in self._kinds:  # looking for the model is slow
+        if self._describes and kind not in self._kinds:  # looking for the model is slow
             self._kinds.add(kind)
             is_replaceable = self._substitution.can_replace(optimizer, self._in_engine is not None)
             self._trace.note(
                 optimizer=kind[0],
                 is_replaceable=is_replaceable,
                 has_hidden_matrices=is_replaceable and bool(self._substitution.hidden_matrices(optimizer)),
-                sources=own_sources(),
-                is_own_loop=is_own_loop(),
-                lengths=lengths(),
             )
         is_cycled = any("max_momentum" in group for group in optimizer.param_groups)
         if is_cycled and self._substitution.leaves_momentum(optimizer):
@@ -174,21 +175,13 @@ class Optimizers:
                 if "step" in vars(parent) and parent.__name__ != "Optimizer":
                     wrap(parent, "step", parent_step)
 
-    def _on_load(self, f: Any = None, *args: Any, **kwargs: Any) -> None:
-        name = f if isinstance(f, (str, os.PathLike)) else getattr(f, "name", None) or getattr(f, "path", "")
-        self._last_loaded = str(Path(name).absolute()) if isinstance(name, (str, os.PathLike)) and name else ""
-
-    def _on_loaded_state(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
-        if self._last_loaded and not self._lineage.updates:
-            self._trace.note(loaded_state=self._last_loaded)
-
     def _hook_sharded_scaler(self, module: Any) -> None:
         if "update" in vars(module.ShardedGradScaler):
             after(module, "ShardedGradScaler.update", self._on_scaling)
 
     def _on_scaling(self, scaler: Any, *args: Any, **kwargs: Any) -> None:
         if scaler.is_enabled() and self._lineage.updates == self._updates_at_last_scaling:
-            self._trace.note(skipped=1)
+            self.measuring.on_skipped_update()
         self._updates_at_last_scaling = self._lineage.updates
 
     def _engine(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -198,7 +191,7 @@ class Optimizers:
             return original(*args, **kwargs)
         finally:
             if not self._in_engine:
-                self._trace.note(skipped=1)
+                self.measuring.on_skipped_update()
             self._in_engine = None
 
     def _foreign_step(self, optimizer: Any, groups: list[Any], update: Callable[[], Any]) -> Any:
@@ -206,11 +199,12 @@ class Optimizers:
         if optimizer not in self._described:
             self._describe(optimizer)
         self._substitution.check_keeps(optimizer)
+        self.measuring.before_update(optimizer)
         step = Step(self._steering, optimizer, groups)
         step.hold()
         try:
             result = update()
-            step.finish(self._trace, None)
+            self.measuring.after_update(step.finish(self._trace, None))
         finally:
             step.release()
         return result

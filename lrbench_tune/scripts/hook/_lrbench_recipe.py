@@ -25,6 +25,11 @@ class Substitution:
         self._own_settings: list[tuple[Any, dict[str, Any]]] = []
         self.is_stepping = False
 
+    def want(self, blueprint: dict[str, Any] | None) -> None:
+        """The same optimizer with other settings."""
+        self._wanted = blueprint
+        vars(self).pop("_blueprint", None)
+
     def can_replace(self, optimizer: Any, is_in_engine: bool) -> bool:
         """Sharded weights are flat or distributed, and not the matrices that they stand for."""
         is_torchs = type(optimizer).__module__.startswith("torch.optim.") and not is_in_engine

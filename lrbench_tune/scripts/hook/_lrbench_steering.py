@@ -8,43 +8,64 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-from _lrbench_guess import Guess
+from _lrbench_asking import LENGTH, Asker
 from _lrbench_lineage import Lineage, Member
-from _lrbench_table import LiveRateTable, RateTable
+from _lrbench_recipe import Substitution
+from _lrbench_table import RATES, LiveRateTable, RateTable
 
 NAME, COUNT = "lrbench_tune_group", "lrbench_tune_updates"
 _APPLYING = "apply/"
+_MOST_QUESTIONS = 200  # a script that builds optimizers without end would do little else but ask
 
 
 class Steering:
-    """`settings["groups"]` gives, by name, what the baseline showed of each group. None leaves a group alone."""
+    """`settings["groups"]` has a plan for each group that is known, by its name. For any other, it asks."""
 
-    def __init__(self, lineage: Lineage, folder: Path, settings: dict[str, Any]) -> None:
-        self._lineage = lineage
-        self._rates = (LiveRateTable if settings["is_live"] else RateTable)(
-            folder
-        )  # empty: the script's own, times the factor
+    def __init__(
+        self, lineage: Lineage, asker: Asker, substitution: Substitution, folder: Path, settings: dict[str, Any]
+    ) -> None:
+        self._lineage, self._asker, self._substitution, self._folder = lineage, asker, substitution, folder
+        self._rates = (LiveRateTable if settings["is_live"] else RateTable)(folder / RATES)  # empty: the script's own
         self._factor, self._plans, self._run = settings["factor"], settings["groups"], f"{settings['run']}/"
+        self._known = {name for name, plan in self._plans.items() if plan["height"]}  # a frozen one may yet thaw
         self._members: dict[str, Member] = {}
-        self._guess = Guess(self._rates.size)
+        self._questions = 0
+        self._counted_at = 0  # the update at which the run's length has just been counted
 
     def member(self, optimizer: Any, group: dict[str, Any], weights: list[Any], own_rate: float) -> Member:
         member = self._members.get(group.get(NAME, "")) or self._meet(optimizer, group, weights)
-        member.see(own_rate)
+        member.own_rate = own_rate
         return member
+
+    def settle(self, stepping: list[tuple[dict[str, Any], Member]]) -> None:
+        """Before these groups update, bring their plans up to date."""
+        if not self._rates.size:
+            return
+        if self._counted_at and stepping:
+            self._ask(f"{LENGTH} at {self._counted_at}", stepping)
+            self._counted_at = 0
+        unsure = [member for _, member in stepping if member.name not in self._known and member.may_have_changed()]
+        if unsure and self._questions < _MOST_QUESTIONS:
+            self._questions += 1
+            self._ask(f"{unsure[0].name} at {unsure[0].updates}", stepping)
+        for group, member in stepping:
+            plan = self._plans.get(member.name, member.plan)
+            if plan is not member.plan:
+                group[COUNT] += 0 if member.is_resumed else plan["start"] - member.plan["start"]
+                member.plan = plan
+
+    def on_count(self, update: int) -> None:
+        """The run's length has been counted, and the policy may have to be fitted to it."""
+        self._counted_at = update
 
     def rate(self, member: Member, group: dict[str, Any]) -> float | None:
         """None leaves the script's own."""
-        if not self._rates.size:
+        size, length = self._rates.size, member.plan["length"]
+        if not size:
             return None if self._factor == 1 else member.own_rate * self._factor
-        if not member.length or (not member.own_rate and self._lineage.others_train(member)):  # or frozen for now
+        if not length or (not member.own_rate and self._lineage.others_train(member)):  # or frozen for now
             return None
-        height = member.height
-        if height is None:
-            height = self._guess.height(member)
-            group[COUNT] += self._guess.catch_up(member)
-        size = self._rates.size
-        return self._rates.look_up(min(group[COUNT] * size // member.length, size - 1)) * height
+        return float(self._rates.look_up(min(group[COUNT] * size // length, size - 1)) * member.plan["height"])
 
     def count(self, member: Member, group: dict[str, Any], used_rate: float) -> str:
         """After an update. Returns what the trace says of it."""
@@ -53,27 +74,34 @@ class Steering:
         self._lineage.on_update(member, used_rate)
         return f"{member.name} {count} {member.own_rate!r} {used_rate!r}"
 
+    def _ask(self, question: str, stepping: list[tuple[dict[str, Any], Member]]) -> None:
+        fields = [each for group, member in stepping for each in (member.name, group[COUNT], member.own_rate, 0)]
+        answer = self._asker.ask(question, stepping=fields)
+        self._plans.update(answer.get("groups", {}))
+        if "rates" in answer:
+            self._rates = RateTable(self._folder / answer["rates"])
+            self._substitution.want(answer["optimizer"])
+
     def _meet(self, optimizer: Any, group: dict[str, Any], weights: list[Any]) -> Member:
         """A checkpoint of this run gives a group its name and its count. One of any other run says nothing."""
         name = group[NAME][len(self._run) :] if group.get(NAME, "").startswith(self._run) else None
         member = self._lineage.meet(optimizer, group, weights, name)
         start = member.count if self._run + member.name in self._members else self._place(member)
+        length = member.plan["length"]
         is_resumed = name or (self._run == _APPLYING and group.get(COUNT) and not self._members)  # as Keras's is
-        if not is_resumed or 0 <= group[COUNT] - member.length <= 1 + member.length // 50:
-            group[COUNT] = start  # a run that goes on from a finished one is a new run
+        is_finished = is_resumed and 0 <= group[COUNT] - length <= 1 + length // 50  # what follows is a new run
+        member.is_resumed = bool(is_resumed and not is_finished)
+        if not member.is_resumed:
+            group[COUNT] = start
         group[NAME], member.count = self._run + member.name, group[COUNT]
         self._members[group[NAME]] = member
         return member
 
     def _place(self, member: Member) -> int:
-        """Gives it its length and its height, and returns where its count begins."""
-        if member.name not in self._plans:
-            return self._guess.place(member) if self._rates.size else 0
-        plan = self._plans[member.name]
-        if plan is None:
-            return 0
-        member.length, member.height = plan["length"], plan["height"]
+        """Gives it its plan, and returns where its count begins."""
+        whole = {"length": self._rates.size, "height": 1, "start": 0, "leader": ""}
+        member.plan = plan = self._plans.get(member.name, whole)
         leader = self._members.get(self._run + plan["leader"])
         if leader is None:
             return int(plan["start"])
-        return max(0, int(round(leader.count / leader.length * member.length) - plan["behind"]))
+        return max(0, int(round(leader.count / leader.plan["length"] * plan["length"]) - plan["behind"]))

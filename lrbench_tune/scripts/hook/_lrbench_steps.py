@@ -27,6 +27,7 @@ class Step:
             member = steering.member(self.optimizer, group, weights, own if is_plain else number(own))
             if weights:  # ZeRO 3 steps with all groups empty but one
                 held.append((group, member, own if is_plain else _copy(own)))
+        steering.settle([(group, member) for group, member, _ in held])
         self._held = [(group, member, own, steering.rate(member, group)) for group, member, own in held]
         for group, _, _, rate in self._held:
             if rate is not None:
@@ -54,8 +55,11 @@ class Step:
         """As when a subclass calls `super().step()`, or a wrapper the optimizer inside it."""
         return any(group is held for held, _ in self._groups) or number(group["lr"]) in self._present_rates()
 
-    def finish(self, trace: TraceWriter, counted: set[Member] | None) -> None:
-        """`counted` holds the groups that have had their update in an engine's step, which may take several calls."""
+    def finish(self, trace: TraceWriter, counted: set[Member] | None) -> str:
+        """Returns the name of its first group.
+
+        `counted` holds the groups that have had their update in an engine's step, which may take several calls.
+        """
         self.read_back()
         assert self._used is not None
         fields = []
@@ -66,6 +70,7 @@ class Step:
             counted.update(member for _, member, _, _ in self._held)
         if fields:
             trace.step(fields)
+        return self._held[0][1].name if self._held else ""
 
     def _present_rates(self) -> list[float]:
         """A rate on a GPU is taken to be as it was set, since reading it would be a wait."""

@@ -12,8 +12,8 @@ RATES, FURTHEST = "rates", "furthest"
 
 
 class RateTable:
-    def __init__(self, folder: Path) -> None:
-        self._rates = array("d", (folder / RATES).read_bytes())
+    def __init__(self, file: Path) -> None:
+        self._rates = array("d", file.read_bytes())
         self.size = len(self._rates)
 
     def look_up(self, index: int) -> float:
@@ -23,9 +23,9 @@ class RateTable:
 class LiveRateTable(RateTable):
     """Under the lock, the file `furthest` holds how many rates have been handed out, to any rank."""
 
-    def __init__(self, folder: Path) -> None:
-        super().__init__(folder)
-        self._folder, self._pid = folder, -1
+    def __init__(self, file: Path) -> None:
+        super().__init__(file)
+        self._folder, self._pid = file.parent, -1
 
     def look_up(self, index: int) -> float:
         if self._pid != os.getpid():  # a forked process would share the lock

@@ -32,8 +32,20 @@ class TraceWriter:
 
     def step(self, groups: list[str]) -> None:
         self._open()
-        size = os.lseek(self._output, 0, os.SEEK_END) if self._log else 0
-        os.write(self._file, f"{self._pid} {time.time():.4f} {size} {' '.join(groups)}\n".encode())
+        os.write(self._file, f"{self._pid} {time.time():.4f} {self._output_size()} {' '.join(groups)}\n".encode())
+
+    def skipped_step(self) -> None:
+        """One that a gradient scaler left out. The script counts it as it does any other."""
+        self._open()
+        self.note(skipped=time.time(), output_size=self._output_size())
+
+    def flush(self) -> None:
+        """For a reader on another host."""
+        if self._path.name != TRACE:
+            os.fsync(self._file)
+
+    def _output_size(self) -> int:
+        return os.lseek(self._output, 0, os.SEEK_END) if self._log else 0
 
     def _open(self) -> None:
         if self._pid != os.getpid():  # also after a fork

@@ -40,7 +40,6 @@ class _AfterImport:
 def _install(folder: Path) -> None:
     from _lrbench_files import CopyOnWrite
     from _lrbench_launchers import Launchers
-    from _lrbench_length import Shortening
     from _lrbench_loggers import Loggers
     from _lrbench_optimizers import Optimizers
     from _lrbench_seeds import Seeds
@@ -55,19 +54,14 @@ def _install(folder: Path) -> None:
         os._exit(3)
     trace = TraceWriter(folder, settings["log"], settings["host"])
     optimizers = Optimizers(trace, folder, settings)
-    parts: list[Any] = [optimizers]
+    parts: list[Any] = [optimizers, optimizers.measuring]
     if settings["seed"] is not None:
         parts.append(Seeds(settings["seed"], settings["seed_shift"], folder))
     if settings["root"]:  # a trial, unlike `apply`
         if not settings["uploads"]:
             parts.append(Uploads(trace, folder))
         parts.append(CopyOnWrite(settings["root"], settings["shared"], trace.note, settings["home"]))
-        parts += [
-            Loggers(trace),
-            Shortening(trace, settings["thinning"]),
-            Texts(trace, optimizers.updates, settings["log"]),
-        ]
-        parts.append(Launchers())
+        parts += [Loggers(trace), Texts(trace, optimizers.updates, settings["log"]), Launchers()]
         wrap(os, "get_terminal_size", _usual_terminal)
     actions: dict[str, list[Callable[[Any], None]]] = {}
     for part in parts:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from lrbench_tune.metrics import Metric
 from lrbench_tune.reported import OUTPUT, REPORT_MARK
-from lrbench_tune.results.habits import SeriesKey
+from lrbench_tune.results.facts import SeriesKey
 from lrbench_tune.scripts.excerpt import Excerpt
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.scores.files import Files

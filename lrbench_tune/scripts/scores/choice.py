@@ -3,8 +3,8 @@
 import difflib
 from collections.abc import Callable, Iterable, Sequence
 
-from lrbench_tune.metrics import Metric
-from lrbench_tune.results.habits import is_about
+from lrbench_tune.metrics import Metric, customary_mode
+from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.scores.series import Series, Trust
 
@@ -43,8 +43,11 @@ def asked_for(metric: Metric, all_series: Iterable[Series]) -> list[Series]:
     return []
 
 
-def chosen(all_series: Iterable[Series]) -> Series | None:
-    """The validation metric, if one stands out: a plain accuracy, else a plain loss, else the only one."""
+def chosen(all_series: Iterable[Series], is_reinforcement_learning: bool = False) -> Series | None:
+    """The validation metric, if one stands out: a plain accuracy, else a plain loss, else the only one.
+
+    Reinforcement learning has no held-out data, so without an evaluation its score is the reward that it trains for.
+    """
     series = [each for each in candidates(all_series) if labels.is_score(each.key.label)]
     reported = [each for each in series if each.trust == Trust.REPORTED and each.key.data in ("", "validation")]
     valid = [
@@ -55,6 +58,9 @@ def chosen(all_series: Iterable[Series]) -> Series | None:
     present = [each for each in valid if not each.key.is_record]
     by_label = [each for each in present if labels.data_set(each.key.label) or each.trust == Trust.FRAMEWORK]
     pool = reported or by_label or present or valid
+    rewards = [each for each in series if each.is_noisy_reward and customary_mode(each.key.label) == "max"]
+    if not pool and rewards and is_reinforcement_learning:
+        return most_trusted(rewards)
     quantities = {labels.quantity(each.key.label) for each in pool}
     quantity = next((each for each in (("accuracy",), ("loss",)) if each in quantities), None)
     if quantity is None and len(quantities) != 1:
@@ -97,7 +103,7 @@ def names(series: Iterable[Series], like: str = "") -> list[str]:
 def _is_unknown_evaluation(series: Series) -> bool:
     is_count = all(each.value.is_integer() for each in series.sightings[-20:])
     is_time = not {"time", "runtime", "second", "seconds", "epoch", "step"}.isdisjoint(labels.words(series.key.label))
-    named = labels.data_set(series.key.label) in ("validation", "test") and bool(labels.quantity(series.key.label))
+    named = labels.data_set(series.key.label) in ("validation", "test")
     return named and not is_count and not is_time
 
 

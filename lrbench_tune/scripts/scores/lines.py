@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from lrbench_tune.metrics import Metric
-from lrbench_tune.results.habits import SeriesKey
+from lrbench_tune.results.facts import SeriesKey
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.scores.literal import BETWEEN, LiteralLabel, data_around, follows_a_record_word
 from lrbench_tune.scripts.scores.numerals import VALUE, has_rival, patterns_for, value_of

@@ -11,7 +11,7 @@ from enum import IntEnum
 from typing import NamedTuple, Protocol
 
 from lrbench_tune.metrics import Metric
-from lrbench_tune.results.habits import SeriesKey
+from lrbench_tune.results.facts import SeriesKey
 from lrbench_tune.results.record import Score
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.trace import Event

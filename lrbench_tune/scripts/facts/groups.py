@@ -1,4 +1,4 @@
-"""What a script's parameter groups mean, from the record of a whole run under its own rates.
+"""What a script's parameter groups mean, from the record of their updates and of the script's own rates.
 
 Groups that step in turn, or that go on from one another's weights, are one *training*, which a policy spans. Folds and
 seeds are separate trainings, and each gets the whole policy. A rate finder, and anything else that is short beside the
@@ -7,12 +7,12 @@ longest training, is left alone.
 
 import itertools
 from bisect import bisect_left
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from lrbench_tune.results.habits import GroupPlan, Layout
+from lrbench_tune.results.facts import GroupPlan, Layout
 from lrbench_tune.scripts.trace import Group, Rank
 
 Training = list[Group]
@@ -40,6 +40,26 @@ def lay_out(rank: Rank) -> Layout:
     )
 
 
+def plans_so_far(rank: Rank, length: int) -> list[GroupPlan]:
+    """For the training that made the latest update, of a run that goes on. It is taken to last `length` updates."""
+    latest = max(rank.groups.values(), key=lambda group: group.calls[-1])
+    if _is_sweep(latest):
+        return [GroupPlan(latest.name)]
+
+    def belong_together(earlier: Group, later: Group) -> bool:
+        """Nothing shows yet whether the earlier one goes on. It does if it has just stepped, and is not finished."""
+        is_newcomer = later.calls[0] == latest.calls[-1] and not later.is_late
+        goes_on = earlier.calls[-1] + 1 == later.calls[0] and earlier.counts[-1] + 1 < length
+        return _belong_together(earlier, later) or (is_newcomer and goes_on)
+
+    trainings = _joined(list(rank.groups.values()), belong_together)
+    training = next(each for each in trainings if any(group is latest for group in each))
+    resumed_at = training[0].counts[0]
+    plans = _plans(training, _reference(training))
+    starts = [plan.start + resumed_at if plan.start else 0 for plan in plans]
+    return [GroupPlan(plan.name, length, plan.height, start, length) for plan, start in zip(plans, starts, strict=True)]
+
+
 def own_rates(rank: Rank, layout: Layout) -> list[float]:
     """The script's own schedule, as the policy that would give it: that of its first training's largest groups."""
     plans = {plan.name: plan for plan in layout.groups}
@@ -58,14 +78,19 @@ def own_rates(rank: Rank, layout: Layout) -> list[float]:
 
 def _trainings(groups: Sequence[Group]) -> list[Training]:
     """In the order in which they begin, without what is left alone."""
-    trainings: list[Training] = []
-    for group in [each for each in groups if not _is_sweep(each)] or groups:
-        joined = [training for training in trainings if any(_belong_together(each, group) for each in training)]
-        trainings = [training for training in trainings if not any(training is each for each in joined)]
-        trainings.append(sorted([*itertools.chain(*joined), group], key=lambda each: each.calls[0]))
+    trainings = _joined(groups, _belong_together)
     longest = max(len(_rounds(training)) for training in trainings)
     kept = (training for training in trainings if len(_rounds(training)) >= _LEAST_SHARE * longest)
     return sorted(kept, key=lambda training: training[0].calls[0])
+
+
+def _joined(groups: Sequence[Group], belong_together: Callable[[Group, Group], bool]) -> list[Training]:
+    trainings: list[Training] = []
+    for group in [each for each in groups if not _is_sweep(each)] or groups:
+        joined = [training for training in trainings if any(belong_together(each, group) for each in training)]
+        trainings = [training for training in trainings if not any(training is each for each in joined)]
+        trainings.append(sorted([*itertools.chain(*joined), group], key=lambda each: each.calls[0]))
+    return trainings
 
 
 def _is_sweep(group: Group) -> bool:
@@ -138,7 +163,19 @@ def _height(group: Group, planned: list[tuple[Group, float]]) -> float:
     for other, height in reversed(distinct.values()):
         if ratio := _steady_ratio(group, other):
             return float(f"{ratio * height:.7g}")
-    return float(f"{level * max(group.own_rates) / (max(reference.own_rates) or 1):.7g}")
+    return float(f"{level * _peak_ratio(group, reference):.7g}")
+
+
+def _peak_ratio(group: Group, reference: Group) -> float:
+    """While the reference warms up, the other may have arrived, or both may have set out from one rate. The rates that
+    they were built with then give a limit."""
+    ours, theirs = max(group.own_rates), max(reference.own_rates)
+    built = [max(peak, each.declared_rate * each.scale) for peak, each in ((ours, group), (theirs, reference))]
+    as_built = built[0] / built[1] if built[1] else group.scale / (reference.scale or 1)
+    if not theirs:
+        return as_built
+    is_warming_up = reference.own_rates.index(theirs) == len(reference.own_rates) - 1
+    return min(ours / theirs, as_built) if is_warming_up else ours / theirs
 
 
 def _steady_ratio(group: Group, other: Group) -> float | None:

@@ -1,0 +1,52 @@
+"""What is known of a script, in words."""
+
+import shlex
+
+from lrbench_tune.display.values import counted
+from lrbench_tune.metrics import customary_mode
+from lrbench_tune.results.facts import RunLength, ScriptFacts
+
+_MOST_RATES = 6
+
+
+def metric_option(name: str) -> str:
+    return f"--metric {shlex.quote(name)}" + ("" if customary_mode(name) else " --mode min|max")
+
+
+def setup_text(facts: ScriptFacts) -> str:
+    return f"It trains with {groups_text(facts)}, on {devices_text(facts)}."
+
+
+def groups_text(facts: ScriptFacts) -> str:
+    groups, optimizer = facts.layout.groups, facts.optimizer
+    first = next((group.height for group in groups if group.height), 1)
+    rates = list(dict.fromkeys(f"{optimizer.rate * group.height / first:.3g}" for group in groups))
+    listed = ", ".join(rates[:_MOST_RATES]) + (", …" if len(rates) > _MOST_RATES else "")
+    return f"{optimizer.name}, in {counted(len(groups), 'parameter group')} at {listed}"
+
+
+def devices_text(facts: ScriptFacts) -> str:
+    processes = f", in {facts.processes} processes" if facts.processes > 1 else ""
+    unused = f", with {facts.visible_gpus} GPUs in sight" if facts.visible_gpus > len(facts.devices) else ""
+    return f"{', '.join(facts.devices)}{processes}{unused}"
+
+
+def length_text(length: RunLength) -> str:
+    if length.updates is None:
+        return f"The length of a run cannot be known beforehand: {length.evidence}."
+    return f"A run is {length.updates:,} updates, from {length.evidence}."
+
+
+def measuring_text(length: RunLength) -> str:
+    """What happens about a length that is not known, and what would spare that."""
+    most = f", as in --steps {length.most} if nothing ends it early" if length.most else ""
+    return f"One run of the script will measure it, and serve as the baseline. --steps N would save that{most}."
+
+
+def score_text(facts: ScriptFacts, name: str, is_asked: bool) -> str:
+    """Which number decides, and what else there was."""
+    assert facts.score
+    direction = "lower" if facts.score.mode == "min" else "higher"
+    text = f"Scoring by {name!r}, from {facts.score.series.source}; {direction} is better."
+    others = [shlex.quote(each.name) for each in facts.seen if each.name != name]
+    return text if is_asked or not others else f"{text} --metric could also name: {', '.join(others)}."

@@ -1,0 +1,7 @@
+"""When two counts of updates are as good as equal."""
+
+_SLACK = 0.02  # of a run: by so much its length may be off, and its last score old
+
+
+def is_about(made: float, asked: float) -> bool:
+    return abs(made - asked) <= max(1, _SLACK * asked)

@@ -1,0 +1,35 @@
+"""Replying to the hook, which asks where its settings do not say what to do. hook/_lrbench_asking.py has its side."""
+
+import copy
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.facts.groups import plans_so_far
+from lrbench_tune.scripts.hook._lrbench_asking import ANSWERS
+from lrbench_tune.scripts.trace import Event, Trace
+
+
+class Answerer:
+    """Gives plans to the parameter groups that the `course` has none for, from the trace so far."""
+
+    def __init__(self, folder: Path, course: Course) -> None:
+        self.folder, self.course = folder, course
+        self._answered: set[str] = set()
+
+    def answer(self, trace: Trace) -> None:
+        for event in trace.events.pop("asks", ()):
+            if event["asks"] not in self._answered:
+                self._answered.add(event["asks"])
+                with (self.folder / ANSWERS).open("a") as answers:
+                    answers.write(f"{json.dumps({event['asks']: self.reply(trace, event)})}\n")
+
+    def reply(self, trace: Trace, event: Event) -> dict[str, Any]:
+        """The rank that asks is waiting, just before the update that the event describes."""
+        rank, course = copy.deepcopy(trace.ranks[event["rank"]]), self.course
+        rank.step(0, 0, event["stepping"])
+        found = plans_so_far(rank, course.layout.length if course.layout else course.steps)
+        known = [plan for plan in course.plans.values() if plan.height]
+        return {"groups": {plan.name: asdict(plan) for plan in (*found, *known)}}

@@ -1,0 +1,46 @@
+"""A run's training loss, and whether it measures progress."""
+
+import math
+import statistics
+from collections.abc import Iterable
+
+from lrbench_tune.results.record import Score
+from lrbench_tune.scripts.scores.series import Series
+from lrbench_tune.scripts.trace import Trace
+
+_SCORED_SHARE = 0.25  # of a trial, at its end
+
+
+def loss_problem(trace: Trace, series: Iterable[Series]) -> str:
+    """Why a lower training loss need not mean a better model. Empty if it does."""
+    if environment := rl_environment(trace):
+        return f"it is reinforcement learning, with {environment}"
+    if reward := next((each for each in series if each.is_noisy_reward), None):
+        return f"it trains for a reward, {reward.name!r}"
+    if any(len(rank.first_groups) > 1 for rank in trace.ranks.values()):
+        return "its optimizers each have a loss of their own, as a GAN's do"
+    if trace.events["teacher"]:
+        return "its targets come from a teacher whose weights move"
+    return ""
+
+
+def rl_environment(trace: Trace) -> str:
+    """The library of environments that it has loaded, if any."""
+    return next((event["environment"] for event in trace.events["devices"]), "")
+
+
+def losses_read(trace: Trace) -> int:
+    """For how many updates every rank that has a loss has given it."""
+    return min((len(rank.losses) for rank in trace.ranks.values() if rank.losses), default=0)
+
+
+def training_loss(trace: Trace, updates: int) -> Score | None:
+    """The mean over the ranks, and over the last quarter of the first so many updates. NaN if most were not finite."""
+    end = min(updates, losses_read(trace))
+    start = end - math.ceil(_SCORED_SHARE * end)
+    losses = [loss for rank in trace.ranks.values() for loss in rank.losses[start:end]]
+    finite = list(filter(math.isfinite, losses))
+    if not losses:
+        return None
+    mean = statistics.fmean(finite) if 2 * len(finite) > len(losses) else math.nan
+    return Score(mean, f"the mean of the losses that it handed to backward() in updates {start + 1:,} to {end:,}")

@@ -1,0 +1,189 @@
+"""Counting a run's updates twice, some updates apart. If the script is understood, both counts give the same total."""
+
+from __future__ import annotations
+
+import ast
+import math
+import time
+from contextlib import suppress
+from typing import Any, Callable
+
+from .dry_run import DryRun, Start, Uncountable
+from .effects import EffectsFinder
+from .frameworks import count_by_framework
+from .memory import Restart
+from .positions import Positions, Running
+from .source import is_own, package_of, path_to_call, running_frames, variables_of, within
+from .values import UNKNOWN, attribute, global_or_builtin, is_optimizer, peek, plain
+
+UPDATES_APART = 15
+_SECONDS_FOR_A_COUNT = 10
+# Their loops go over groups, ranks or arguments, and never over batches.
+_NO_TRAINING_LOOPS = ("torch", "accelerate", "deepspeed", "fire", "hydra", "absl", "click", "typer")
+_NOTEBOOKS = ("IPython", "ipykernel")
+
+
+class Gauge:
+    """`report` gets each count, as the fields of an event."""
+
+    def __init__(self, report: Callable[..., None]) -> None:
+        self._report = report
+        self._positions = Positions()
+        self._updates = 0  # in rounds, as a dry run counts them
+        self._stepped: set[int] = set()
+        self._due: float = 1  # the update at which to count next
+        self._awaited: list[Any] = []  # loops over streams, which have to end before they can be counted
+        self._constants: dict[Any, Any] | None = None  # by the first count of a pair
+        self._sites: set[Any] = set()
+        self._steps: set[Any] = set()
+        self._optimizers: set[int] = set()
+        self.is_done = False
+
+    def on_backward(self) -> None:
+        self._guarded(lambda: self._positions.observe(_followed(running_frames())))
+
+    def on_skipped_step(self) -> None:
+        """The script counts a step that its gradient scaler left out, so it is part of the run's length."""
+        self._updates += 1
+
+    def on_step(self, optimizer: Any) -> None:
+        """Just before it updates."""
+        is_new_round = not self._stepped or id(optimizer) in self._stepped
+        if is_new_round:
+            self._updates, self._stepped = self._updates + 1, set()
+        self._stepped.add(id(optimizer))
+        self._guarded(lambda: self._look(is_new_round))
+
+    def _guarded(self, action: Callable[[], None]) -> None:
+        """Code that defeats the dry run must not end the training."""
+        try:
+            if not self.is_done:
+                action()
+        except Exception as error:
+            self._note(None, doubt=f"its code could not be followed ({type(error).__name__}: {error!s:.80})")
+
+    def _look(self, is_new_round: bool) -> None:
+        frames = running_frames()
+        framework = count_by_framework(frames, self._updates - 1)
+        stack = _followed(frames[: framework[0]] if framework else frames)
+        if not all(frame.path for frame in stack) or not (stack or framework):
+            return self._note(None, doubt="the source of its loop could not be read")
+        self._positions.observe(stack)
+        self._sites.update(frame.path[-1] for frame in stack)
+        if not framework:
+            call = stack[-1].path[-1]
+            values = [peek(part, stack[-1].names) for part in (getattr(call.func, "value", None), *call.args)]
+            self._steps.add(call)
+            self._optimizers.update(map(id, filter(is_optimizer, values)))
+        has_waited = bool(self._awaited) and all(len(self._positions.ended[loop]) == 2 for loop in self._awaited)
+        if is_new_round and (self._updates >= self._due or has_waited):
+            self._count(frames, stack, framework)
+        return None
+
+    def _count(self, frames: list[Any], stack: list[Running], framework: Any) -> None:
+        place, count = framework or (0, None)
+        if count and count.left == math.inf:
+            return self._note(None, doubt="its framework knows of no end")
+        packages = {package_of(frame.globals) for frame in stack if not is_own(frame.code.co_filename)}
+        finder = EffectsFinder(self._sites, self._steps, packages, frames[place].f_code if count else None)
+        optimizers = None if self._constants is None else self._optimizers
+        deadline = time.monotonic() + _SECONDS_FOR_A_COUNT
+        start = Start(stack, int(count.left) - 1 if count else None, self._positions, finder, optimizers, deadline)
+        try:
+            run, streams, has_count = _counted(start)
+        except Uncountable as reason:
+            return self._note(None, doubt=str(reason), loops=reason.loops)
+        doubt = (count and count.doubt) or run.doubt or self._changed_by_others(run)
+        if any(package_of(frame.f_globals) in _NOTEBOOKS for frame in frames):
+            doubt = doubt or "a later cell of its notebook may train too"
+        can_wait = all(self._positions.is_repeated(loop) and len(self._positions.ended[loop]) < 2 for loop in streams)
+        self._awaited = list(streams) if can_wait and not doubt else []
+        doubt = doubt or "".join(f"{each} goes over a stream of unknown length" for each in list(streams.values())[:1])
+        is_first = self._constants is None and not self._awaited
+        self._constants = run.memory.constants() if is_first else None
+        self._due = math.inf if self._awaited else self._updates + UPDATES_APART
+        return self._note(
+            self._updates + run.updates if has_count else None,
+            doubt=doubt,
+            loops=run.loops,
+            framework=count.evidence if count else "",
+            others=_other_witnesses(stack, self._updates),
+            is_last=not (is_first or self._awaited),
+        )
+
+    def _changed_by_others(self, run: DryRun) -> str:
+        """A number that the loops read, and that has changed though the dry run saw nothing assign it."""
+        now = run.memory.constants()
+        changed = [place[1] for place, value in (self._constants or {}).items() if now.get(place, value) != value]
+        return f"its loops read {changed[0]}, which is changed elsewhere" if changed else ""
+
+    def _note(self, total: int | None, is_last: bool = True, **fields: Any) -> None:
+        self.is_done = is_last
+        self._report(length=total, update=self._updates, is_last=is_last, **fields)
+
+
+def _counted(start: Start) -> tuple[DryRun, dict[Any, str], bool]:
+    """The dry run, the streams on whose lengths its count depends, and whether that count is a most all the same."""
+    followed: set[Any] = set()
+    passes = start.positions.passes
+    shortest = _dry_run(start, followed, lambda loop: max(1, passes[loop]))
+    if not shortest.streams:
+        return shortest, {}, True
+    if any(isinstance(node, (ast.Break, ast.Return)) for loop in shortest.streams for node in within(loop)):
+        with suppress(Uncountable):
+            endless = _dry_run(start, followed, lambda loop: math.inf)
+            return endless, {} if endless.updates == shortest.updates else shortest.streams, True
+    longer = _dry_run(start, followed, lambda loop: 2 * passes[loop] + 3)
+    is_independent = longer.updates == shortest.updates
+    return longer, {} if is_independent else shortest.streams, is_independent
+
+
+def _dry_run(start: Start, followed: set[Any], assume: Callable[[Any], float]) -> DryRun:
+    while True:
+        run = DryRun(start, followed, assume)
+        try:
+            run.run()
+        except Restart:
+            continue
+        except Uncountable as reason:
+            reason.loops = run.loops
+            raise
+        return run
+
+
+def _followed(frames: list[Any]) -> list[Running]:
+    """The user's frames, and those of any library that runs a loop around the update."""
+    candidates = [frame for frame in frames if is_own(frame.f_code.co_filename) or _may_loop(frame)]
+    stack = [Running(frame.f_code, frame.f_globals, _names(frame), path_to_call(frame)) for frame in candidates]
+    looping = {package_of(frame.globals) for frame in stack if frame.loops}
+    return [frame for frame in stack if is_own(frame.code.co_filename) or package_of(frame.globals) in looping]
+
+
+def _may_loop(frame: Any) -> bool:
+    is_installed = "-packages" in frame.f_code.co_filename
+    return is_installed and package_of(frame.f_globals) not in (*_NO_TRAINING_LOOPS, *_NOTEBOOKS)
+
+
+def _names(frame: Any) -> Callable[[str], Any]:
+    variables, code = variables_of(frame), frame.f_code
+
+    def look_up(name: str) -> Any:
+        if name in variables:
+            return plain(variables[name])
+        return UNKNOWN if name in code.co_varnames else global_or_builtin(frame.f_globals, name)
+
+    return look_up
+
+
+def _other_witnesses(stack: list[Running], updates: int) -> dict[str, int]:
+    """The horizons of the schedulers and progress bars that have advanced with the updates so far."""
+    found = {}
+    for frame in stack if updates > UPDATES_APART else ():
+        for value in map(frame.names, (*frame.code.co_varnames, *frame.code.co_names)):
+            own = attribute(value, "__dict__")
+            own = own if type(own) is dict else {}
+            for counter, horizon in (("last_epoch", "T_max"), ("last_epoch", "total_steps"), ("n", "total")):
+                done, total = own.get(counter), own.get(horizon)
+                if type(done) is type(total) is int and updates - 2 <= done <= updates < total:
+                    found[f"its {type(value).__name__}"] = total
+    return found

@@ -1,0 +1,111 @@
+"""The variables of a dry run: what it has assigned, laid over the script's own, which stay as they are."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from .effects import Names
+from .values import PLAIN, UNKNOWN, fingerprint, is_known
+
+
+class Restart(Exception):
+    """A name was needed whose assignments had been passed over. They are followed from now on."""
+
+
+class Scope:
+    """One call of a function. In a call that is running, `path` holds the nodes down to where it is."""
+
+    def __init__(self, code: Any, variables: dict[str, Any], names: Names, caller: Scope | None) -> None:
+        self.code, self.globals, self.names, self.caller = code, variables, names, caller
+        self.assigned: dict[str, Any] = {}
+        self.path: tuple[Any, ...] = ()
+        self.training_loops: list[bool] = []  # for each loop that it is in, whether that makes updates
+        self.is_on_last_batch = False
+        self.result: Any = None
+        self._locals = frozenset((*code.co_varnames, *code.co_cellvars))
+
+    def owner(self, name: str) -> Scope | None:
+        """The call whose variable that is. None for a global."""
+        if name in self._locals:
+            return self
+        if name not in self.code.co_freevars:
+            return None
+        outer = self.caller
+        while outer and name not in outer.code.co_cellvars:
+            outer = outer.caller
+        return outer or self
+
+
+class Memory:
+    """Only the `followed` names are assigned. Reading another whose assignment was passed over raises Restart."""
+
+    def __init__(self, followed: set[Any]) -> None:
+        self.followed = followed
+        self.passed_over: set[Any] = set()
+        self.changes = 0  # while this stands still, each pass of a loop is like the last
+        self._fields: dict[tuple[int, Any], Any] = {}
+        self._mutated: dict[int, Any] = {}
+        self._numbers_read: dict[tuple[int, Any], Any] = {}
+
+    def need(self, name: Any) -> None:
+        if name in self.passed_over and name not in self.followed:
+            self.followed.add(name)
+            raise Restart
+
+    def wants(self, name: Any) -> bool:
+        """Whether to make an assignment to that name."""
+        if name not in self.followed:
+            self.passed_over.add(name)
+        return name in self.followed
+
+    def variable(self, scope: Scope, name: str) -> Any:
+        self.need(name)
+        owner = scope.owner(name)
+        if owner is None:
+            return self.field(scope.globals, name, lambda *_: scope.names(name))
+        return owner.assigned[name] if name in owner.assigned else owner.names(name)
+
+    def assign(self, scope: Scope, name: str, value: Any) -> None:
+        owner = scope.owner(name)
+        if owner is None:
+            self.set_field(scope.globals, name, value)
+        else:
+            self._put(owner.assigned, name, value)
+
+    def field(self, owner: Any, key: Any, read: Any) -> Any:
+        """An attribute, an item or a global. `read` gives its present value."""
+        self.need(key)
+        if (id(owner), key) in self._fields:
+            return self._fields[id(owner), key]
+        value = read(owner, key)
+        if id(owner) in self._mutated and not callable(value):
+            return UNKNOWN
+        if type(value) in (int, float):
+            self._numbers_read[id(owner), key] = value
+        return value
+
+    def set_field(self, owner: Any, key: Any, value: Any) -> None:
+        if is_known(owner):
+            self._put(self._fields, (id(owner), key), value)
+
+    def mutate(self, owner: Any) -> None:
+        """From now on, nothing is known of what it holds."""
+        if is_known(owner) and type(owner) not in PLAIN:
+            self.changes += id(owner) not in self._mutated
+            self._mutated[id(owner)] = owner
+
+    def intact(self, value: Any) -> Any:
+        """A container that has been mutated has no known length or items."""
+        is_container = hasattr(type(value), "clear") and hasattr(type(value), "pop")
+        return UNKNOWN if is_container and id(value) in self._mutated else value
+
+    def constants(self) -> dict[tuple[int, Any], Any]:
+        """The numbers that were read, and that nothing was seen to assign."""
+        assigned = {key for _, key in self._fields}
+        return {place: value for place, value in self._numbers_read.items() if place[1] not in assigned}
+
+    def _put(self, values: dict[Any, Any], key: Any, value: Any) -> None:
+        old = values.get(key, self)
+        if is_known(old) or is_known(value) or fingerprint(old) != fingerprint(value):
+            self.changes += 1
+        values[key] = value

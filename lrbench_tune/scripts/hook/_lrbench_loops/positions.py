@@ -1,0 +1,106 @@
+"""How far a script has come in each `for` loop. Python hides a loop's iterator, so its variable is watched instead."""
+
+from __future__ import annotations
+
+import ast
+import weakref
+from collections import defaultdict
+from typing import Any, Callable, NamedTuple
+
+from .source import stored_names
+from .values import Items, is_known
+
+_LONGEST_SEARCH = 1000  # items
+
+
+class Running(NamedTuple):
+    """A frame that a dry run goes on from."""
+
+    code: Any
+    globals: dict[str, Any]
+    names: Callable[[str], Any]
+    path: tuple[Any, ...]  # the nodes from its function down to the call that it is making
+
+    @property
+    def loops(self) -> list[Any]:
+        """Those in whose body it is, the outermost first."""
+        pairs = zip(self.path, self.path[1:])
+        return [node for node, child in pairs if isinstance(node, (ast.For, ast.While)) and child in node.body]
+
+
+class Positions:
+    """Told of the stack at each backward pass and each update, it counts the passes of the loops around them."""
+
+    def __init__(self) -> None:
+        self._marks: list[tuple[Any, Any]] = []  # each loop, with what its variable was
+        self.passes: dict[Any, int] = defaultdict(int)  # in each loop's present round, this one included
+        self.ended: dict[Any, list[int]] = defaultdict(list)  # the passes of its earlier rounds
+
+    def observe(self, stack: list[Running]) -> None:
+        marks = [(loop, _mark(loop, frame)) for frame in stack for loop in frame.loops if isinstance(loop, ast.For)]
+        same = 0
+        while same < min(len(marks), len(self._marks)) and marks[same] == self._marks[same]:
+            same += 1
+        if same < min(len(marks), len(self._marks)) and marks[same][0] is self._marks[same][0]:
+            self.passes[marks[same][0]] += 1
+            same += 1
+        for loop, _ in self._marks[same:]:
+            self.ended[loop] = [*self.ended[loop][-1:], self.passes[loop]]
+        for loop, _ in marks[same:]:
+            self.passes[loop] = 1
+        self._marks = marks
+
+    def is_repeated(self, loop: Any) -> bool:
+        """Whether another loop lies around it, so that its end can be seen while the run goes on."""
+        return any(each is loop for each, _ in self._marks[1:])
+
+    def measured_length(self, loop: Any) -> int | None:
+        """The passes of a loop that has ended twice, after as many."""
+        lengths = self.ended[loop]
+        return lengths[0] if len(lengths) == 2 and lengths[0] == lengths[1] else None
+
+    def index(self, loop: Any, items: Items, names: Callable[[str], Any]) -> int:
+        """Of the present pass: by the loop's counter if it has one, and else by the passes that were seen."""
+        found = _index_by_counter(loop, items, names)
+        return int((self.passes[loop] - 1) % items.length) if found is None else found
+
+
+class _Identity:
+    """Equal only for the very same object, though a later one may have its address. It keeps no tensor alive."""
+
+    def __init__(self, value: Any) -> None:
+        while isinstance(value, (list, tuple, dict)) and value:
+            value = next(iter(value.values() if isinstance(value, dict) else value))
+        try:
+            self._get: Callable[[], Any] = weakref.ref(value)
+        except TypeError:
+            self._get = lambda: value
+
+    def __eq__(self, other: Any) -> bool:
+        return self._get() is other._get()
+
+
+def _mark(loop: Any, frame: Running) -> list[_Identity]:
+    """A variable that an inner loop takes over, as `_` often is, shows nothing."""
+    inner = frame.loops[frame.loops.index(loop) + 1 :]
+    taken = {name for each in inner if isinstance(each, ast.For) for name in stored_names(each.target)}
+    return [_Identity(frame.names(name)) for name in stored_names(loop.target) if name not in taken]
+
+
+def _index_by_counter(loop: Any, items: Items, names: Callable[[str], Any]) -> int | None:
+    is_unpacked = isinstance(loop.target, ast.Tuple)
+    name = getattr(loop.target.elts[0] if is_unpacked else loop.target, "id", None)
+    if name is None or stored_names(loop).count(name) > 1:
+        return None
+
+    def counter(index: int) -> Any:
+        value = items.at(index)
+        return value[0] if is_unpacked and type(value) is tuple else value
+
+    now, first = names(name), counter(0)
+    if type(now) not in (int, str) or not is_known(first):
+        return None
+    indices = range(int(min(items.length, _LONGEST_SEARCH)))
+    if type(now) is int and items.length > 1 and type(first) is type(counter(1)) is int and counter(1) != first:
+        indices = range(start := (now - first) // (counter(1) - first), start + 1)
+    return next((index for index in indices if 0 <= index < items.length and counter(index) == now), None)

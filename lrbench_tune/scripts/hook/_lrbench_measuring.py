@@ -1,0 +1,114 @@
+"""What the hook measures beside the rates: the run's length, its training loss, its evaluations and what it loads."""
+
+from __future__ import annotations
+
+import functools
+import os
+import sys
+from pathlib import Path
+from typing import Any, Callable
+
+from _lrbench_loops.gauge import Gauge
+from _lrbench_loops.source import is_own, own_sources, running_frames
+from _lrbench_losses import Losses
+from _lrbench_teacher import TeacherWatch
+from _lrbench_tools import TraceWriter, after, wrap
+
+_ENVIRONMENTS = ("gym", "gymnasium", "dm_env", "pettingzoo", "envpool", "torchrl")  # of reinforcement learning
+_LOSS_SCALERS = {  # beside torch's GradScaler
+    "torch.distributed.fsdp.sharded_grad_scaler": "ShardedGradScaler.scale",
+    "keras.src.optimizers.base_optimizer": "BaseOptimizer.scale_loss",
+    "keras.src.optimizers.loss_scale_optimizer": "LossScaleOptimizer.scale_loss",
+}
+
+
+class Measuring:
+    """`on_count` is told of each count of the run's length, by the update at which it was made."""
+
+    def __init__(self, trace: TraceWriter, settings: dict[str, Any], on_count: Callable[[int], None]) -> None:
+        self._trace, self._on_count, self._describes = trace, on_count, settings["describes"]
+        self._gauge = Gauge(self._note_count) if settings["counts_updates"] else None
+        self._teacher = TeacherWatch(trace) if self._describes and self._gauge else None
+        self.losses = Losses(trace) if settings["reads_loss"] else None
+        self._has_updated = self._has_evaluated = False
+        self._last_loaded = ""
+        self._untraced: Callable[..., None] = _call
+
+    def actions(self) -> dict[str, Callable[[Any], None]]:
+        """By the module after whose import each is due."""
+        actions: dict[str, Callable[[Any], None]] = {"torch": self._hook_torch}
+        if self.losses:
+            for module, method in _LOSS_SCALERS.items():
+                actions[module] = functools.partial(wrap, dotted=method, around=self.losses.on_scaling)
+            around = self.losses.on_engine_backward
+            actions["deepspeed.runtime.engine"] = lambda module: wrap(module, "DeepSpeedEngine.backward", around)
+        return actions
+
+    def before_update(self, optimizer: Any) -> None:
+        if self._gauge and not self._gauge.is_done:
+            self._untraced(self._gauge.on_step, optimizer)
+        if self._teacher:
+            self._untraced(self._teacher.on_update, optimizer)
+        if self._gauge and not self._has_updated:
+            self._untraced(self._describe, optimizer)
+        self._has_updated = True
+
+    def after_update(self, group: str) -> None:
+        if self.losses:
+            self._untraced(self.losses.on_update, group)
+
+    def on_skipped_update(self) -> None:
+        if self._gauge:
+            self._gauge.on_skipped_step()
+        self.after_update("")
+        self._trace.skipped_step()
+
+    def _hook_torch(self, torch: Any) -> None:
+        self._untraced = getattr(torch, "_disable_dynamo", lambda function: function)(_call)  # for torch.compile
+        after(torch, "load", self._on_load)
+        after(torch.optim.Optimizer, "load_state_dict", lambda *_, **__: self._on_restoring("optimizer state"))
+        after(torch.nn.Module, "load_state_dict", lambda *_, **__: self._on_restoring("weights"))
+        if self._gauge or self.losses:
+            wrap(torch.autograd, "backward", self._backward)
+        if self.losses:
+            wrap(getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler, "scale", self.losses.on_scaling)
+        if self._describes:
+            after(torch.nn.Module, "eval", self._on_eval)
+
+    def _backward(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        if self._gauge and not self._gauge.is_done:
+            self._untraced(self._gauge.on_backward)
+        if self.losses:
+            self._untraced(self.losses.on_backward, *args, **kwargs)
+        return original(*args, **kwargs)
+
+    def _note_count(self, **fields: Any) -> None:
+        self._trace.note(**fields)
+        self._on_count(fields["update"])
+
+    def _describe(self, optimizer: Any) -> None:
+        cuda, files = sys.modules["torch"].cuda, [frame.f_code.co_filename for frame in running_frames()]
+        self._trace.note(
+            devices=sorted({str(weight.device) for group in optimizer.param_groups for weight in group["params"]}),
+            visible_gpus=cuda.device_count() if cuda.is_initialized() else 0,
+            environment=next((name for name in _ENVIRONMENTS if name in sys.modules), ""),
+            sources=own_sources(),
+            is_own_loop=all(is_own(file) or "-packages" not in file or "-packages/torch/" in file for file in files),
+        )
+
+    def _on_eval(self, module: Any) -> None:
+        if self._has_updated and not self._has_evaluated:
+            self._has_evaluated = True
+            self._trace.note(evaluates=True)
+
+    def _on_load(self, f: Any = None, *args: Any, **kwargs: Any) -> None:
+        name = f if isinstance(f, (str, os.PathLike)) else getattr(f, "name", None) or getattr(f, "path", "")
+        self._last_loaded = str(Path(name).absolute()) if isinstance(name, (str, os.PathLike)) and name else ""
+
+    def _on_restoring(self, what: str) -> None:
+        if self._last_loaded and not self._has_updated:
+            self._trace.note(loaded=self._last_loaded, what=what)
+
+
+def _call(function: Callable[..., None], *args: Any, **kwargs: Any) -> None:
+    function(*args, **kwargs)

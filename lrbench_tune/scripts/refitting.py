@@ -1,0 +1,118 @@
+"""Checking the length of a run under `apply` in its first updates, and fitting the policy to it if it differs."""
+
+import logging
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.results.facts import RunLength, ScriptFacts
+from lrbench_tune.results.tolerance import is_about
+from lrbench_tune.scripts.answering import Answerer
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.facts.gathering import loaded_files, visible_gpus
+from lrbench_tune.scripts.facts.length import counted_length, is_counted, is_in_doubt
+from lrbench_tune.scripts.hook._lrbench_asking import LENGTH
+from lrbench_tune.scripts.trace import Event, Trace
+
+logger = logging.getLogger("lrbench_tune")
+
+
+class Expected(NamedTuple):
+    """`tuned` are the search's facts, if the course is for the run that they describe.
+
+    A length that the user gave `is_given`, and stands. Only the tuned command itself `may_resume` from weights alone.
+    """
+
+    tuned: ScriptFacts | None = None
+    is_given: bool = False
+    may_resume: bool = False
+
+
+class Refitter(Answerer):
+    """`first` is the course that the run began with, and `course` the one that it has now."""
+
+    def __init__(self, folder: Path, course: Course, directory: Path, expected: Expected) -> None:
+        super().__init__(folder, course)
+        self.first, self._directory = course, directory
+        self._tuned, self._is_given, self._may_resume = expected
+        self._resumed_at: int | None = None  # the count that the script's checkpoint held
+        self.changed_after = 0  # rounds, which had the rates of an earlier course
+        self.has_warned = False
+        self.refusal: InputError | None = None
+
+    def reply(self, trace: Trace, event: Event) -> dict[str, Any]:
+        if not event["asks"].startswith(LENGTH):
+            return super().reply(trace, event)
+        if self._resumed_at is None:
+            self._resumed_at = event["stepping"][1]
+        counted = counted_length(trace)
+        factor = self._factor(counted, is_in_doubt(trace))
+        if factor is None and is_counted(trace) and not self._is_given and (change := self._change(trace, counted)):
+            self.refusal = InputError(
+                f"The run was stopped at its update {event['own_rounds'] + 1}, since the policy may not fit it. "
+                f"{change}, and its length cannot be counted: {counted.evidence}. Give its optimizer updates, as in: "
+                "lrbench-tune apply DIR --steps N -- COMMAND"
+            )
+            return {"stop": True}
+        course, message = self._fitted(factor or 1, counted, self._new_loads(trace))
+        if message and is_counted(trace):
+            self.has_warned = True
+            logger.warning("%s", message)
+        if course == self.course:
+            return {}
+        self.course, self.changed_after = course, event["own_rounds"]
+        rates, optimizer = f"rates-{event['own_rounds']}", course.recipe and course.recipe.optimizer_spec
+        (self.folder / rates).write_bytes(course.table.tobytes())
+        return super().reply(trace, event) | {"rates": rates, "optimizer": optimizer and optimizer.blueprint()}
+
+    def _factor(self, counted: RunLength, is_doubtful: bool) -> float | None:
+        """The run's length over the one that the policy was laid over. None if they cannot be compared."""
+        layout, then = self.first.layout, self._tuned.length if self._tuned else None
+        if not counted.most:
+            return None
+        if then and then.most and then.updates and not self._resumed_at and not self._is_given:
+            if then.updates < then.most and not is_about(then.updates, then.most):  # it stopped early
+                longer_epochs = (counted.loops[-1:] or [1])[0] or 1, (then.loops[-1:] or [1])[0] or 1
+                return min(longer_epochs[0] / longer_epochs[1], counted.most / then.updates)
+            return counted.most / then.most
+        if is_doubtful or (layout and not layout.is_plain):
+            return None
+        return ((self._resumed_at or 0) + counted.most) / (layout.rounds if layout else self.first.steps)
+
+    def _fitted(self, factor: float, counted: RunLength, loads: list[str]) -> tuple[Course, str]:
+        """The course for a run that is so many times as long, and what to say of it."""
+        first = self.first
+        meant = first.layout.length if first.layout else first.steps
+        made = max(1, round(factor * meant))
+        difference = f"The script makes {made:,} updates, but the policy was laid over {meant:,}."
+        if is_about(made, meant):
+            return first, ""
+        if made < meant and loads and self._may_resume and first.layout and first.layout.is_plain:
+            groups = (replace(each, start=round((1 - factor) * each.length)) for each in first.layout.groups)
+            resumed = replace(first, layout=replace(first.layout, groups=tuple(groups)))
+            return (
+                resumed,
+                f"It loaded {loads[0]} and has {made:,} of {meant:,} updates left, so the policy resumes there.",
+            )
+        if self._is_given:
+            cause = f" It loaded {loads[0]}: a checkpoint without the optimizer's state restarts the policy."
+            return first, f"{difference} Give --steps {made}.{cause if loads and made < meant else ''}"
+        return first.stretched(factor), f"{difference} It now spans them all. They are counted from {counted.evidence}."
+
+    def _new_loads(self, trace: Trace) -> list[str]:
+        """The files that it took weights from, and that the search's runs did not."""
+        before = self._tuned.loads if self._tuned else ()
+        return [] if self._resumed_at else [each for each in loaded_files(trace, self._directory) if each not in before]
+
+    def _change(self, trace: Trace, counted: RunLength) -> str:
+        """What shows that the run is not the one that was tuned."""
+        tuned = self._tuned
+        if tuned is None or self._resumed_at or self._new_loads(trace):
+            return ""
+        if tuned.devices and visible_gpus(trace) != tuned.visible_gpus:
+            return f"It sees {visible_gpus(trace)} GPUs where the search's trials saw {tuned.visible_gpus}"
+        for now, then in zip(counted.loops, tuned.length.loops, strict=False):
+            if now and then and now != then:
+                return f"One of its loops has {now:,} passes where the search's had {then:,}"
+        return ""
