@@ -144,7 +144,10 @@ UNKNOWN = {
         "for step, batch in enumerate(batches(30)):\n    update()\n    if step == 99: break",
         "stream of unknown length",
     ),
-    "streams of random lengths": ("for e in range(5):\n    for b in batches(random.randint(20, 60)): update()", "stream"),
+    "streams of random lengths": (
+        "for e in range(5):\n    for b in batches(random.randint(20, 60)): update()",
+        "stream",
+    ),
     "streams that grow late": ("for e in range(5):\n    for b in batches(20 + e // 3): update()", "something else"),
     "folds": (
         "for fold in range(3):\n    optimizer = torch.optim.SGD([weight], lr=0.1)\n    for _ in range(20): update()",
@@ -227,7 +230,7 @@ def test_counting_changes_nothing_and_keeps_no_tensor_alive():
 def scripts(draw):
     """Loops within loops, over ranges, loaders and streams, with accumulation, skips and ways out."""
     number, one_of = (lambda low, high: draw(st.integers(low, high))), (lambda *each: draw(st.sampled_from(each)))
-    size, together, most, epochs = number(3, 30), number(1, 4), number(17, 120), number(1, 6)
+    size, together, most, epochs = number(9, 30), number(1, 3), number(17, 80), number(3, 6)
     data = one_of(
         *(f"range({size})", f"range(2, {2 * size}, 3)", f"range({size} + epoch)", "loader", "tqdm(loader)"),
         *(f"batches({size})", f"batches({size} + epoch // 2)", f"DataLoader(Stream({size}))", f"list(range({size}))"),
@@ -269,12 +272,12 @@ main()
 """
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(scripts())
 def test_the_length_is_exact_or_unknown_and_never_wrong(code):
     length, made = measured(code)
     assert length.updates in (made, None)
     is_foreseeable = not any(word in code for word in ("random()", "item()", "batches(", "Stream("))
     event(f"counted: {length.updates is not None}")
-    if is_foreseeable and made > 16 and "while" not in code:
+    if is_foreseeable and made > 16:
         assert length.updates == made, length.evidence

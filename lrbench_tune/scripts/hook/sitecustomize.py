@@ -52,6 +52,9 @@ def _install(folder: Path) -> None:
     except OSError:  # Python would go on after an exception, and this rank would train at its own rate
         os.write(2, _UNREACHABLE.format(host=os.uname().nodename, folder=folder).encode())
         os._exit(3)
+    shims, path = str(folder / "bin"), os.environ.get("PATH", os.defpath)
+    if shims not in path.split(os.pathsep):  # the shim that started this Python took them off, to find the real one
+        os.environ["PATH"] = f"{shims}{os.pathsep}{path}"
     trace = TraceWriter(folder, settings["log"], settings["host"])
     optimizers = Optimizers(trace, folder, settings)
     parts: list[Any] = [optimizers, optimizers.measuring]

@@ -51,6 +51,7 @@ from .values import (
 
 _BRANCH = "branch"
 _DEEPEST_CALL = 30
+_SECONDS_FOR_A_CEILING = 0.3
 
 
 class Uncountable(Exception):
@@ -81,7 +82,7 @@ class DryRun(Evaluator):
         super().__init__(Memory(followed))
         self._start, self._finder, self._assume = start, start.finder, assume
         self.updates = 0  # in rounds: one ends where an optimizer steps again
-        self.doubt = ""
+        self.doubt, self._deadline = "", start.deadline
         self.loops: list[tuple[str, float | None]] = []  # those that the script is in, with their lengths if known
         self.streams: dict[Any, str] = {}  # the loops whose lengths were assumed
         self._stepped: frozenset[Any] = frozenset()
@@ -206,11 +207,15 @@ class DryRun(Evaluator):
         """A failure that may or may not happen is taken not to."""
         if not self._unsure:
             raise _Finished
-        if not is_failure:
+        if not is_failure and scope.is_in_a_training_loop:
+            self._may_end(self._unsure[-1][1])
+        elif not is_failure:
             self._unsure.append((EXIT, self._unsure[-1][1]))
 
     def _may_end(self, place: str) -> None:
-        self.doubt = self.doubt or f"{place} may end it sooner"
+        if not self.doubt:  # nothing else may end it at all, and a mere ceiling is not worth a long wait
+            self.doubt = f"{place} may end it sooner"
+            self._deadline = min(self._deadline, time.monotonic() + _SECONDS_FOR_A_CEILING)
 
     # Statements. Each returns the jump that it made, if any.
 
@@ -392,7 +397,7 @@ class DryRun(Evaluator):
                     raise Uncountable(self.doubt or f"nothing that can be followed ends {quoted(scope.code, node)}")
                 self.updates += int((self.updates - updates) * (end - index)) if trains else 0
                 break
-            if time.monotonic() > self._start.deadline:
+            if time.monotonic() > self._deadline:
                 raise Uncountable(self.doubt or f"{quoted(scope.code, node)} goes on for too long to be counted")
         scope.training_loops.pop()
         self._settle(mark, BREAK)

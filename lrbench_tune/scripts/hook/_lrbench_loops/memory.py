@@ -24,6 +24,10 @@ class Scope:
         self.result: Any = None
         self._locals = frozenset((*code.co_varnames, *code.co_cellvars))
 
+    @property
+    def is_in_a_training_loop(self) -> bool:
+        return any(self.training_loops) or bool(self.caller and self.caller.is_in_a_training_loop)
+
     def owner(self, name: str) -> Scope | None:
         """The call whose variable that is. None for a global."""
         if name in self._locals:

@@ -201,6 +201,8 @@ def _iteration(callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
     if callee is itertools.islice and len(arguments) == 2:
         inner = items_of(arguments[0])
         return Items(min(inner.length, math.inf if arguments[1] is None else int(arguments[1])), stream=inner.stream)
+    if any(callee is each for each in (list, tuple, reversed)) and type(arguments[0]) is range:
+        return arguments[0][::-1] if callee is reversed else Items(len(arguments[0]))
     if callee is itertools.cycle or (callable(callee) and _never_ends(callee)):
         return Items(math.inf)
     return arguments[0] if name in _PROGRESS_BARS else UNKNOWN
