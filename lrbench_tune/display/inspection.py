@@ -14,12 +14,17 @@ _SHOWN_ELSEWHERE = ("Scoring by", "A run is", "The length of", "Its parameter gr
 
 
 class Inspection(NamedTuple):
-    """`task` is None while the length is unknown. `runs_to_predict` is 0 if nothing could score a miniature."""
+    """`task` is None while the length is unknown. `runs_to_predict` is 0 if nothing could score a miniature.
+
+    `updates` are those that the probe made. A search's probe would wait up to `reach` of them for a score.
+    """
 
     facts: ScriptFacts
     task: ScriptProfile | None
     runs_to_predict: float
     notes: tuple[str, ...]
+    updates: int
+    reach: int = 0
 
     @property
     def costs(self) -> dict[str, float]:
@@ -37,12 +42,10 @@ class Inspection(NamedTuple):
             most = f" ({facts.length.most} if nothing ends it early)" if facts.length.most else ""
             flags["--steps"] = f"--steps N{most}, or else a prediction first spends one run on measuring the length"
         if facts.score is None and facts.seen:
-            who = (
-                "any search"
-                if not facts.can_go_by_loss
-                else "a search with full runs, unless a validation score follows"
-            )
-            flags["--metric"] = f"One of {', '.join(metric_option(each.name) for each in facts.seen)}, for {who}"
+            searches = "a search with full runs" if facts.can_go_by_loss else "any search"
+            unless = "" if facts.is_whole_run else ", unless a validation score follows"
+            options = " or ".join(metric_option(each.name) for each in facts.seen)
+            flags["--metric"] = f"For {searches}{unless}: {options}"
         return flags
 
     def to_dict(self) -> dict[str, Any]:
@@ -78,6 +81,11 @@ class Inspection(NamedTuple):
 
     def _miniatures(self) -> str:
         facts, task = self.facts, self.task
+        if task and task.miniature_metric and self.updates < self.reach:
+            return (
+                f"It gave no score in updates 1 to {self.updates:,}. Miniatures are scored by one that comes by update "
+                f"{self.reach:,}, and otherwise by their training loss."
+            )
         if task and task.miniature_metric:
             return "Scored by their training loss, since no score of its own came within reach."
         if task and self.runs_to_predict:
@@ -87,7 +95,8 @@ class Inspection(NamedTuple):
 
     def _costs(self) -> Iterator[str]:
         timing = self.facts.timing
-        pace = f"{duration_text(timing.fixed)} to start, and {timing.update * 1000:,.3g} ms an update"
+        update = f"{timing.update:.2g} s" if timing.update >= 1 else f"{timing.update * 1000:.3g} ms"
+        pace = f"{duration_text(timing.fixed)} to start, and {update} an update"
         yield f"A run takes about {duration_text(self.facts.seconds)}: {pace}." if self.task else f"It takes {pace}."
         for command, seconds in self.costs.items():
             yield f"{command}: about {duration_text(seconds)} on one worker"

@@ -136,8 +136,8 @@ def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterato
             f"Your own {_listed(list(map(str, changed)))} changed while a trial ran. In large files and folders, only "
             "what Python, rm and mv do stays private: have other programs write to a new folder."
         )
-    for file in [file for file in trace.noted("wrote_outside") if Path(file).exists()][:1]:
-        yield f"The script writes to {Path(file).parent} by an absolute path, which trials share."
+    for file in [file for file in trace.noted("wrote_outside") if Path(file).is_file()][:1]:
+        yield f"The script writes to {file} by an absolute path, which trials share."
     loaded = {event["loaded"]: event["what"] for event in trace.events["loaded"] if "/.cache/" not in event["loaded"]}
     for file, what in loaded.items():
         if original := workspace.users_own(Path(file)):

@@ -95,9 +95,10 @@ class Refitter(Answerer):
                 resumed,
                 f"It loaded {loads[0]} and has {made:,} of {meant:,} updates left, so the policy resumes there.",
             )
+        if self._is_given and loads and made < meant:
+            return first, f"{difference} If {loads[0]} is a checkpoint to resume from, it lacks the optimizer's state."
         if self._is_given:
-            cause = f" It loaded {loads[0]}: a checkpoint without the optimizer's state restarts the policy."
-            return first, f"{difference} Give --steps {made}.{cause if loads and made < meant else ''}"
+            return first, f"{difference} Give --steps {made}."
         return first.stretched(factor), f"{difference} It now spans them all. They are counted from {counted.evidence}."
 
     def _new_loads(self, trace: Trace) -> list[str]:

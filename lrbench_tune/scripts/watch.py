@@ -3,6 +3,7 @@
 import math
 import re
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
@@ -64,7 +65,7 @@ class Watch:
         if self.asked or self._pinned:
             return self.asked or self.task.goal
         assert self.series
-        return Metric(self.series.key.label, mode=customary_mode(self.series.key.label), fraction=False)
+        return _metric_of(self.series)
 
     @property
     def may_go_by_loss(self) -> bool:
@@ -117,9 +118,9 @@ class Watch:
     def facts(self, is_whole_run: bool) -> ScriptFacts:
         """As far as the run has come."""
         series, until = list(self.board.series.values()), self.last_round or self.board.settled - 1
-        outputs = Outputs(
-            series, self.series, self.metric if self.series else None, until, self.board.says_it_stops_early
-        )
+        score = self.series or (choice.before_training(series) if self.trial.must_end and not self.asked else None)
+        metric = None if score is None else self.metric if self.series else _metric_of(score)
+        outputs = Outputs(series, score, metric, until, self.board.says_it_stops_early)
         seconds = time.monotonic() - self._began
         return facts_of(
             self.trace, outputs, self._directory, seconds, self.longest_silence, self.trial.seed, is_whole_run
@@ -144,7 +145,8 @@ class Watch:
         is_late = rank.times[-1] - rank.times[0] > (self.trial.seconds or math.inf)
         shows_spacing = len(seen) > 1 and seen[-1] >= _LEAST_PROBE
         if not length or not (self.task.steps or lay_out(rank).is_plain):  # only the whole run shows what it is
-            return done if self.trial.must_end and (is_late or (shows_spacing and is_counted(self.trace))) else None
+            has_evaluated = any(map(self._has_settled, _held_out(self.board.series.values())))
+            return done if self.trial.must_end and (is_late or (has_evaluated and is_counted(self.trace))) else None
         if seen:
             reach = min(reach, REACH)
         elif not losses_read(self.trace) or loss_problem(self.trace, self.board.series.values()):
@@ -194,7 +196,7 @@ class Watch:
             label, data = self._first_choice.label, self._first_choice.data
             return choice.most_trusted([each for each in series if (each.key.label, each.key.data) == (label, data)])
         candidates = choice.candidates(series)
-        held_out = [each for each in candidates if each.key.data in ("validation", "test") or each.is_noisy_reward]
+        held_out = _held_out(series)
         if is_over or any(map(self._has_settled, held_out)):
             best = choice.chosen(series, bool(rl_environment(self.trace)))
             if best and self._has_settled(best):
@@ -239,3 +241,13 @@ class Watch:
             with suppress(OSError):
                 texts.append(Path(file).read_text(errors="replace"))
         return "\n".join(texts)
+
+
+def _held_out(series: Iterable[Series]) -> list[Series]:
+    return [
+        each for each in choice.candidates(series) if each.key.data in ("validation", "test") or each.is_noisy_reward
+    ]
+
+
+def _metric_of(series: Series) -> Metric:
+    return Metric(series.key.label, mode=customary_mode(series.key.label), fraction=False)

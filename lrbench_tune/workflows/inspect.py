@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from lrbench_tune.display.inspection import Inspection
 from lrbench_tune.errors import InputError
-from lrbench_tune.planning.probe import probe_of, profiled
+from lrbench_tune.planning.probe import REACH, probe_of, profiled
 from lrbench_tune.results.facts import ScriptFacts
 from lrbench_tune.scripts.probing import run_here
 from lrbench_tune.scripts.script import Script
@@ -28,9 +28,10 @@ def inspection_of(script: Script) -> Inspection:
     record = run_here(script, replace(probe_of(given, 0, seconds=_SECONDS_OF_TRAINING), must_end=True))
     assert record.facts
     if not (record.facts.steps or given.steps):
-        return Inspection(record.facts, None, 0, tuple(record.notes))
+        return Inspection(record.facts, None, 0, tuple(record.notes), record.steps)
     task, notes = profiled(given, record if record.role == "full" else None, record)
     assert task.facts
     spent = 0 if record.role == "full" else record.steps_trained + task.overhead
+    reach = round(REACH * task.steps) if not record.facts.is_whole_run else 0
     prediction = Search(task=task, budget=1, predicts=True, spent=spent).runs_to_predict
-    return Inspection(task.facts, task, prediction, (*record.notes, *notes))
+    return Inspection(task.facts, task, prediction, (*record.notes, *notes), record.steps, reach)

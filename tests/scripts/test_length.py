@@ -199,7 +199,7 @@ def test_the_evidence_quotes_the_loops_and_says_what_the_scheduler_makes_of_it()
             for step in range(20):
                 update(); scheduler.step()"""
     )
-    assert length.evidence.startswith("3 passes of `for epoch in range(3)` (script_")
+    assert length.evidence.startswith("3 × `for epoch in range(3)` (script_")
     assert length.evidence.endswith("; its CosineAnnealingLR is set for 500")
     assert length.loops == (3, 20)
 

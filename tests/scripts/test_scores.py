@@ -167,6 +167,17 @@ def test_without_a_clear_choice_each_candidate_listed_can_be_asked_for(text, val
     assert [scored(UPDATE, text, metric=shlex.split(name)[0])[1] for name in names] == values
 
 
+def test_a_metric_is_asked_for_at_the_first_evaluation_even_if_no_label_names_its_data():
+    assert "--metric Val --mode min|max" in str(watched(*epochs("Loss: 0.3, Val: 0.78\n", ""), is_over=False).refusal)
+    assert not watched(*epochs("Acc: 0.7\n", ""), is_over=False).refusal
+    assert "--metric Acc" in str(watched(*epochs([{"evaluates": True}, "Acc: 0.7\n"], ""), is_over=False).refusal)
+
+
+def test_reinforcement_learning_is_scored_by_its_reward():
+    rl = {"devices": ["cpu"], "visible_gpus": 0, "environment": "gymnasium", "sources": [], "is_own_loop": False}
+    assert scored(rl, *epochs("| ep_rew_mean | 30 |\n| value_loss | 6 |\n")) == ("ep_rew_mean", 30)
+
+
 def test_a_test_metric_alone_ends_the_run_at_its_first_evaluation():
     assert not watched(*epochs("test loss 2\n"), is_over=False).has_seen_enough
     assert "--metric 'test loss'" in str(watched(*epochs("test loss 2\n", ""), is_over=False).refusal)

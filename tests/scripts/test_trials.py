@@ -48,26 +48,21 @@ def test_a_project_that_holds_our_package_loads_the_hook_once(monkeypatch):
     assert (record.error, record.steps_trained) == (None, 5)
 
 
-def test_a_single_epoch_over_a_loader_is_thinned():
+def test_a_miniature_that_reaches_no_evaluation_gets_the_scripts_own_batches_and_is_scored_by_their_loss():
     code = """
-seen = []
 for batch in torch.utils.data.DataLoader(range(400), 2):
-    seen += batch.tolist()
-    len(seen) % 4 or train(1)
-print("examples", len(seen), "up to", max(seen), "val loss", train(0))
+    print("batch", batch.tolist())
+    optimizer.zero_grad(), (x.square().sum() / 2).backward(), optimizer.step()
+print("val loss", train(0))
 """
-    task, train = surveyed(script_of(DESCENT + code))
-    record = train("FIX(k=0.1)", length := task.length_near(11))
-    assert (task.steps, length, record.steps_trained) == (100, 11, 11)
-    assert record.metrics["val loss"] == pytest.approx(2 * 0.9**22, rel=1e-4)
-    assert "examples 44 up to 381" in record.scores["last"].evidence
-
-
-def test_a_loader_that_draws_for_ever_is_not_thinned():
-    script = script_of(
-        f"{DESCENT}\nnext(iter(torch.utils.data.DataLoader(range(10**9))))\nprint('val loss', train(100))"
+    task = followed(script := script_of(DESCENT + code), policies=["OWN(x=1)"]).task
+    trial = Trial(
+        lt.parse_policy("FIX(k=0.1)"), task.length_near(24), role="miniature", scored_by=task.miniature_metric
     )
-    assert finished(runner_for(script)(own_run(0), script.examine())).habits.thinning is None
+    record = finished(runner_for(script, RunFolder("run"))(trial, task))
+    assert (task.steps, trial.steps, record.steps_trained) == (200, 25, 25)
+    assert record.metrics == {"training_loss": pytest.approx(sum(0.81**step for step in range(18, 25)) / 7, rel=1e-4)}
+    assert Path(f"run/logs/{trial.key}.log").read_text().startswith("batch [0, 1]\nbatch [2, 3]\n")
 
 
 def test_seeds_are_set_from_outside_and_the_scripts_own_are_shifted_but_for_the_first():
@@ -148,7 +143,7 @@ print("val loss", train(0))
     assert "OWN(x) scales its own rates instead" in notes(result)
 
 
-def test_what_a_user_should_know_of_their_script_is_said():
+def test_what_a_user_should_know_of_their_script_is_said(monkeypatch):
     code = """
 rows, columns = os.popen("stty size").read().split()
 os.get_terminal_size()
@@ -159,7 +154,8 @@ if os.path.exists("last.pt"):
 print("val loss", train(5))
 torch.save(optimizer.state_dict(), "last.pt")
 """
-    script = script_of(DESCENT + code)
+    script = replace(script_of(DESCENT + code), command=["python", "train.py"])  # as people type it
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     subprocess.run([sys.executable, "-c", f"{DESCENT}{code[code.index('optimizer') :]}"], cwd="project", check=True)
     said = notes(followed(script, policies=["FIX(k=0.1)"]))
     assert "loaded optimizer state from your last.pt" in said
@@ -183,7 +179,8 @@ def test_a_silent_trial_is_ended_and_its_log_can_be_read_meanwhile(monkeypatch):
     code = "print('val loss', train(5))\nif x[0] < 0.9: print('stuck'), time.sleep(100)"
     task, folder = surveyed(script := script_of(DESCENT + code))[0], RunFolder("run")
     trial = Trial(lt.parse_policy("FIX(k=0.1)"), 5)
-    training = runner_for(script, folder)(trial, replace(task, habits=replace(task.habits, longest_silence=0)))
+    facts = replace(task.facts, timing=replace(task.facts.timing, longest_silence=0))
+    training = runner_for(script, folder)(trial, replace(task, facts=facts))
     wait_until(lambda: next(training) and "stuck" in Path(f"run/logs/{trial.key}.log").read_text())
     monkeypatch.setattr(trials, "_LEAST_SILENCE", 1)  # only now, since its start is silent too
     assert "without output or an update" in finished(training).error

@@ -138,4 +138,4 @@ def test_no_child_outlives_an_interrupted_or_a_killed_driver_and_resume_finishes
 
     (tmp_path / "hold").unlink()
     assert command("resume", "a").returncode == 0
-    assert [record.role for record in lt.load_result("a").records] == ["miniature", "full", "full"]
+    assert [record.role for record in lt.load_result("a").records] == ["probe", "full", "full"]

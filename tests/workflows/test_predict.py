@@ -13,10 +13,17 @@ from toys import PROFILE, follow, toy_task
 
 import lrbench_tune as lt
 from lrbench_tune.display.terminal import Terminal
+from lrbench_tune.display.wording import headline
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.planning.search.levers import LEVERS
 from lrbench_tune.workflows.search import Search
 from lrbench_tune.workflows.timing import allowance
+
+BY_LOSS = """
+optimizer.param_groups[0]["lr"] = 0.001
+for step in range(240):
+    optimizer.zero_grad(), (x.square().sum() / 2).backward(), optimizer.step(), time.sleep(0.01)
+"""
 
 
 def predicted(outcome, steps=900, budget=1, **options):
@@ -66,7 +73,7 @@ def test_a_prediction_says_what_was_measured_and_confirm_makes_it_a_verdict(caps
     Terminal().result(result)
     shown = capsys.readouterr()
     assert f"Predicted: {result.recommended}. At 1/" in shown.out
-    assert "Expected to take about" in shown.err
+    assert f"of the length, {result.miniatures[1].policy} got accuracy" in shown.out
     assert "gain of" not in shown.out
     assert lt.load_result("a").to_dict() == result.to_dict()
     confirmed = lt.confirm("a", repeats=1, progress=False)
@@ -74,13 +81,34 @@ def test_a_prediction_says_what_was_measured_and_confirm_makes_it_a_verdict(caps
     assert lt.load_result("a").to_dict() == confirmed.to_dict()
 
 
-def test_a_bare_scripts_length_is_read_from_its_variables_and_said():
-    endless = "next(iter(torch.utils.data.DataLoader(range(10**9))))\n"  # which cannot be thinned
-    code = endless + "max_iters = 400\nfor _ in range(max_iters // 20): print('val loss', train(20)), time.sleep(0.3)"
+def test_level_scores_are_no_signal_and_the_baseline_stands():
+    result = predicted(lambda trial: {"loss": 2.0})
+    assert (result.conclusion, str(result.recommended), result.succeeded) == ("no signal", "FIX(k=0.002)", True)
+    assert headline(result) == "No signal: the trials could not tell recipes apart, so keep yours."
+
+
+def test_a_script_with_no_score_is_predicted_by_its_training_loss_and_its_length_is_said():
+    result = followed(script_of(DESCENT + BY_LOSS), Search, budget=1, predicts=True)
+    assert "A run is 240 updates, from 240 × `for step in range(240)` (train.py:" in " ".join(result.findings.notes)
+    assert (result.conclusion, result.by, result.recommended.policy.peak > 0.002) == (
+        "predicted",
+        "training_loss",
+        True,
+    )
+    assert max(record.steps_trained for record in result.records) < 120
+
+
+def test_a_length_that_cannot_be_counted_is_measured_by_a_run_that_is_the_baseline():
+    code = """
+for epoch in range(99):
+    print("val loss", value := train(10)), time.sleep(0.05)
+    if value < 0.2:
+        break
+"""
     result = followed(script_of(DESCENT + code), Search, budget=1, predicts=True)
-    assert "A run is taken to be 400 updates, from its variable max_iters" in " ".join(result.findings.notes)
-    assert result.recommended.policy.peak > 0.02
-    assert max(record.steps_trained for record in result.records) < 400
+    assert (result.task.steps, result.conclusion, result.baseline.steps) == (120, "predicted", 120)
+    assert [record.role for record in result.records].count("full") == 1
+    assert "One run measured it, as the baseline. --steps 120 would save that" in " ".join(result.findings.notes)
 
 
 @pytest.mark.slow
@@ -93,6 +121,38 @@ def test_a_search_that_runs_out_of_time_ends_with_what_it_has():
     result = lt.search(lt.TrainingFunction(train, steps=1000, metric="loss"), time=40, progress=False)
     assert result.conclusion == "predicted"
     assert "The time ran out" in result.findings.notes[-1]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_session")
+def test_a_time_too_short_for_any_answer_has_a_remedy_that_works():
+    with pytest.raises(lt.InputError, match=r"The time ran out before there was any answer.*lrbench-tune resume"):
+        lt.search(script_of(DESCENT + BY_LOSS), time=0.5, out="a", progress=False)
+    assert lt.resume("a", progress=False).conclusion == "predicted"
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_session")
+def test_confirm_judges_a_prediction_by_the_score_that_came_too_late_for_its_miniatures():
+    script = script_of(f"{DESCENT}{BY_LOSS}print('val loss', train(0) + torch.rand(1).item() / 100)")
+    assert lt.search(script, predict=True, out="a", progress=False).by == "training_loss"
+    confirmed = lt.confirm("a", repeats=2, progress=False)
+    assert (confirmed.by, confirmed.conclusion) == ("val loss", "better")
+    assert lt.load_result("a").to_dict() == confirmed.to_dict()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_session")
+def test_settings_are_never_ranked_by_their_training_losses():
+    code = (
+        DESCENT
+        + BY_LOSS.replace("/ 2)", "/ 2 + float(sys.argv[1]))")
+        + "print('val loss', train(0) + int(sys.argv[2]))"
+    )
+    settings = {"a": script_of(code, 0, 1), "b": script_of(code, 9, 0)}
+    result = lt.compare(settings, predict=True, progress=False)
+    assert (result.best.setting, result.is_predicted) == ("b", False)
+    assert "their training losses cannot be compared" in " ".join(result.findings.notes)
 
 
 def test_times_and_what_they_allow():

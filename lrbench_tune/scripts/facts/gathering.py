@@ -108,5 +108,5 @@ def _score(outputs: Outputs) -> ScoreFacts | None:
 
 def _seen(series: list[Series]) -> tuple[SeenScore, ...]:
     candidates = choice.candidates(series)
-    evidence = {each.name: each.sightings[-1].evidence for each in candidates}
+    evidence = {each.name: each.sightings[-1].evidence.replace("\b", "") for each in candidates}
     return tuple(SeenScore(name, evidence[name]) for name in choice.names(candidates))

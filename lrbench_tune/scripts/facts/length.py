@@ -48,7 +48,7 @@ def _contradiction(first: Event, last: Event, trace: Trace) -> str:
 
 
 def _evidence(count: Event) -> str:
-    loops = [text if passes is None else f"{passes:,} passes of {text}" for text, passes in count["loops"]]
+    loops = [text if passes is None else f"{passes:,} × {text}" for text, passes in count["loops"]]
     return ", around ".join(filter(None, [*loops, count["framework"]])) or "its code"
 
 

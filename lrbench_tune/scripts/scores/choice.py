@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 
 from lrbench_tune.metrics import Metric, customary_mode
 from lrbench_tune.results.tolerance import is_about
@@ -76,6 +77,13 @@ def candidates(all_series: Iterable[Series]) -> list[Series]:
         if each.sightings and each.sightings[-1].after and not each.key.is_literal
         if labels.is_score(each.key.label) or each.trust == Trust.REPORTED or _is_unknown_evaluation(each)
     ]
+
+
+def before_training(all_series: Iterable[Series]) -> Series | None:
+    """The validation metric of a script that has so far evaluated only before its first update."""
+    untrained = [each for each in all_series if each.sightings and not each.sightings[-1].after]
+    found = chosen(replace(each, sightings=[each.sightings[-1]._replace(after=1)]) for each in untrained)
+    return next((each for each in untrained if found and each.key == found.key), None)
 
 
 def most_trusted(series: Sequence[Series]) -> Series:

@@ -185,5 +185,5 @@ def _other_witnesses(stack: list[Running], updates: int) -> dict[str, int]:
             for counter, horizon in (("last_epoch", "T_max"), ("last_epoch", "total_steps"), ("n", "total")):
                 done, total = own.get(counter), own.get(horizon)
                 if type(done) is type(total) is int and updates - 2 <= done <= updates < total:
-                    found[f"its {type(value).__name__}"] = total
+                    found["its progress bar" if counter == "n" else f"its {type(value).__name__}"] = total
     return found

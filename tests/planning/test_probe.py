@@ -1,0 +1,147 @@
+"""What plans learn of a script, from made-up records of its runs."""
+
+from dataclasses import replace
+
+import pytest
+from toys import PROFILE
+
+import lrbench_tune as lt
+from lrbench_tune.metrics import TRAINING_LOSS
+from lrbench_tune.planning.plan import Agenda
+from lrbench_tune.results.facts import (
+    GroupPlan,
+    Layout,
+    OptimizerFacts,
+    RunLength,
+    ScoreFacts,
+    ScriptFacts,
+    SeriesKey,
+    Timing,
+)
+from lrbench_tune.results.profile import Ability, ScriptProfile
+from lrbench_tune.workflows.search import Search
+
+
+def own_record(trial, made, evaluates_after, length=None, overhead=100, **facts):
+    """With a `length`, it is a probe that was ended after `made` updates."""
+    printed = tuple(update for update in range(1, made + 1) if evaluates_after(update, length or made))
+    score = ScoreFacts(SeriesKey("its output", "val loss"), "min", "", printed, printed[-4:]) if printed else None
+    facts = ScriptFacts(
+        RunLength(length or made, ""),
+        Layout((GroupPlan("adam#0", made, end=made),), made, made),
+        OptimizerFacts("adam", 0.1, 10),
+        Timing(0.01, overhead / 100),
+        score,
+        is_whole_run=not length,
+        **facts,
+    )
+    record = trial.record("completed", steps=made, steps_trained=made, optimizer="adam", observed=True, facts=facts)
+    return replace(record, policy=lt.parse_policy("FIX(k=0.05)"))
+
+
+def script(command=(), steps=0, epochs=None):
+    abilities = (Ability.OWN_SCHEDULE, Ability.SHORTEN, Ability.SEED)
+    names = PROFILE.name, PROFILE.dataset, PROFILE.model
+    return ScriptProfile(*names, "", steps, "score", abilities=abilities, command=command, epochs=epochs)
+
+
+def followed(plan, record_of):
+    agenda = Agenda(plan, {}, lambda batch: None)
+    while not agenda.finished:
+        agenda.add(record_of(agenda.next_trial()))
+    return agenda.outcome
+
+
+def after_a_whole_run(evaluates_after, placeholder=None, steps=0, epochs=None, updates_a_step=1, target=None, **facts):
+    def record_of(trial):
+        made = trial.steps or (steps or 2000) // (epochs if trial.role != "full" else 1)
+        return own_record(trial, made * updates_a_step, evaluates_after, **facts)
+
+    task = script((placeholder,) if placeholder else (), steps, epochs)
+    return followed(Search(task=task, budget=5, target=target).with_facts(), record_of).task
+
+
+def after_a_probe(evaluates_after, made=250, **facts):
+    search = Search(task=script(), budget=1, predicts=True)
+    return followed(search.with_facts(), lambda trial: own_record(trial, made, evaluates_after, 2000, **facts))
+
+
+@pytest.mark.parametrize(
+    ("evaluates_after", "length", "lengths"),
+    [
+        (lambda update, made: update == made, {"placeholder": "{steps}", "steps": 2000}, (222, 667)),
+        (lambda update, made: update % 250 == 0, {"placeholder": "{steps}", "steps": 2000}, (250, 750)),
+        (lambda update, made: update % 20 == 0, {"placeholder": "{steps}", "steps": 2000}, (220, 660)),
+        (lambda update, made: update % 500 == 1 and update > 1, {"placeholder": "{steps}", "steps": 2001}, (501, 501)),
+        (lambda update, made: update % 200 == 0, {"placeholder": "{epochs}", "epochs": 10}, (200, 600)),
+        (lambda update, made: update % 1000 == 0, {"placeholder": "{epochs}", "epochs": 10}, (1000, 1000)),
+        (lambda update, made: update == 2000, {"placeholder": "{steps}", "steps": 2000}, (2000, 2000)),
+        (lambda update, made: update % 250 == 0, {}, (250, 750)),
+        (lambda update, made: update == made, {}, (2000, 2000)),
+    ],
+)
+def test_without_a_training_loss_short_runs_end_where_the_script_evaluates(evaluates_after, length, lengths):
+    task = after_a_whole_run(evaluates_after, **length)
+    assert (task.length_near(task.steps / 9), task.length_near(task.steps / 3)) == lengths
+    assert (task.steps, task.optimizer, task.own_rate) == (length.get("steps", 2000), "adam", 0.05)
+    assert (task.metric, task.miniature_metric) == ("val loss", None)
+    assert task.overhead == (100 if task.can(Ability.SHORTEN) else 0)
+
+
+@pytest.mark.parametrize(
+    ("every", "options", "scored_by"),
+    [
+        (250, {}, None),
+        (1000, {}, TRAINING_LOSS),
+        (1000, {"placeholder": "{epochs}", "epochs": 10}, TRAINING_LOSS),
+        (1000, {"loss_problem": "it is a GAN"}, None),
+        (1000, {"target": 0.5}, None),
+    ],
+)
+def test_miniatures_go_by_the_training_loss_only_where_no_evaluation_is_in_reach(every, options, scored_by):
+    task = after_a_whole_run(lambda update, made: update % every == 0, has_loss=True, **options)
+    assert (task.metric, task.miniature_metric) == ("val loss", scored_by)
+    assert task.length_near(250) == (250 if scored_by else every)
+
+
+def test_steps_may_count_the_scripts_own_iterations():
+    task = after_a_whole_run(lambda update, made: update == made, "{steps}", steps=100, updates_a_step=5)
+    assert (task.steps, task.facts.layout.rounds, task.overhead) == (100, 500, 20)
+
+
+def test_a_probe_stands_for_the_whole_run_and_is_paid_for():
+    search = after_a_probe(lambda update, made: update % 100 == 1, made=101)
+    assert (search.task.steps, search.task.facts.layout.groups[0].length, search.spent) == (2000, 2000, 201)
+    assert search.task.lengths[:4] == (1, 101, 201, 301)
+
+
+def test_a_script_with_no_score_is_predicted_by_its_training_loss():
+    task = after_a_probe(lambda update, made: False, has_loss=True).task
+    assert (task.metric, task.goal.mode, task.length_near(240)) == (TRAINING_LOSS, "min", 250)
+
+
+def test_where_nothing_can_score_a_miniature_there_is_no_signal_and_nothing_more_is_spent():
+    search = after_a_probe(lambda update, made: False, has_loss=True, loss_problem="it is a GAN")
+    findings = followed(replace(search, earlier=()).plan(), lambda trial: pytest.fail(f"{trial} was asked for"))
+    assert (findings.prediction.recipe, findings.prediction.has_signal) == ("OWN(x=1)", False)
+    assert "it is a GAN" in findings.notes[0]
+
+
+def test_a_slow_start_is_warned_of_before_the_miniatures_with_what_would_serve_better():
+    assert after_a_probe(lambda update, made: False, has_loss=True).warnings == []
+    (warning,) = after_a_probe(lambda update, made: False, has_loss=True, overhead=2000).warnings
+    assert "takes 50% of a run" in warning
+    assert "over the budget of 1. --budget 3, without --predict, would serve better" in warning
+
+
+@pytest.mark.parametrize(("second_seed", "has_signal"), [(100, True), (190, False)])
+def test_a_reward_must_lead_by_more_than_the_baselines_seeds_differ(second_seed, has_signal):
+    search = after_a_probe(lambda update, made: update % 50 == 0, made=100, loss_problem="it is reinforcement learning")
+    search = replace(search, task=replace(search.task, metric="reward", mode="max"), earlier=())
+
+    def record_of(trial):
+        reward = (105, second_seed)[trial.seed] if trial.own_schedule else 200 - abs(trial.policy.peak - 0.1) * 100
+        return trial.record("completed", optimizer="adam", steps_trained=trial.steps, metrics={"reward": reward})
+
+    prediction = followed(search.plan(), record_of).prediction
+    assert (prediction.has_signal, prediction.recipe == "OWN(x=1)") == (has_signal, not has_signal)
