@@ -20,7 +20,7 @@ NOTICE = "Generated from the source by `make reference`."
 SHARED_BY = 4  # an option of this many commands is explained once
 FOR_WORKFLOWS = {  # members that only our own code has a use for
     *("as_searched", "beside", "curve_name", "falls", "is_customary", "is_fraction", "merit", "miniatures"),
-    *("optimizer_spec", "pinned", "with_curves", "with_evidence"),
+    *("optimizer_spec", "pinned", "up_to", "with_curves", "with_evidence"),
 }
 
 

@@ -108,9 +108,10 @@ def order_at_own_rates(result: Comparison) -> list[str]:
     goal, records = result.task.goal, {record.key: record for record in result.records}
     in_full = {r.setting: r for r in reversed(result.records) if r.observed and r.role == "full"}
     in_miniature = {
-        name: records[each.prediction.baseline_measured]
+        name: record
         for name, each in result.settings.items()
         if each.prediction and each.prediction.baseline_measured and each.prediction.baseline_measured in records
+        if (record := records[each.prediction.baseline_measured].up_to(each.prediction.length))
     }
     own, where = (in_full, "") if len(in_full) == len(result.settings) else (in_miniature, " in miniature")
     ranks = {entry.setting: entry.rank for entry in result.ranking if entry.rank}

@@ -180,7 +180,8 @@ class Terminal:
         if ours is None:
             return
         goal = task.goal_of(ours)
-        records = [r for r in result.records if r is yours or (r.role == "miniature" and r.steps == ours.steps)]
+        others = (r for r in result.records if r.role == "miniature" and r.steps == ours.steps)
+        records = [*filter(None, [yours]), *(r for r in others if not (yours and r.key == yours.key))]
         records.sort(key=lambda r: -goal.merit(r.metrics[goal.name]) if goal.name in r.metrics else math.inf)
         rows = [
             [f"{policy_name(r)}  (baseline)" if r is yours else policy_name(r), r.optimizer, score_text(goal, r)]

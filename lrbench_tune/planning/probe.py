@@ -197,9 +197,16 @@ def _evaluations_to_come(score: ScoreFacts, rounds: int) -> tuple[int, ...]:
     return tuple(sorted({*score.evaluations, *later}))
 
 
-def _ended_anywhere(task: ScriptProfile, anchor: float) -> ScriptProfile:
-    """A few lengths around the `anchor`, so that a probe of that length can serve as the baseline's miniature."""
-    most = math.ceil(math.log(task.steps, _LENGTHS_APART))
-    lengths = {round(anchor * _LENGTHS_APART**power) for power in range(-most, most)}
-    usable = tuple(sorted(each for each in lengths if 0 < each < task.steps / 2))
+def _ended_anywhere(task: ScriptProfile, probed: float) -> ScriptProfile:
+    """At one of a few lengths, so that the probe can serve as the baseline's miniature."""
+    longer = [
+        round(probed * _LENGTHS_APART**power) for power in range(1, math.ceil(math.log(task.steps, _LENGTHS_APART)))
+    ]
+    usable = tuple(each for each in (*lengths_up_to(probed), *longer) if each < task.steps / 2)
     return replace(task, lengths=usable, miniature_metric=TRAINING_LOSS) if usable else task
+
+
+def lengths_up_to(steps: float) -> list[int]:
+    """Those at which a probe of so many steps keeps its training loss, in rising order."""
+    powers = range(1 + math.floor(math.log(max(1, steps), _LENGTHS_APART)))
+    return sorted({max(1, round(steps / _LENGTHS_APART**power)) for power in powers})

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, Literal, NamedTuple, Self
 
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.results.facts import ScriptFacts
+from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.results.upgrading import upgraded_record
 
 Status = Literal["completed", "stopped", "diverged", "failed"]
@@ -75,6 +76,16 @@ class Record:
     def on_target(self) -> bool:
         """Whether the run had a target, and met it."""
         return "steps_to_target" in self.metrics
+
+    def up_to(self, steps: int) -> Self | None:
+        """The record that a run under its own schedule would have had if it had been ended there, if it shows that."""
+        if is_about(self.steps, steps):
+            return self
+        point = next((each for each in self.curve if is_about(each["step"], steps)), None)
+        if point is None:
+            return None
+        metrics = {name: value for name, value in point.items() if name not in ("step", "lr")}
+        return replace(self, steps=steps, metrics=metrics, scores={})
 
     def to_dict(self) -> dict[str, Any]:
         """As it is stored in the run folder."""

@@ -233,11 +233,10 @@ class Result:
     def miniatures(self) -> tuple[Record | None, Record | None]:
         """Of a prediction: the baseline's, and the best of the recommended optimizer's."""
         prediction, records = self.findings.prediction, {record.key: record for record in self.records}
-        return (
-            (records.get(prediction.baseline_measured or ""), records.get(prediction.measured))
-            if prediction
-            else (None, None)
-        )
+        if not prediction:
+            return None, None
+        yours = records.get(prediction.baseline_measured or "")  # which may be a longer probe
+        return yours and (yours.up_to(prediction.length) or yours), records.get(prediction.measured)
 
     def with_evidence(self) -> "Result":
         """With notes on where a script's scores came from."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import TRAINING_LOSS
+from lrbench_tune.planning.probe import lengths_up_to
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.fitting import policy_near_rates
 from lrbench_tune.policies.own import OWN
@@ -156,7 +157,13 @@ def _curve(watch: Watch, steps_per_round: float, own: list[float] | None) -> lis
 def _with_scores(record: Record, watch: Watch, curve: list[Point], is_off_length: bool) -> Record:
     record = replace(record, curve=curve)
     if record.trained and (loss := _training_loss(watch)):
-        curve = [{"step": record.steps, "lr": record.policy.lr(record.steps, record.steps), TRAINING_LOSS: loss.value}]
+        shorter = lengths_up_to(record.steps)[:-1] if record.role == "probe" else []
+        losses = {steps: training_loss(watch.trace, steps) for steps in shorter} | {record.steps: loss}
+        curve = [
+            {"step": steps, "lr": record.policy.lr(steps - 1, record.steps), TRAINING_LOSS: each.value}
+            for steps, each in losses.items()
+            if each and math.isfinite(each.value)
+        ]
         return replace(record, curve=curve, metrics={TRAINING_LOSS: loss.value}, scores={"last": loss})
     if not (watch.series and record.trained):
         return record

@@ -247,7 +247,7 @@ class Search(Budgeted, name="search"):
             return self._without_miniatures()
         length, budget = stages.split.rungs[-1].length, stages.state.budget
         own = (in_terms_of(task, record) for record in earlier if record.observed and self.has_own_baseline)
-        probed = [record for record in own if record.steps == length and task.miniature_goal.name in record.metrics]
+        probed = [each for record in own if (each := record.up_to(length)) and task.miniature_goal.name in each.metrics]
         yours = self._baseline_in_miniature(length)[len(probed) :]
         if budget.left < (_LEAST_TRIALS + bool(task.overhead)) * stages.state.cost(length) and not task.is_erratic:
             yours = []
