@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from lrbench_tune.policies.files import read_policies
     from lrbench_tune.reported import report
     from lrbench_tune.results.database import Database
+    from lrbench_tune.results.facts import ScriptFacts
     from lrbench_tune.results.gain import Gain
     from lrbench_tune.results.loading import load_result
     from lrbench_tune.results.ranking import Entry
@@ -49,6 +50,7 @@ _HOMES = {
     "read_policies": "policies.files",
     "Database": "results.database",
     "Entry": "results.ranking",
+    "ScriptFacts": "results.facts",
     "Gain": "results.gain",
     "Record": "results.record",
     "Result": "results.result",
@@ -97,6 +99,7 @@ __all__ = [
     "Record",
     "Result",
     "Script",
+    "ScriptFacts",
     "StorageError",
     "Task",
     "TrainingFunction",

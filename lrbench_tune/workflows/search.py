@@ -77,7 +77,7 @@ def search(
 
     Args:
         budget: In full runs. By default 6, or 1 for a prediction; one below 1 implies `predict`. It covers every step
-            trained, the baseline's too, except steps repeated after a fault. docs/search.md has the two cases in
+            trained, the baseline's too, except steps repeated after a fault. docs/search.md has the cases in
             which a script can exceed it.
         predict: Train nothing in full. `result.recommended` is then a prediction from miniatures, which `apply` trains
             and `confirm` judges.

@@ -51,7 +51,7 @@ def test_run_folders(folder):
     assert result.findings.mopt[0].policy == BEST
 
 
-@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.parametrize("version", [2, 3, 4])
 def test_a_scripts_run_is_applied(version, monkeypatch, capfd):
     monkeypatch.chdir(shutil.copytree(STORED / f"script-{version}", "moved"))
     assert lt.apply(".", [sys.executable, "train.py", "{steps}", "{seed}"]) == 0
@@ -68,6 +68,22 @@ def test_an_interrupted_scripts_run_of_format_2_goes_on(monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     best, second, own = (entry.metrics["val loss"] for entry in lt.resume(folder.location, progress=False).ranking)
     assert (best / own, second / own) == pytest.approx([(0.9 / 0.99) ** 60, (0.95 / 0.99) ** 60], rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("ray_session")
+def test_an_interrupted_prediction_of_format_3_goes_on_by_the_training_loss_where_it_thinned_the_epochs(monkeypatch):
+    folder = RunFolder(shutil.copytree(STORED / "interrupted-3/prediction", "moved"))
+    parcel, earlier = Parcel.load(folder), folder.records()
+    (home := Path("project").absolute()).mkdir()
+    shutil.copy("moved/train.py", home)
+    vars(script := parcel.open()).update(directory=home, _snapshot=None)  # as if the user's folder were in its place
+    parcel._replace(pickled=pickle.dumps(script)).save(folder)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    result = lt.resume(folder.location, progress=False)
+    assert earlier.keys() < {record.key for record in result.records}
+    assert (result.conclusion, list(result.miniatures[1].metrics)) == ("predicted", ["training_loss"])
+    assert result.recommended.policy.peak > 0.002
 
 
 needs_their_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="pickled functions are bytecode")
