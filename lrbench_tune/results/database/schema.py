@@ -5,7 +5,7 @@ Every id is a hash of what makes its row unique, so that storing or importing so
 
 from sqlalchemy import JSON, BigInteger, Column, Float, ForeignKey, MetaData, String, Table, Text
 
-REVISION = "3"
+REVISION = "4"
 VERSION_TABLE = "lrbench_version"
 metadata = MetaData()
 
