@@ -139,7 +139,8 @@ class Terminal:
         self.say(headline(result), "bold" if result.succeeded else "bold red")
         self.say()
         if not isinstance(result, Comparison):
-            self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run, scored {source}")
+            scored = "" if result.is_predicted and not result.miniatures[1] else f", scored {source}"
+            self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run{scored}")
         if isinstance(result, Comparison):
             self.table(*comparison_table(result), wide="setting")
         elif is_range_test:

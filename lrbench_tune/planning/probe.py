@@ -16,6 +16,7 @@ from lrbench_tune.results.tolerance import is_about
 
 REACH = 1 / 8  # of a run: as far as a probe waits for an evaluation, which is about a prediction's longest miniature
 _RARE = 1 / 6  # of a run: if its first evaluation comes later, miniatures are scored by their training loss
+_TOO_EARLY = 1 / 100  # of a run: so they are if its only evaluation within reach comes sooner than this
 _LENGTHS_APART, _MOST_LENGTHS = 1.5, 5000
 _LONGEST_WARM_UP = 30  # the factor by which a rate may still rise after a probe
 
@@ -58,8 +59,12 @@ def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, m
     task = _with_facts(replace(given, steps=steps), record, length)
     if whole and _stops_early(whole, length) and not task.score:
         task = replace(task, score="best", score_is_inferred=True)
-    task = _by_placeholder(task, short, whole) if short else _ended_at_evaluations(task, is_extrapolated=not whole)
-    is_rare = not facts.score or task.length_near(1) > _RARE * steps + 1
+    task = (
+        _by_placeholder(task, short, whole)
+        if short
+        else _ended_at_evaluations(task, 0 if whole else facts.layout.rounds)
+    )
+    is_rare = not facts.score or not _TOO_EARLY * steps <= task.length_near(_RARE * steps / 2) <= _RARE * steps + 1
     if may_use_loss and is_rare and facts.can_go_by_loss and facts.layout.is_plain:
         task = _ended_anywhere(task, probe.steps if probe and not (whole or short) else REACH * steps)
     return Profiled(task if task.length_near(1) < steps else unshortened(task), notes)
@@ -93,8 +98,9 @@ def _with_facts(task: ScriptProfile, record: Record, length: int) -> ScriptProfi
     if not facts.is_whole_run:
         layout = replace(layout, rounds=length)
     if record.role != "full" and not is_about(facts.steps or 0, length):
-        evidence = f"a short run of {record.steps:,}, scaled up" if facts.is_whole_run else "--steps"
-        facts = replace(facts, length=RunLength(length, evidence))
+        scaled_up = RunLength(length, f"a short run of {record.steps:,}, scaled up")
+        given = replace(facts.length, updates=length, evidence="--steps")
+        facts = replace(facts, length=scaled_up if facts.is_whole_run else given)
     step_seconds = max(facts.timing.update, 1e-6) * layout.rounds / task.steps
     return replace(
         task,
@@ -174,27 +180,24 @@ def _by_placeholder(task: ScriptProfile, short: Record, whole: Record | None) ->
     return replace(task, stride=max(1, round(gap * task.steps / task.facts.layout.rounds)))
 
 
-def _ended_at_evaluations(task: ScriptProfile, is_extrapolated: bool) -> ScriptProfile:
+def _ended_at_evaluations(task: ScriptProfile, probed: int) -> ScriptProfile:
+    """`probed` are the rounds of a probe, beyond which the evaluations are foreseen, or 0 after a whole run."""
     assert task.facts
     score, layout = task.facts.score, task.facts.layout
-    rounds = () if not score else _evaluations_to_come(score, layout.rounds) if is_extrapolated else score.evaluations
-    cuts = tuple(
-        each for each in (round(after * task.steps / layout.rounds) for after in rounds) if each < 0.9 * task.steps
-    )
-    return (
-        replace(task, lengths=tuple(filter(None, cuts)))
-        if layout.is_plain and any(cuts)
-        else replace(task, stride=task.steps)
-    )
+    rounds = {*score.evaluations, *_evaluations_to_come(score, probed, layout.rounds)} if score else set()
+    cuts = [round(after * task.steps / layout.rounds) for after in sorted(rounds)]
+    lengths = tuple(each for each in cuts if 0 < each < 0.9 * task.steps)
+    return replace(task, lengths=lengths) if lengths and layout.is_plain else replace(task, stride=task.steps)
 
 
-def _evaluations_to_come(score: ScoreFacts, rounds: int) -> tuple[int, ...]:
-    """At the spacing of the last two. A score that comes only when it improves has none."""
-    if not score.evaluations:
-        return ()
+def _evaluations_to_come(score: ScoreFacts, probed: int, rounds: int) -> range:
+    """At the spacing of the last two, unless the probe went past the next. A best score so far has no spacing."""
+    if not (probed and score.evaluations):
+        return range(0)
     *_, previous, last = 0, *score.latest
-    later = itertools.islice(range(last, rounds, last - previous), _MOST_LENGTHS)
-    return tuple(sorted({*score.evaluations, *later}))
+    gap = last - previous
+    is_overdue = not previous and probed > last + gap + 1
+    return range(0) if is_overdue else range(last, rounds, gap)[:_MOST_LENGTHS]
 
 
 def _ended_anywhere(task: ScriptProfile, probed: float) -> ScriptProfile:

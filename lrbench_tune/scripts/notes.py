@@ -9,28 +9,42 @@ from lrbench_tune.results.record import Status
 from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts import check, refusals
 from lrbench_tune.scripts.facts.gathering import movements
-from lrbench_tune.scripts.facts.length import counted_length, is_counted
+from lrbench_tune.scripts.facts.length import counted_length, is_awaiting_epochs, is_counted
 from lrbench_tune.scripts.refitting import Refitter
 from lrbench_tune.scripts.trace import Trace
 from lrbench_tune.scripts.watch import Watch
 from lrbench_tune.scripts.workspace import Workspace
 
 _STILL_HIGH = 0.25  # of the way from the policy's last rate to its peak
+_AWAITING = "The probe goes on until two epochs have shown it, or to its end. --steps N would save that."
 _MOMENTUM = "The script's scheduler still cycles momentum, by its own timing. A policy sets only the rate."
 
 
-def news(watch: Watch) -> Iterator[str]:
-    """What the first run has shown so far, for a user who is waiting."""
-    if not (is_counted(watch.trace) and watch.trace.main.groups):
-        return
-    facts = watch.facts(is_whole_run=False)
-    yield setup_text(facts)
-    if facts.steps and (watch.trial.reach or watch.trial.role == "full"):
-        yield length_text(facts.length)
-    elif watch.trial.reach and not watch.task.steps:
-        yield f"{length_text(facts.length)} {measuring_text(facts.length)}"
-    if facts.score and watch.series:
-        yield score_text(facts, watch.series.name, is_asked=bool(watch.asked))
+class News:
+    """What a script's first run shows, for a user who is waiting. Each thing is told once."""
+
+    def __init__(self, watch: Watch) -> None:
+        self._watch = watch
+        self._has_told_length = self._has_told_score = self._has_told_of_waiting = False
+
+    def take(self) -> Iterator[str]:
+        watch, trace = self._watch, self._watch.trace
+        if watch.refusal or not trace.main.groups:
+            return
+        needs_length = bool(watch.trial.reach) and not watch.task.steps
+        if is_counted(trace) and not self._has_told_length:
+            self._has_told_length, facts = True, watch.facts(is_whole_run=False)
+            yield setup_text(facts)
+            if facts.steps and (watch.trial.reach or watch.trial.role == "full"):
+                yield length_text(facts.length)
+            elif needs_length:
+                yield f"{length_text(facts.length)} {measuring_text(facts.length)}"
+        elif needs_length and is_awaiting_epochs(trace) and not self._has_told_of_waiting:
+            self._has_told_of_waiting = True
+            yield f"{length_text(counted_length(trace))} {_AWAITING}"
+        if watch.series and watch.series.sightings and not self._has_told_score:
+            self._has_told_score = True
+            yield score_text(watch.facts(is_whole_run=False), watch.series.name, is_asked=bool(watch.asked))
 
 
 def on_first_run(watch: Watch, facts: ScriptFacts, is_whole: bool) -> tuple[str, ...]:

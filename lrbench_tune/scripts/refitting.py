@@ -72,9 +72,9 @@ class Refitter(Answerer):
         if not counted.most:
             return None
         if then and then.most and then.updates and not self._resumed_at and not self._is_given:
-            if then.updates < then.most and not is_about(then.updates, then.most):  # it stopped early
-                longer_epochs = (counted.loops[-1:] or [1])[0] or 1, (then.loops[-1:] or [1])[0] or 1
-                return min(longer_epochs[0] / longer_epochs[1], counted.most / then.updates)
+            if then.updates < then.most and not is_about(then.updates, then.most):
+                # It stopped early, and will again. Only longer epochs, or a lower ceiling, change when.
+                return min(_last_loop(counted) / _last_loop(then), counted.most / then.updates)
             return counted.most / then.most
         if is_doubtful or (layout and not layout.is_plain):
             return None
@@ -117,3 +117,8 @@ class Refitter(Answerer):
             if now and then and now != then:
                 return f"One of its loops has {now:,} passes where the search's had {then:,}"
         return ""
+
+
+def _last_loop(length: RunLength) -> int:
+    """The passes of the innermost loop, if it lies in another."""
+    return (length.loops[-1] if len(length.loops) > 1 else None) or 1

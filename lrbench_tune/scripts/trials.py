@@ -116,7 +116,7 @@ class ScriptRunner:
         """Yields each evaluation as it comes. Returns the exit status, or None once the rest is not needed."""
         began = reported = time.monotonic()
         is_first_run = _is_first_run(watch.trial, watch.task)
-        answerer, told = Answerer(folder, watch.course), set[str]()
+        answerer, news = Answerer(folder, watch.course), notes.News(watch)
         while True:
             status = _wait(process)
             watch.look(is_over=status is not None)
@@ -136,10 +136,7 @@ class ScriptRunner:
             if now - reported >= SECONDS_BETWEEN_REPORTS or (is_over and is_first_run):
                 reported, step = now, watch.course.step_after(watch.trace.main.rounds)
                 self.worker.folder.mirror(folder / OUTPUT, log_file(watch.trial.key))
-                has_news = is_first_run and not watch.refusal and (not told or (watch.series and len(told) < 3))
-                news = tuple(each for each in notes.news(watch) if each not in told) if has_news else ()
-                told.update(news)
-                yield Progress(step, step, {}, news=news)
+                yield Progress(step, step, {}, news=tuple(news.take()) if is_first_run else ())
             if is_over:
                 return status
 

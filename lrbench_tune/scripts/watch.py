@@ -144,16 +144,19 @@ class Watch:
         seen = list(self.series.curve(done)) if self.series else []
         is_late = rank.times[-1] - rank.times[0] > (self.trial.seconds or math.inf)
         shows_spacing = len(seen) > 1 and seen[-1] >= _LEAST_PROBE
-        if not length or not (self.task.steps or lay_out(rank).is_plain):  # only the whole run shows what it is
+        if not length:
             has_evaluated = any(map(self._has_settled, _held_out(self.board.series.values())))
             return done if self.trial.must_end and (is_late or (has_evaluated and is_counted(self.trace))) else None
-        if seen:
+        has_score = bool(seen) and seen[-1] >= _LEAST_PROBE  # one after the first update or two belongs to step 0
+        if has_score:
             reach = min(reach, REACH)
         elif not losses_read(self.trace) or loss_problem(self.trace, self.board.series.values()):
             reach = max(reach, _REACH_WITHOUT_LOSS)
         if not (shows_spacing or is_late or done > reach * length):
             return None
-        return seen[-1] if seen else max(_LEAST_PROBE, min(done, round(reach * length)))
+        if not (self.task.steps or self.trial.must_end or lay_out(rank).is_plain):  # only its end shows its phases
+            return None
+        return seen[-1] if has_score else max(_LEAST_PROBE, min(done, round(reach * length)))
 
     def _find_last_round(self, series: Series) -> None:
         target = self.trial.target if self.trial.role == "race" else None

@@ -84,7 +84,7 @@ def _apply_winner(
     result: Result, command: Sequence[str] | None, steps: int | None, epochs: int | None, seed: int | None
 ) -> int:
     task, best, winner = result.task, result.as_searched.best, result.as_searched.recommended
-    if result.conclusion == "challengers failed":
+    if result.conclusion in ("challengers failed", "no signal"):
         logger.warning("%s", headline(result))
     elif result.fresh_seeds and not is_advisable(result):
         logger.warning("This applies a winner that did not hold. %s", headline(result))

@@ -48,7 +48,11 @@ _SLOW_START = (
     "Starting a trial takes {share:.0%} of a run, so the three miniatures that an answer needs bring the cost to about "
     "{runs:.1f} runs, over the budget of {budget:g}. {option} would serve better."
 )
-_CANNOT_PREDICT = "No miniature can be scored, as {reason}. A search with --budget 3 compares full runs instead."
+_CANNOT_PREDICT = "No miniature can be scored, as {reason}. {remedy}"
+_IN_FULL = "A search with --budget 3 compares full runs instead."
+_PRINT_A_SCORE = (
+    "Have it print a score early in its run, such as `val fid 31.2`; or with one at its end, give --budget 3."
+)
 _ONLY_FULL_RUNS = (
     "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that trains in "
     "one phase, or that takes its length by {steps} or {epochs}."
@@ -283,14 +287,17 @@ class Search(Budgeted, name="search"):
         task = self.task
         facts = task.facts if isinstance(task, ScriptProfile) else None
         if facts is None:
-            raise InputError(_CANNOT_PREDICT.format(reason="its runs cannot be shortened"))
+            raise InputError(_CANNOT_PREDICT.format(reason="its runs cannot be shortened", remedy=_IN_FULL))
         if not facts.layout.is_plain:
             reason = "it trains in phases or several times, and has no {steps} or {epochs} in its command"
         else:
             loss = f"its training loss will not do: {facts.loss_problem}" if facts.loss_problem else "it has no loss"
             reason = f"no score of its own comes early in a run, and {loss}"
+        remedy = _IN_FULL if facts.score else _PRINT_A_SCORE
         nothing = Prediction("", 0, 0, length=0, measured="", baseline=self.baseline, has_signal=False)
-        return Findings(notes=(_CANNOT_PREDICT.format(reason=reason),), prediction=self._keeping_yours(nothing))
+        return Findings(
+            notes=(_CANNOT_PREDICT.format(reason=reason, remedy=remedy),), prediction=self._keeping_yours(nothing)
+        )
 
     def _keeping_yours(self, prediction: Prediction) -> Prediction:
         yours = self.baseline or (str(OWN(1)) if self.has_own_baseline else prediction.recipe)

@@ -115,6 +115,11 @@ def test_a_probe_stands_for_the_whole_run_and_is_paid_for():
     assert search.task.lengths[:4] == (1, 101, 201, 301)
 
 
+def test_an_evaluation_after_the_first_update_says_nothing_of_when_the_next_comes():
+    task = after_a_probe(lambda update, made: update % 500 == 1, has_loss=True).task
+    assert (task.metric, task.miniature_metric) == ("val loss", TRAINING_LOSS)
+
+
 def test_a_script_with_no_score_is_predicted_by_its_training_loss():
     task = after_a_probe(lambda update, made: False, has_loss=True).task
     assert (task.metric, task.goal.mode, task.length_near(240)) == (TRAINING_LOSS, "min", 250)

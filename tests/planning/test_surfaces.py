@@ -13,7 +13,7 @@ from toys import PROFILE, follow
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda, Trial
 from lrbench_tune.planning.search.levers import LEVERS
-from lrbench_tune.results.profile import Ability
+from lrbench_tune.results.profile import Ability, ScriptProfile
 from lrbench_tune.workflows.search import Search
 
 TASK = replace(PROFILE, metric="loss")
@@ -121,7 +121,7 @@ def test_a_budget_of_two_stays_near_the_baseline(vary):
 @settings(max_examples=40)
 @given(st.integers(0, 3000), st.sampled_from([1, 100, 450, 900]), st.floats(2, 14), st.sampled_from([None, 0.5]))
 def test_start_up_counts_and_only_lengths_that_the_task_allows_are_trained(overhead, stride, budget, target):
-    task = replace(TASK, overhead=overhead, stride=stride, abilities=(Ability.SHORTEN,))
+    task = replace(ScriptProfile(**vars(TASK)), overhead=overhead, stride=stride, abilities=(Ability.SHORTEN,))
     records = follow(Search(task=task, budget=budget, target=target).plan(), bowl()).records.values()
     assert sum(record.steps_trained + overhead for record in records) <= budget * (900 + overhead)
     assert all((900 - record.steps) % stride == 0 and record.seed == 0 for record in records)

@@ -111,7 +111,7 @@ def test_export_and_import_round_trip_between_back_ends(database):
         (lambda content: content.replace("FIX(k=9)", "exec(9)"), r"line \d+: Unknown LR function"),
         (lambda content: content.replace('"accuracy": 0.3', '"accuracy": NaN'), "not a finite number"),
         (lambda content: content.replace('"seed": 0', '"seed": "a"'), "seed is not a valid int"),
-        (lambda content: content.replace('export": 3', 'export": 4'), "newer"),
+        (lambda content: content.replace('export": 4', 'export": 5'), "newer"),
         (lambda content: "a,b\n", "not an export"),
     ],
 )

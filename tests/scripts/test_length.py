@@ -157,6 +157,22 @@ UNKNOWN = {
         "def tune():\n    torch.optim.SGD([weight], lr=0.1).step()\nfor _ in range(20): update()\ntune()",
         "further training",
     ),
+    "data that shrinks late": (
+        "data = list(range(20))\nfor e in range(6):\n    for x in data: update()\n    if e == 3: data.pop()",
+        "something else",
+    ),
+    "a slice that grows": (
+        "data = torch.zeros(99)\nfor e in range(6):\n    for x in data[: 20 + e // 4]: update()",
+        "something else",
+    ),
+    "batches skipped unseen": (
+        "n = 0\nfor x in DataLoader(range(50)):\n    n += 1\n    if n < 6: continue\n    update()",
+        "may have passed over some",
+    ),
+    "a loop that its data ends": (
+        "data = batches(30)\ntry:\n    for _ in range(99): next(data); update()\nexcept StopIteration: pass",
+        "may end it sooner",
+    ),
     "a random skip": ("for _ in range(80):\n    if random.random() < 0.9: update()", "decides whether to update"),
     "a library's counter": (
         "bar = tqdm()\nfor _ in range(99):\n    update(); bar.update()\n    if bar.n == 40: break",

@@ -12,6 +12,11 @@ def is_counted(trace: Trace) -> bool:
     return any(count["is_last"] for count in _counts(trace))
 
 
+def is_awaiting_epochs(trace: Trace) -> bool:
+    """Whether the hook will count again once a loop over a stream has ended twice."""
+    return any(count.get("awaits") for count in _counts(trace)[-1:])
+
+
 def is_in_doubt(trace: Trace) -> bool:
     """Whether the latest count is only a most."""
     return any(count["doubt"] for count in _counts(trace)[-1:])

@@ -27,7 +27,7 @@ class TeacherWatch:
             self._sample(optimizer)
         elif self._updates == _COMPARED_AT:
             pairs, self._samples = [(weight(), sample) for weight, sample in self._samples], []
-            self._moving = {id(w) for w, sample in pairs if w is not None and not _beginning(w).equal(sample)}
+            self._moving = {id(w) for w, sample in pairs if _can_be_read(w) and not _beginning(w).equal(sample)}
             if self._moving:
                 self._handle = sys.modules["torch.nn.modules.module"].register_module_forward_pre_hook(self._on_forward)
         elif self._updates == _COMPARED_AT + 1 and self._handle:
@@ -37,7 +37,7 @@ class TeacherWatch:
         trained = {id(weight) for group in optimizer.param_groups for weight in group["params"]}
         kind = sys.modules["torch"].nn.Parameter
         others = [each for each in gc.get_objects() if type(each) is kind and id(each) not in trained]
-        others = [each for each in others if each.is_floating_point() and each.is_contiguous() and not each.is_meta]
+        others = [each for each in others if _can_be_read(each)]
         self._samples = [(weakref.ref(each), _beginning(each)) for each in others[:: 1 + len(others) // _MOST_WATCHED]]
 
     def _on_forward(self, module: Any, inputs: Any) -> None:
@@ -45,6 +45,13 @@ class TeacherWatch:
         if moving and not (moving[0].requires_grad and sys.modules["torch"].is_grad_enabled()):
             self._moving = set()
             self._trace.note(teacher=type(module).__name__)
+
+
+def _can_be_read(weight: Any) -> bool:
+    """Not one that has gone, is sparse, or has given up its memory to be sharded."""
+    if weight is None or weight.is_meta or weight.layout != sys.modules["torch"].strided:
+        return False
+    return bool(weight.is_floating_point() and weight.is_contiguous() and weight.untyped_storage().nbytes())
 
 
 def _beginning(weight: Any) -> Any:

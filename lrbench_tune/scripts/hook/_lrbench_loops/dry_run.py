@@ -34,6 +34,7 @@ from .memory import Memory, Scope
 from .positions import Positions, Running
 from .source import quoted, tree_of
 from .values import (
+    MUTATED,
     MUTATORS,
     UNKNOWN,
     Items,
@@ -50,6 +51,7 @@ from .values import (
 )
 
 _BRANCH = "branch"
+_END_OF_DATA = {"StopIteration", "EOFError", "IndexError", "Empty"}
 _DEEPEST_CALL = 30
 _SECONDS_FOR_A_CEILING = 0.3
 
@@ -88,7 +90,7 @@ class DryRun(Evaluator):
         self._stepped: frozenset[Any] = frozenset()
         self._unsure: list[tuple[str, str]] = []  # the branches and jumps that may or may not have been taken
         self._needed: dict[int, list[Any]] = {}
-        self._sources: dict[Any, Any] = {}
+        self._origins: dict[Any, Any] = {}  # of what each loop goes over, which must be alike in all its rounds
         self._depth = self._resumed = 0
 
     def run(self) -> None:
@@ -257,6 +259,8 @@ class DryRun(Evaluator):
             return _COMPOUND[kind](self, node, scope)
         else:
             self.pass_over([node], scope)
+            if self._effects(node, scope).jumps - {EXIT}:
+                raise Uncountable(f"{quoted(scope.code, node)} cannot be followed")
             for name in filter(self.memory.wants, self._effects(node, scope).variables):
                 self.memory.assign(scope, name, UNKNOWN)
         return None
@@ -310,13 +314,18 @@ class DryRun(Evaluator):
         return self._block(node.body, scope)
 
     def _try(self, node: Any, scope: Scope) -> str | None:
-        """Errors are taken not to happen. But an iterator does run out."""
+        """Errors are taken not to happen. But data does run out."""
         blocks = [node.body, node.orelse, node.finalbody]
         if scope.path and not any(each in scope.path for each in node.body):
             raise Uncountable(f"it makes updates outside the body of {quoted(scope.code, node)}")
+        at_the_end = [
+            each for each in node.handlers if each.type and _END_OF_DATA & {*map(last_word, ast.walk(each.type))}
+        ]
+        if at_the_end and self._of_block(node.body, scope).trains:
+            self._may_end(quoted(scope.code, at_the_end[0]))
         jump = self._block(blocks[0], scope) or self._block(blocks[1], scope)
         for handler in node.handlers:
-            if handler.type is None or "StopIteration" in map(last_word, ast.walk(handler.type)):
+            if handler in at_the_end or handler.type is None:
                 self._maybe(handler, [handler.body], scope)
         return self._block(blocks[2], scope) or jump
 
@@ -338,6 +347,8 @@ class DryRun(Evaluator):
         if items is None:
             return self._loop(node, scope, 0, math.inf, lambda index: None)
         scope.path, first = path, self._start.positions.index(node, items, scope.names) if path else 0
+        if first is None:
+            raise Uncountable(f"{quoted(scope.code, node)} has no counter, and may have passed over some batches")
         if path:
             is_measured = node not in self.streams and items.length < math.inf
             self.loops.append((quoted(scope.code, node), items.length if is_measured else None))
@@ -359,20 +370,17 @@ class DryRun(Evaluator):
             iterator, count = reduced[1]
             inner = Items(length(iterator)) if is_known(length(iterator)) else items
             items = numbered(inner, count - positions.passes[loop])
-        if not items.stream:
-            if is_running and loop not in self._sources:  # later rounds may make it anew, by a call
-                self._sources[loop] = [items.length]
-            return items
-        if not self._of_block(loop.body, scope).trains:
+        if items.stream and not self._of_block(loop.body, scope).trains:
             return None
-        known = self._sources.setdefault(loop, [positions.measured_length(loop)])
-        if not (is_running and is_known(source)):
-            known[1:] = known[1:] or [fingerprint(items.stream)]
-            if known[1] != fingerprint(items.stream):
+        if not (is_running and is_known(source)):  # what it goes over now may have been made in any way
+            origin = fingerprint(items.stream) if items.stream else "a known length"
+            if self._origins.setdefault(loop, origin) != origin or source is MUTATED:
                 raise Uncountable(f"{quoted(scope.code, loop)} goes over something else in each round")
-        if known[0] is None:
+        if not items.stream:
+            return items
+        if positions.measured_length(loop) is None:
             self.streams[loop] = quoted(scope.code, loop)
-        return Items(min(items.length, known[0] or self._assume(loop)), items.at)
+        return Items(min(items.length, positions.measured_length(loop) or self._assume(loop)), items.at)
 
     def _loop(self, node: Any, scope: Scope, index: int, end: float, goes_on: Callable[[int], Any]) -> str | None:
         trains, mark, jump = self._of_block(node.body, scope).trains, len(self._unsure), None

@@ -53,6 +53,9 @@ class Evaluator:
             return self.memory.intact(self.memory.variable(scope, node.id))
         if kind is ast.Attribute:
             return self.memory.intact(self.memory.field(self.value(node.value, scope), node.attr, attribute))
+        if kind is ast.Subscript and type(node.slice) is ast.Slice:
+            parts = filter(None, (node.value, node.slice.lower, node.slice.upper, node.slice.step))
+            return Unknown(tuple(fingerprint(self.value(part, scope)) for part in parts))
         if kind is ast.Subscript:
             owner, key = self.value(node.value, scope), self.value(index_of(node), scope)
             return self.memory.intact(self.memory.field(owner, key, item)) if type(key) in PLAIN else UNKNOWN

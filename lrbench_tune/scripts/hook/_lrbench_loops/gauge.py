@@ -108,6 +108,7 @@ class Gauge:
             loops=run.loops,
             framework=count.evidence if count else "",
             others=_other_witnesses(stack, self._updates),
+            awaits=bool(self._awaited),
             is_last=not (is_first or self._awaited),
         )
 

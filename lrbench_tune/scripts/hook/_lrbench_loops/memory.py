@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .effects import Names
-from .values import PLAIN, UNKNOWN, fingerprint, is_known
+from .values import MUTATED, PLAIN, UNKNOWN, fingerprint, is_known
 
 
 class Restart(Exception):
@@ -101,7 +101,7 @@ class Memory:
     def intact(self, value: Any) -> Any:
         """A container that has been mutated has no known length or items."""
         is_container = hasattr(type(value), "clear") and hasattr(type(value), "pop")
-        return UNKNOWN if is_container and id(value) in self._mutated else value
+        return MUTATED if is_container and id(value) in self._mutated else value
 
     def constants(self) -> dict[tuple[int, Any], Any]:
         """The numbers that were read, and that nothing was seen to assign."""

@@ -7,8 +7,8 @@ import weakref
 from collections import defaultdict
 from typing import Any, Callable, NamedTuple
 
-from .source import stored_names
-from .values import Items, is_known
+from .source import stored_names, within
+from .values import OF_A_HEALTHY_RUN, Items, is_known
 
 _LONGEST_SEARCH = 1000  # items
 
@@ -35,9 +35,12 @@ class Positions:
         self._marks: list[tuple[Any, Any]] = []  # each loop, with what its variable was
         self.passes: dict[Any, int] = defaultdict(int)  # in each loop's present round, this one included
         self.ended: dict[Any, list[int]] = defaultdict(list)  # the passes of its earlier rounds
+        self._may_skip: dict[Any, bool] = {}
 
     def observe(self, stack: list[Running]) -> None:
         marks = [(loop, _mark(loop, frame)) for frame in stack for loop in frame.loops if isinstance(loop, ast.For)]
+        for frame in stack:
+            self._may_skip.update({loop: _may_skip(loop, frame) for loop in frame.loops if loop not in self._may_skip})
         same = 0
         while same < min(len(marks), len(self._marks)) and marks[same] == self._marks[same]:
             same += 1
@@ -59,10 +62,12 @@ class Positions:
         lengths = self.ended[loop]
         return lengths[0] if len(lengths) == 2 and lengths[0] == lengths[1] else None
 
-    def index(self, loop: Any, items: Items, names: Callable[[str], Any]) -> int:
-        """Of the present pass: by the loop's counter if it has one, and else by the passes that were seen."""
+    def index(self, loop: Any, items: Items, names: Callable[[str], Any]) -> int | None:
+        """Of the present pass: by the loop's counter, or else by the passes that were seen, if all of them were."""
         found = _index_by_counter(loop, items, names)
-        return int((self.passes[loop] - 1) % items.length) if found is None else found
+        if found is None and not self._may_skip[loop]:
+            return int((self.passes[loop] - 1) % items.length)
+        return found
 
 
 class _Identity:
@@ -85,6 +90,21 @@ def _mark(loop: Any, frame: Running) -> list[_Identity]:
     inner = frame.loops[frame.loops.index(loop) + 1 :]
     taken = {name for each in inner if isinstance(each, ast.For) for name in stored_names(each.target)}
     return [_Identity(frame.names(name)) for name in stored_names(loop.target) if name not in taken]
+
+
+def _may_skip(loop: Any, frame: Running) -> bool:
+    """Whether a pass may fail to come to where the frame is, by a condition that changes from pass to pass."""
+    changing = {_name(node) for node in within(loop) if isinstance(getattr(node, "ctx", None), ast.Store)}
+    for branch in (node for node in within(loop) if isinstance(node, ast.If)):
+        skips = branch.lineno < frame.path[-1].lineno and any(isinstance(node, ast.Continue) for node in branch.body)
+        read = set(map(_name, within(branch.test))) - {None}
+        if (skips or branch in frame.path) and read & changing and read.isdisjoint(OF_A_HEALTHY_RUN):
+            return True
+    return False
+
+
+def _name(node: Any) -> str | None:
+    return getattr(node, "id", None) or getattr(node, "attr", None)
 
 
 def _index_by_counter(loop: Any, items: Items, names: Callable[[str], Any]) -> int | None:

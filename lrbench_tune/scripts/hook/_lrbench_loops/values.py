@@ -21,7 +21,7 @@ MUTATORS = frozenset(
     ("step", "update", "append", "appendleft", "extend", "insert", "add", "pop", "popleft", "remove", "clear")
 )
 # A run that goes on has finite losses, so its guards against others do not fire.
-_OF_A_HEALTHY_RUN = {"isfinite": True, "isnan": False, "isinf": False}
+OF_A_HEALTHY_RUN = {"isfinite": True, "isnan": False, "isinf": False}
 _PURE = (int, float, bool, abs, min, max, round, divmod, pow, sum)
 _PURE_BY_NAME = {"numpy": ("ceil", "floor"), "torch": ("get_rank", "get_world_size", "is_initialized")}
 _PROGRESS_BARS = ("tqdm", "track", "progress_bar")
@@ -36,6 +36,7 @@ class Unknown:
 
 
 UNKNOWN = Unknown()
+MUTATED = Unknown("a container that has gained or lost items")
 
 
 class Items(NamedTuple):
@@ -67,6 +68,8 @@ def plain(value: Any) -> Any:
 def fingerprint(value: Any) -> Any:
     if type(value) in PLAIN:
         return None if type(value) is str else value  # a caption changes nothing
+    if type(value) in (list, tuple):
+        return (len(value), *map(fingerprint, value[:2]))
     if type(value) is Items:
         return value.length, fingerprint(value.stream)
     return value.origin if type(value) is Unknown else None
@@ -157,14 +160,16 @@ def items_of(value: Any) -> Items:
 
 def library_call(name: str, callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
     """The result of a call that the dry run does not enter. `name` is the last word of what is called."""
-    if name in _OF_A_HEALTHY_RUN:
-        return _OF_A_HEALTHY_RUN[name]
+    if name in OF_A_HEALTHY_RUN:
+        return OF_A_HEALTHY_RUN[name]
     try:
         result = _iteration(callee, arguments, named)
         if not is_known(result):
             result = _pure(callee, arguments, named)
     except (ArithmeticError, TypeError, ValueError, LookupError):
         result = UNKNOWN
+    if any(each is MUTATED for each in arguments):
+        return MUTATED
     return result if is_known(result) else Unknown(tuple(map(fingerprint, (*arguments, *named.values()))))
 
 
