@@ -33,5 +33,5 @@ def inspection_of(script: Script) -> Inspection:
     assert task.facts
     spent = 0 if record.role == "full" else record.steps_trained + task.overhead
     reach = round(REACH * task.steps) if not record.facts.is_whole_run else 0
-    prediction = Search(task=task, budget=1, predicts=True, spent=spent).runs_to_predict
+    prediction = Search(task=task, budget=1, predicts=True, spent=spent).outlook.runs
     return Inspection(task.facts, task, prediction, (*record.notes, *notes), record.steps, reach)

@@ -15,7 +15,6 @@ from lrbench_tune.planning.search.levers import LEVERS, challengers, chosen_leve
 from lrbench_tune.planning.search.prediction import prediction_of, rate_error
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.shapes import Limits
-from lrbench_tune.planning.search.split import Split, split
 from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.planning.trainee import Trainee
@@ -23,11 +22,12 @@ from lrbench_tune.policies import parse_policy, parse_recipe
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings, Prediction
-from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
+from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.space import Space
+from lrbench_tune.workflows.predicting import LEAST_TRIALS, Outlook, why_no_miniatures
 from lrbench_tune.workflows.recommend import stored_policies
 from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.timing import Allowance, Budgeted, allowance
@@ -36,22 +36,11 @@ from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, cost_of
 _USUAL_BUDGET, _MOST_RUNS = 6, 10_000
 _STORED_POLICIES = 2
 _LEAST_FOR_SHORT_RUNS, _LEAST_FOR_A_SECOND_SEED = 3, 6
-_LEAST_TRIALS = 3  # with room for fewer, a prediction spends none on the baseline
 _BASELINE_EVALUATIONS = 40
 _AT_AN_EDGE = "Of the rates searched, the {side} did best. A new search with a larger --budget would look beyond it."
 _UNAFFORDED = "Left out for want of budget: {optimizers}. A larger budget searches more optimizers."
 _ONE_TRY = (
     "This budget tries a single rate beside yours. --predict finds a better one for less, and --budget 3 checks it."
-)
-_TOO_SHORT = "There was room for only a few miniatures, so the prediction is rough. {option} would serve better."
-_SLOW_START = (
-    "Starting a trial takes {share:.0%} of a run, so the three miniatures that an answer needs bring the cost to about "
-    "{runs:.1f} runs, over the budget of {budget:g}. {option} would serve better."
-)
-_CANNOT_PREDICT = "No miniature can be scored, as {reason}. {remedy}"
-_IN_FULL = "A search with --budget 3 compares full runs instead."
-_PRINT_A_SCORE = (
-    "Have it print a score early in its run, such as `val fid 31.2`; or with one at its end, give --budget 3."
 )
 _ONLY_FULL_RUNS = (
     "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that trains in "
@@ -183,21 +172,12 @@ class Search(Budgeted, name="search"):
         return replace(self, seconds=None, predicts=predicts, budget=1 if predicts else _USUAL_BUDGET)
 
     @property
-    def warnings(self) -> list[str]:
-        task, runs = self.task, self.runs_to_predict if self.predicts else 0
-        if runs <= self.budget or not task.overhead:
-            return []
-        share = task.overhead / (task.steps + task.overhead)
-        return [_SLOW_START.format(share=share, runs=runs, budget=self.budget, option=self._better_option())]
+    def outlook(self) -> Outlook:
+        return Outlook(self._request(None, 0), self.budget, self.spent)
 
     @property
-    def runs_to_predict(self) -> float:
-        """The budget, or more if the fewest trials that give an answer cost more. 0 if it cannot predict."""
-        task, rungs = self.task, self._split_of_a_prediction().rungs
-        if not rungs:
-            return 0
-        least = self.spent + _LEAST_TRIALS * (rungs[-1].length + task.overhead)
-        return max(self.budget, least / (task.steps + task.overhead))
+    def warnings(self) -> list[str]:
+        return self.outlook.warnings if self.predicts else []
 
     @property
     def _reach(self) -> float:
@@ -248,25 +228,24 @@ class Search(Budgeted, name="search"):
         task, earlier = self.task, (yield Recall(self.earlier))
         stages = Stages(replace(self._request(None, 0), earlier=earlier, predicts=True))
         if not stages.split.rungs:
-            return self._without_miniatures()
+            nothing = Prediction("", 0, 0, length=0, measured="", baseline=self.baseline, has_signal=False)
+            return Findings(notes=(why_no_miniatures(task),), prediction=self._keeping_yours(nothing))
         length, budget = stages.split.rungs[-1].length, stages.state.budget
         own = (in_terms_of(task, record) for record in earlier if record.observed and self.has_own_baseline)
         probed = [each for record in own if (each := record.up_to(length)) and task.miniature_goal.name in each.metrics]
         yours = self._baseline_in_miniature(length)[len(probed) :]
-        if budget.left < (_LEAST_TRIALS + bool(task.overhead)) * stages.state.cost(length) and not task.is_erratic:
+        if budget.left < (LEAST_TRIALS + bool(task.overhead)) * stages.state.cost(length) and not task.is_erratic:
             yours = []
         budget.left -= len(yours) * stages.state.cost(length)
         if task.overhead:  # it must answer
-            budget.left = max(budget.left, _LEAST_TRIALS * stages.state.cost(length))
+            budget.left = max(budget.left, LEAST_TRIALS * stages.state.cost(length))
         yield Ahead(yours)
         yield from stages.plan()
         measured = [in_terms_of(task, record) for record in (yield yours)]
         prediction = prediction_of(stages, self.baseline, [*probed, *measured])
         if prediction and not prediction.has_signal:
             return replace(self._findings(stages, is_decided=False), prediction=self._keeping_yours(prediction))
-        is_rough = len(stages.split.rungs) < 2 and stages.split.runs_wanted > self.budget
-        remarks = self.warnings or ([_TOO_SHORT.format(option=self._better_option())] if is_rough else [])
-        return replace(self._findings(stages, [], remarks), prediction=prediction)
+        return replace(self._findings(stages, [], self.outlook.remarks(stages.split)), prediction=prediction)
 
     def _baseline_in_miniature(self, length: int) -> list[Trial]:
         """On two seeds where luck could pass for a better recipe."""
@@ -283,35 +262,9 @@ class Search(Budgeted, name="search"):
             for trial in (*trials, *(self._second_seed() if self.task.is_erratic else ()))
         ]
 
-    def _without_miniatures(self) -> Findings:
-        task = self.task
-        facts = task.facts if isinstance(task, ScriptProfile) else None
-        if facts is None:
-            raise InputError(_CANNOT_PREDICT.format(reason="its runs cannot be shortened", remedy=_IN_FULL))
-        if not facts.layout.is_plain:
-            reason = "it trains in phases or several times, and has no {steps} or {epochs} in its command"
-        else:
-            loss = f"its training loss will not do: {facts.loss_problem}" if facts.loss_problem else "it has no loss"
-            reason = f"no score of its own comes early in a run, and {loss}"
-        remedy = _IN_FULL if facts.score else _PRINT_A_SCORE
-        nothing = Prediction("", 0, 0, length=0, measured="", baseline=self.baseline, has_signal=False)
-        return Findings(
-            notes=(_CANNOT_PREDICT.format(reason=reason, remedy=remedy),), prediction=self._keeping_yours(nothing)
-        )
-
     def _keeping_yours(self, prediction: Prediction) -> Prediction:
         yours = self.baseline or (str(OWN(1)) if self.has_own_baseline else prediction.recipe)
         return replace(prediction, recipe=yours, low=0, high=0)
-
-    def _split_of_a_prediction(self) -> Split:
-        request = self._request(None, 0)
-        return split(replace(request, steps=request.steps + self.spent, predicts=True))
-
-    def _better_option(self) -> str:
-        wanted = math.ceil(2 * max(self._split_of_a_prediction().runs_wanted, self.runs_to_predict)) / 2
-        if wanted <= 2:
-            return f"--predict --budget {wanted:g}"
-        return f"--budget {max(3, math.ceil(self.budget) + 2)}, without --predict,"
 
     def _fastest_to_target(self) -> Plan[Findings]:
         every = math.ceil(self.task.steps / _BASELINE_EVALUATIONS)

@@ -9,92 +9,44 @@ from __future__ import annotations
 
 import ast
 import inspect
-import math
-import time
 from contextlib import suppress
-from typing import Any, Callable, NamedTuple, Sequence
+from typing import Any, Callable
 
 from .effects import (
-    BREAK,
     CONTINUE,
-    EXIT,
     RETURN,
     SYNC,
-    Effects,
-    EffectsFinder,
-    combined,
     ends_the_process,
     is_stateful,
     last_word,
     names_in,
     parameters,
 )
-from .expressions import Evaluator, operate
-from .memory import Memory, Scope
-from .positions import Positions, Running
+from .memory import Scope
 from .source import quoted, tree_of
+from .statements import BRANCH, Executor, Finished, Start, Uncountable
 from .values import (
-    MUTATED,
     MUTATORS,
     UNKNOWN,
-    Items,
     attribute,
-    fingerprint,
     is_known,
     is_optimizer,
-    items_of,
-    length,
     library_call,
-    numbered,
     peek,
-    truth,
 )
 
-_BRANCH = "branch"
-_END_OF_DATA = {"StopIteration", "EOFError", "IndexError", "Empty"}
 _DEEPEST_CALL = 30
-_SECONDS_FOR_A_CEILING = 0.3
 
 
-class Uncountable(Exception):
-    """Not even a most can be given, for this reason."""
-
-    loops: Sequence[tuple[str, float | None]] = ()  # as far as the dry run came to know them
-
-
-class _Finished(Exception):
-    """The process ends here, or another training begins."""
-
-
-class Start(NamedTuple):
-    """Where the script is. The innermost frame's call is making an update, and `updates_in_call` more after that."""
-
-    stack: list[Running]
-    updates_in_call: int | None  # given if a framework makes them
-    positions: Positions
-    finder: EffectsFinder
-    optimizers: set[int] | None  # the ids of those that have stepped, once all should have
-    deadline: float
-
-
-class DryRun(Evaluator):
-    """`assume` gives a length for a loop over a stream that has not been measured."""
+class DryRun(Executor):
+    """Follows calls, and counts those that update."""
 
     def __init__(self, start: Start, followed: set[Any], assume: Callable[[Any], float]) -> None:
-        super().__init__(Memory(followed))
-        self._start, self._finder, self._assume = start, start.finder, assume
-        self.updates = 0  # in rounds: one ends where an optimizer steps again
-        self.doubt, self._deadline = "", start.deadline
-        self.loops: list[tuple[str, float | None]] = []  # those that the script is in, with their lengths if known
-        self.streams: dict[Any, str] = {}  # the loops whose lengths were assumed
-        self._stepped: frozenset[Any] = frozenset()
-        self._unsure: list[tuple[str, str]] = []  # the branches and jumps that may or may not have been taken
-        self._needed: dict[int, list[Any]] = {}
-        self._origins: dict[Any, Any] = {}  # of what each loop goes over, which must be alike in all its rounds
+        super().__init__(start, followed, assume)
         self._depth = self._resumed = 0
 
     def run(self) -> None:
-        with suppress(_Finished):
+        with suppress(Finished):
             self._go_on(None, None, [])
 
     def call(self, node: Any, scope: Scope) -> Any:
@@ -130,16 +82,6 @@ class DryRun(Evaluator):
         if word in MUTATORS or is_stateful(callee):
             self.memory.mutate(receiver if word in MUTATORS else callee)
         return library_call(word, callee, arguments, named)
-
-    def pass_over(self, nodes: list[Any], scope: Scope) -> None:
-        for node in nodes:
-            if self._effects(node, scope).trains:
-                raise Uncountable(f"{quoted(scope.code, node)} makes updates in a way that cannot be followed")
-
-    def assign(self, target: Any, value: Any, scope: Scope) -> None:
-        super().assign(target, UNKNOWN if self._unsure else value, scope)
-
-    # Calls
 
     def _go_on(self, call: Any, caller: Scope | None, values: list[Any]) -> Any:
         """The rest of a call that is running: of the next frame, or of the update that the innermost is making."""
@@ -186,7 +128,7 @@ class DryRun(Evaluator):
     def _update(self, stepper: Any) -> None:
         if self._unsure:
             _, place = self._unsure[-1]
-            if any(each in (_BRANCH, CONTINUE) for each, _ in self._unsure):
+            if any(each in (BRANCH, CONTINUE) for each, _ in self._unsure):
                 raise Uncountable(f"{place} decides whether to update, by values that only training shows")
             self._may_end(place)
             self._unsure.clear()
@@ -203,228 +145,7 @@ class DryRun(Evaluator):
 
     def _end_of_this_training(self, node: Any, scope: Scope) -> None:
         self.doubt = self.doubt or f"{quoted(scope.code, node)} goes on to a further training"
-        raise _Finished
-
-    def _exit(self, node: Any, scope: Scope, is_failure: bool) -> None:
-        """A failure that may or may not happen is taken not to."""
-        if not self._unsure:
-            raise _Finished
-        if not is_failure and scope.is_in_a_training_loop:
-            self._may_end(self._unsure[-1][1])
-        elif not is_failure:
-            self._unsure.append((EXIT, self._unsure[-1][1]))
-
-    def _may_end(self, place: str) -> None:
-        if not self.doubt:  # nothing else may end it at all, and a mere ceiling is not worth a long wait
-            self.doubt = f"{place} may end it sooner"
-            self._deadline = min(self._deadline, time.monotonic() + _SECONDS_FOR_A_CEILING)
-
-    # Statements. Each returns the jump that it made, if any.
-
-    def _block(self, statements: list[Any], scope: Scope) -> str | None:
-        if id(statements) not in self._needed:
-            self._needed[id(statements)] = [each for each in statements if self._is_needed(each, scope)]
-        needed = self._needed[id(statements)]
-        if scope.path:
-            needed = needed[next(index for index, each in enumerate(needed) if each in scope.path) :]
-        for statement in needed:
-            if jump := self._statement(statement, scope):
-                return jump
-        return None
-
-    def _is_needed(self, statement: Any, scope: Scope) -> bool:
-        effects = self._effects(statement, scope)
-        wanted = [self.memory.wants(name) for name in effects.variables | effects.shared]
-        return effects.trains or bool(effects.jumps) or any(wanted)
-
-    def _statement(self, node: Any, scope: Scope) -> str | None:
-        kind = type(node)
-        if kind is ast.Expr:
-            self.value(node.value, scope)
-        elif kind in (ast.Assign, ast.AnnAssign) and node.value:
-            value = self.value(node.value, scope)
-            for target in node.targets if kind is ast.Assign else [node.target]:
-                self.assign(target, value, scope)
-        elif kind is ast.AugAssign:
-            before = self.value(node.target, scope)
-            self.assign(node.target, operate(node.op, before, self.value(node.value, scope)), scope)
-        elif kind is ast.Return:
-            scope.result = self.value(node.value, scope) if node.value else None
-            return RETURN
-        elif kind in (ast.Break, ast.Continue):
-            return BREAK if kind is ast.Break else CONTINUE
-        elif kind is ast.Raise:
-            self._raise(node, scope)
-        elif kind in _COMPOUND:
-            return _COMPOUND[kind](self, node, scope)
-        else:
-            self.pass_over([node], scope)
-            if self._effects(node, scope).jumps - {EXIT}:
-                raise Uncountable(f"{quoted(scope.code, node)} cannot be followed")
-            for name in filter(self.memory.wants, self._effects(node, scope).variables):
-                self.memory.assign(scope, name, UNKNOWN)
-        return None
-
-    def _raise(self, node: Any, scope: Scope) -> None:
-        if peek(getattr(node.exc, "func", node.exc), scope.names) is SystemExit:
-            self._exit(node, scope, is_failure=bool(getattr(node.exc, "args", ())))
-        elif not self._unsure:
-            raise Uncountable(f"{quoted(scope.code, node)} leaves its loop by an exception")
-
-    def _if(self, node: Any, scope: Scope) -> str | None:
-        arms = [node.body, node.orelse]
-        if scope.path and node.test not in scope.path:
-            return self._block(next(arm for arm in arms if any(each in scope.path for each in arm)), scope)
-        is_true = truth(self.value(node.test, scope))
-        if is_true is None and all(self._of_block(arm, scope).trains for arm in arms):
-            # Two ways to make the update, as with a gradient scaler and without. The one that was seen goes on.
-            is_true = any(each in self._finder.sites for statement in node.body for each in ast.walk(statement))
-        if is_true is None:
-            self._maybe(node, arms, scope)
-            return None
-        return self._block(node.body if is_true else node.orelse, scope)
-
-    def _maybe(self, node: Any, arms: list[list[Any]], scope: Scope) -> None:
-        """Each arm may or may not run, so what it assigns becomes unknown."""
-        place, loops = quoted(scope.code, node), scope.training_loops
-        for arm in arms:
-            mark = len(self._unsure)
-            self._unsure.append((_BRANCH, place))
-            jump = self._block(arm, scope)
-            self._settle(mark, _BRANCH)
-            if (jump == BREAK and loops[-1]) or (jump == RETURN and any(loops)):
-                self._may_end(place)
-            elif jump:
-                self._unsure.append((jump, place))
-
-    def _settle(self, mark: int, jump: str) -> bool:
-        """Here it no longer matters whether such a jump was made since the mark. Returns whether one may have been."""
-        since = self._unsure[mark:]
-        self._unsure[mark:] = [each for each in since if each[0] != jump]
-        return any(each[0] == jump for each in since)
-
-    def _with(self, node: Any, scope: Scope) -> str | None:
-        for each in node.items:
-            if scope.path and last_word(getattr(each.context_expr, "func", None)) == "accumulate":
-                self.memory.set_field(peek(each.context_expr.func.value, scope.names), SYNC, True)
-            if not scope.path or each in scope.path:
-                value = self.value(each.context_expr, scope)
-                if each.optional_vars:
-                    self.assign(each.optional_vars, value, scope)
-        return self._block(node.body, scope)
-
-    def _try(self, node: Any, scope: Scope) -> str | None:
-        """Errors are taken not to happen. But data does run out."""
-        blocks = [node.body, node.orelse, node.finalbody]
-        if scope.path and not any(each in scope.path for each in node.body):
-            raise Uncountable(f"it makes updates outside the body of {quoted(scope.code, node)}")
-        at_the_end = [
-            each for each in node.handlers if each.type and _END_OF_DATA & {*map(last_word, ast.walk(each.type))}
-        ]
-        if at_the_end and self._of_block(node.body, scope).trains:
-            self._may_end(quoted(scope.code, at_the_end[0]))
-        jump = self._block(blocks[0], scope) or self._block(blocks[1], scope)
-        for handler in node.handlers:
-            if handler in at_the_end or handler.type is None:
-                self._maybe(handler, [handler.body], scope)
-        return self._block(blocks[2], scope) or jump
-
-    def _while(self, node: Any, scope: Scope) -> str | None:
-        if scope.path:
-            self.loops.append((quoted(scope.code, node), None))
-
-        def goes_on(index: int) -> bool | None:
-            return True if scope.path and node.test not in scope.path else truth(self.value(node.test, scope))
-
-        return self._loop(node, scope, 0, math.inf, goes_on)
-
-    def _for(self, node: Any, scope: Scope) -> str | None:
-        path = scope.path if node.iter not in scope.path else ()
-        if path:
-            scope.path = ()
-        source = self.value(node.iter, scope)
-        items = self._items(node, source, scope, is_running=bool(path))
-        if items is None:
-            return self._loop(node, scope, 0, math.inf, lambda index: None)
-        scope.path, first = path, self._start.positions.index(node, items, scope.names) if path else 0
-        if first is None:
-            raise Uncountable(f"{quoted(scope.code, node)} has no counter, and may have passed over some batches")
-        if path:
-            is_measured = node not in self.streams and items.length < math.inf
-            self.loops.append((quoted(scope.code, node), items.length if is_measured else None))
-
-        def goes_on(index: int) -> bool:
-            scope.is_on_last_batch = index + 1 == items.length
-            if index < items.length and not scope.path:
-                self.assign(node.target, items.at(index), scope)
-            return index < items.length
-
-        return self._loop(node, scope, first, items.length, goes_on)
-
-    def _items(self, loop: Any, source: Any, scope: Scope, is_running: bool) -> Items | None:
-        """None for a stream that no update depends on."""
-        positions, items = self._start.positions, items_of(source)
-        source = attribute(source, "iterable") if is_known(attribute(source, "iterable")) else source
-        if is_running and type(source) is enumerate:  # made before the loop, as for a progress bar
-            reduced: Any = source.__reduce__()
-            iterator, count = reduced[1]
-            inner = Items(length(iterator)) if is_known(length(iterator)) else items
-            items = numbered(inner, count - positions.passes[loop])
-        if items.stream and not self._of_block(loop.body, scope).trains:
-            return None
-        if not (is_running and is_known(source)):  # what it goes over now may have been made in any way
-            origin = fingerprint(items.stream) if items.stream else "a known length"
-            if self._origins.setdefault(loop, origin) != origin or source is MUTATED:
-                raise Uncountable(f"{quoted(scope.code, loop)} goes over something else in each round")
-        if not items.stream:
-            return items
-        if positions.measured_length(loop) is None:
-            self.streams[loop] = quoted(scope.code, loop)
-        return Items(min(items.length, positions.measured_length(loop) or self._assume(loop)), items.at)
-
-    def _loop(self, node: Any, scope: Scope, index: int, end: float, goes_on: Callable[[int], Any]) -> str | None:
-        trains, mark, jump = self._of_block(node.body, scope).trains, len(self._unsure), None
-        scope.training_loops.append(trains)
-        while jump in (None, CONTINUE):
-            before, updates, is_whole_pass = (self.memory.changes, self._stepped), self.updates, not scope.path
-            is_going_on = goes_on(index)
-            if is_going_on is None and trains:
-                raise Uncountable(f"{quoted(scope.code, node)} ends by values that only training shows")
-            if is_going_on is None:
-                if isinstance(node, ast.For):
-                    self.assign(node.target, UNKNOWN, scope)
-                self._maybe(node, [node.body, node.body], scope)  # a second pass reads what the first assigned
-                self._settle(mark, CONTINUE)
-            if not is_going_on:
-                break
-            jump, index = self._block(node.body, scope), index + 1
-            if self._settle(mark, CONTINUE) and jump in (BREAK, RETURN):
-                raise Uncountable(f"{quoted(scope.code, node)} may go on past its {jump}")
-            if is_whole_pass and jump in (None, CONTINUE) and before == (self.memory.changes, self._stepped):
-                if end == math.inf and trains:
-                    raise Uncountable(self.doubt or f"nothing that can be followed ends {quoted(scope.code, node)}")
-                self.updates += int((self.updates - updates) * (end - index)) if trains else 0
-                break
-            if time.monotonic() > self._deadline:
-                raise Uncountable(self.doubt or f"{quoted(scope.code, node)} goes on for too long to be counted")
-        scope.training_loops.pop()
-        self._settle(mark, BREAK)
-        return RETURN if jump == RETURN else None if jump == BREAK else self._block(node.orelse, scope)
-
-    def _effects(self, node: Any, scope: Scope) -> Effects:
-        return self._finder.of(node, scope.names)
-
-    def _of_block(self, statements: list[Any], scope: Scope) -> Effects:
-        return combined([self._effects(each, scope) for each in statements])
-
-
-_COMPOUND: dict[type, Callable[[DryRun, Any, Scope], str | None]] = {
-    ast.If: DryRun._if,
-    ast.For: DryRun._for,
-    ast.While: DryRun._while,
-    ast.With: DryRun._with,
-    ast.Try: DryRun._try,
-}
+        raise Finished
 
 
 def _stepper(call: Any, values: list[Any]) -> Any:

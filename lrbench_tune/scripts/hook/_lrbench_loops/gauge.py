@@ -8,12 +8,13 @@ import time
 from contextlib import suppress
 from typing import Any, Callable
 
-from .dry_run import DryRun, Start, Uncountable
+from .dry_run import DryRun
 from .effects import EffectsFinder
 from .frameworks import count_by_framework
 from .memory import Restart
 from .positions import Positions, Running
 from .source import is_own, package_of, path_to_call, running_frames, variables_of, within
+from .statements import Start, Uncountable
 from .values import UNKNOWN, attribute, global_or_builtin, is_optimizer, peek, plain
 
 UPDATES_APART = 15

@@ -115,9 +115,13 @@ def _path_to_call(code: Any, instruction: int, line: int) -> tuple[Any, ...]:
     if hasattr(code, "co_positions"):
         _, end_line, _, end_column = next(itertools.islice(code.co_positions(), instruction // 2, None))
         paths = [path for path in paths if (path[-1].end_lineno, path[-1].end_col_offset) == (end_line, end_column)]
-    elif len(paths) > 1:  # before Python 3.11, only the line is known
-        paths = [path for path in paths if getattr(path[-1].func, "attr", "") == "step"] or paths
+    else:  # before Python 3.11, only the line is known
+        paths.sort(key=lambda path: (getattr(path[-1].func, "attr", "") != "step", _is_in_a_header(path)))
     return paths[0] if paths else ()
+
+
+def _is_in_a_header(path: tuple[Any, ...]) -> bool:
+    return any(getattr(node, "iter", getattr(node, "test", None)) in path for node in path)
 
 
 def _paths_to_calls(path: tuple[Any, ...], line: int) -> Iterator[tuple[Any, ...]]:
