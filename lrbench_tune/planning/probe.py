@@ -16,6 +16,7 @@ from lrbench_tune.results.tolerance import is_about
 
 REACH = 1 / 8  # of a run: as far as a probe waits for an evaluation, which is about a prediction's longest miniature
 _RARE = 1 / 6  # of a run: if its first evaluation comes later, miniatures are scored by their training loss
+_PASSES_AS_NEW, _PATIENCE = 4, 1.6  # up to 4 epochs, data is about as good as new (Muennighoff et al., 2023)
 _TOO_EARLY = 1 / 100  # of a run: so they are if its only evaluation within reach comes sooner than this
 _LENGTHS_APART, _MOST_LENGTHS = 1.5, 5000
 _LONGEST_WARM_UP = 30  # the factor by which a rate may still rise after a probe
@@ -43,6 +44,13 @@ def probe_of(task: ScriptProfile, seed: int, reach: float = REACH, seconds: floa
     return replace(probe, reach=reach, seconds=seconds)
 
 
+def patience(length: RunLength) -> float:
+    """The factor on a probe's reach. Where a miniature would go over its data many times, its training loss rewards
+    memorizing, and a score of the script's own is worth a longer wait."""
+    epochs = length.loops[0] if len(length.loops) > 1 else None
+    return _PATIENCE if (epochs or 0) * REACH > _PASSES_AS_NEW else 1
+
+
 def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, may_use_loss: bool = True) -> Profiled:
     """What plans need to know of a script, from a `whole` run, a `probe`, or both."""
     record = whole or probe
@@ -64,7 +72,8 @@ def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, m
         if short
         else _ended_at_evaluations(task, 0 if whole else facts.layout.rounds)
     )
-    is_rare = not facts.score or not _TOO_EARLY * steps <= task.length_near(_RARE * steps / 2) <= _RARE * steps + 1
+    latest = max(_RARE, REACH * patience(facts.length)) * steps
+    is_rare = not facts.score or not _TOO_EARLY * steps <= task.length_near(latest / 2) <= latest + 1
     if may_use_loss and is_rare and facts.can_go_by_loss and facts.layout.is_plain:
         task = _ended_anywhere(task, probe.steps if probe and not (whole or short) else REACH * steps)
     return Profiled(task if task.length_near(1) < steps else unshortened(task), notes)

@@ -11,7 +11,7 @@ from pathlib import Path
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import TRAINING_LOSS, Metric, customary_mode, stored_metric
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.probe import REACH
+from lrbench_tune.planning.probe import REACH, patience
 from lrbench_tune.results.facts import ScriptFacts, SeriesKey
 from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.tolerance import is_about
@@ -138,7 +138,8 @@ class Watch:
     def _end_of_probe(self, reach: float) -> int | None:
         """The round to end at, once the probe has shown the run's length, and any evaluations within reach."""
         rank, done = self.trace.main, self.board.settled - 1
-        length = counted_length(self.trace).updates or self.task.steps
+        counted = counted_length(self.trace)
+        length = counted.updates or self.task.steps
         if not rank.groups or done < _LEAST_PROBE or (length and rank.rounds > _NEARLY_WHOLE * length):
             return None
         seen = list(self.series.curve(done)) if self.series else []
@@ -152,6 +153,8 @@ class Watch:
             reach = min(reach, REACH)
         elif not losses_read(self.trace) or loss_problem(self.trace, self.board.series.values()):
             reach = max(reach, _REACH_WITHOUT_LOSS)
+        else:
+            reach *= patience(counted)
         if not (shows_spacing or is_late or done > reach * length):
             return None
         if not (self.task.steps or self.trial.must_end or lay_out(rank).is_plain):  # only its end shows its phases

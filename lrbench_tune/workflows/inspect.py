@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from lrbench_tune.display.inspection import Inspection
 from lrbench_tune.errors import InputError
-from lrbench_tune.planning.probe import REACH, probe_of, profiled
+from lrbench_tune.planning.probe import REACH, patience, probe_of, profiled
 from lrbench_tune.results.facts import ScriptFacts
 from lrbench_tune.scripts.probing import run_here
 from lrbench_tune.scripts.script import Script
@@ -32,6 +32,6 @@ def inspection_of(script: Script) -> Inspection:
     task, notes = profiled(given, record if record.role == "full" else None, record)
     assert task.facts
     spent = 0 if record.role == "full" else record.steps_trained + task.overhead
-    reach = round(REACH * task.steps) if not record.facts.is_whole_run else 0
+    reach = round(REACH * patience(task.facts.length) * task.steps) if not record.facts.is_whole_run else 0
     prediction = Search(task=task, budget=1, predicts=True, spent=spent).outlook.runs
     return Inspection(task.facts, task, prediction, (*record.notes, *notes), record.steps, reach)

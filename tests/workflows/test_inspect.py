@@ -10,6 +10,8 @@ from script_tools import DESCENT, script_of
 from toys import command, toy_task
 
 import lrbench_tune as lt
+from lrbench_tune.planning.probe import probe_of
+from lrbench_tune.scripts.probing import run_here
 
 
 def test_it_shows_the_facts_with_their_evidence_and_ends_early():
@@ -31,6 +33,20 @@ for epoch in range(500):
     ):
         assert re.search(expected, shown), shown
     assert sorted(file.name for file in Path("project").iterdir()) == ["start.pt", "train.py"]
+
+
+@pytest.mark.parametrize(("epochs", "made", "has_score"), [(12, 30, False), (60, 40, True)])
+def test_a_probe_waits_longer_for_a_score_where_the_data_is_gone_over_many_times(epochs, made, has_score):
+    code = f"""{DESCENT}
+for epoch in range(1, {epochs} + 1):
+    for batch in range(240 // {epochs}):
+        x.square().sum().backward(), optimizer.step(), optimizer.zero_grad(), time.sleep(0.03)
+    if epoch % ({epochs} // 6) == 0:
+        print("val loss", 1 / epoch)
+"""
+    script = script_of(code)
+    record = run_here(script, probe_of(script.examine(), 0))
+    assert (record.steps, bool(record.facts.score)) == (made, has_score)
 
 
 def test_every_missing_flag_is_listed_at_once():
