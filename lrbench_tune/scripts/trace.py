@@ -42,6 +42,7 @@ class Rank:
         self.losses = array("d")  # the training loss of each update that followed a backward pass
         self.first_groups: set[str] = set()  # of those updates; several mean that each has a loss of its own
         self._met: dict[str, Group] = {}
+        self._just_met: set[str] = set()
         self._in_round: set[str] = set()
         self._calls = 0
 
@@ -55,6 +56,7 @@ class Rank:
     def meet(self, event: Event) -> None:
         facts = {name: event[name] for name in ("pid", "follows", "is_late", "scale", "declared_rate", "parameters")}
         self._met.setdefault(event["group"], Group(event["group"], **facts))
+        self._just_met.add(event["group"])
 
     def skip(self, time: float, output_size: int) -> None:
         self.skipped += 1
@@ -69,7 +71,9 @@ class Rank:
         groups = [self._met[name] for name in fields[::4]]
         newcomers = [group for group in groups if not group.calls]
         replaced = [group.follows for group in newcomers if group.follows]
-        begins_anew = not replaced and any(group.is_late for group in newcomers)
+        # One that was met before the last step, as under ZeRO 3, only takes its turn after its optimizer's others.
+        begins_anew = not replaced and any(group.is_late and group.name in self._just_met for group in newcomers)
+        self._just_met.clear()
         if begins_anew or not self._in_round or not self._in_round.isdisjoint([*fields[::4], *replaced]):
             self._begin_round(time, output_size)
         for group, count, own, used in zip(groups, fields[1::4], fields[2::4], fields[3::4], strict=True):

@@ -48,7 +48,7 @@ def plans_so_far(rank: Rank, length: int) -> list[GroupPlan]:
 
     def belong_together(earlier: Group, later: Group) -> bool:
         """Nothing shows yet whether the earlier one goes on. It does if it has just stepped, and is not finished."""
-        is_newcomer = later.calls[0] == latest.calls[-1] and not later.is_late
+        is_newcomer = later.calls[0] == latest.calls[-1] and later.rounds[0] == earlier.rounds[-1]
         goes_on = earlier.calls[-1] + 1 == later.calls[0] and earlier.counts[-1] + 1 < length
         return _belong_together(earlier, later) or (is_newcomer and goes_on)
 

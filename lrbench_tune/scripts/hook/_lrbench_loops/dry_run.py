@@ -122,7 +122,7 @@ class DryRun(Executor):
         if is_replaced or is_new or not is_direct or not is_known(values[0]):
             self._end_of_this_training(call, scope)
         state = attribute(optimizer, "gradient_state")
-        if not is_known(state) or self.memory.field(state, SYNC, lambda *_: True):
+        if not is_known(state) or self.memory.field(type(state), SYNC, lambda *_: True):
             self._update(_stepper(call, values))
 
     def _update(self, stepper: Any) -> None:
@@ -140,7 +140,7 @@ class DryRun(Executor):
         """Accelerate lets the optimizer step on every nth batch, and on a loader's last."""
         count = 0 if scope.is_on_last_batch else self.memory.field(accelerator, "step", attribute) + 1
         self.memory.set_field(accelerator, "step", count)
-        for owner in (accelerator, accelerator.gradient_state):
+        for owner in (accelerator, type(accelerator.gradient_state)):  # whose instances all share one state
             self.memory.set_field(owner, SYNC, count % accelerator.gradient_accumulation_steps == 0)
 
     def _end_of_this_training(self, node: Any, scope: Scope) -> None:

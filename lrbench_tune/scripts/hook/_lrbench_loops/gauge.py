@@ -88,7 +88,7 @@ class Gauge:
         packages = {package_of(frame.globals) for frame in stack if not is_own(frame.code.co_filename)}
         finder = EffectsFinder(self._sites, self._steps, packages, frames[place].f_code if count else None)
         optimizers = None if self._constants is None else self._optimizers
-        deadline = time.monotonic() + _SECONDS_FOR_A_COUNT
+        deadline = time.thread_time() + _SECONDS_FOR_A_COUNT
         start = Start(stack, int(count.left) - 1 if count else None, self._positions, finder, optimizers, deadline)
         try:
             run, streams, has_count = _counted(start)

@@ -97,7 +97,7 @@ class Executor(Evaluator):
     def _may_end(self, place: str) -> None:
         if not self.doubt:  # nothing else may end it at all, and a mere ceiling is not worth a long wait
             self.doubt = f"{place} may end it sooner"
-            self._deadline = min(self._deadline, time.monotonic() + _SECONDS_FOR_A_CEILING)
+            self._deadline = min(self._deadline, time.thread_time() + _SECONDS_FOR_A_CEILING)
 
     def _block(self, statements: list[Any], scope: Scope) -> str | None:
         if id(statements) not in self._needed:
@@ -283,7 +283,7 @@ class Executor(Evaluator):
                     raise Uncountable(self.doubt or f"nothing that can be followed ends {quoted(scope.code, node)}")
                 self.updates += int((self.updates - updates) * (end - index)) if trains else 0
                 break
-            if time.monotonic() > self._deadline:
+            if time.thread_time() > self._deadline:
                 raise Uncountable(self.doubt or f"{quoted(scope.code, node)} goes on for too long to be counted")
         scope.training_loops.pop()
         self._settle(mark, BREAK)
