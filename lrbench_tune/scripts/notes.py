@@ -8,7 +8,7 @@ from lrbench_tune.results.facts import Layout, ScriptFacts
 from lrbench_tune.results.record import Status
 from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts import check, refusals
-from lrbench_tune.scripts.facts.gathering import movements
+from lrbench_tune.scripts.facts.gathering import loads, movements
 from lrbench_tune.scripts.facts.length import counted_length, is_awaiting_epochs, is_counted
 from lrbench_tune.scripts.refitting import Refitter
 from lrbench_tune.scripts.trace import Trace
@@ -48,10 +48,8 @@ class News:
 
 
 def on_first_run(watch: Watch, facts: ScriptFacts, is_whole: bool) -> tuple[str, ...]:
-    if (
-        watch.trial.role == "probe" and not watch.trial.reach
-    ):  # a placeholder made it short, and the baseline may follow
-        return (*_on_series(watch, facts, is_whole=False),)
+    if watch.trial.role == "probe" and not watch.trial.reach:
+        return tuple(_on_series(watch, facts, is_whole=False))  # a placeholder made it short; the baseline may follow
     counted = counted_length(watch.trace)
     length = [length_text(counted)] if counted.updates and not is_whole else []
     if watch.trial.reach and is_whole and not counted.updates:
@@ -152,8 +150,7 @@ def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterato
         )
     for file in [file for file in trace.noted("wrote_outside") if Path(file).is_file()][:1]:
         yield f"The script writes to {file} by an absolute path, which trials share."
-    loaded = {event["loaded"]: event["what"] for event in trace.events["loaded"] if "/.cache/" not in event["loaded"]}
-    for file, what in loaded.items():
+    for file, what in loads(trace).items():
         if original := workspace.users_own(Path(file)):
             yield (
                 f"Each trial loaded {what} from your {original}, and so went on from an earlier training. "

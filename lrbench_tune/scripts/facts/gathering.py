@@ -52,9 +52,14 @@ def facts_of(
     )
 
 
+def loads(trace: Trace) -> dict[str, str]:
+    """What it took from each file that it loaded. Caches are left out."""
+    return {event["loaded"]: event["what"] for event in trace.events["loaded"] if "/.cache/" not in event["loaded"]}
+
+
 def loaded_files(trace: Trace, directory: Path) -> tuple[str, ...]:
-    """Named from the folder that the script ran in, if they lie beneath the one above it. Caches are left out."""
-    files = [Path(file) for file in trace.noted("loaded") if "/.cache/" not in file]
+    """Named from the folder that the script ran in, if they lie beneath the one above it."""
+    files = map(Path, loads(trace))
     return tuple(
         os.path.relpath(each, directory) if each.is_relative_to(directory.parent) else str(each) for each in files
     )
