@@ -1,5 +1,6 @@
 """A run's length, as counted from its loops in its first updates: exact, or said to be unknown."""
 
+import itertools
 import runpy
 import textwrap
 import uuid
@@ -136,6 +137,15 @@ EXACT = {
             optimizer.zero_grad()
             scaler.scale((weight * (math.inf if step < 5 else 1)).sum()).backward()
             scaler.step(optimizer); scaler.update()""",
+    "a property": """
+        class Brain:
+            step = 0
+            @property
+            def is_over(self): return self.step >= 45
+        brain = Brain()
+        for batch in range(99):
+            update(); brain.step += 1
+            if brain.is_over: break""",
     "an exit": "for step in itertools.count(1):\n    update()\n    if step == 33: sys.exit()",
 }
 UNKNOWN = {
@@ -240,6 +250,56 @@ def test_counting_changes_nothing_and_keeps_no_tensor_alive():
         reads, table = [], collections.defaultdict(int)
         main()"""
     assert measured(code)[1] == 32
+
+
+def counted_early(code):
+    """The length that was counted in 20 updates, and the updates that the code makes if they cost nothing."""
+    counter = itertools.count()
+    exec(code, {"update": counter.__next__, "itertools": itertools})
+    stop = "optimizer.register_step_post_hook(lambda *_, made=itertools.count(): next(made) == 20 and sys.exit())\n"
+    return measured(stop + code)[0], next(counter)
+
+
+@pytest.mark.parametrize("together", [1, 8])
+def test_a_counter_is_not_followed_pass_by_pass_through_a_long_run(together):
+    length, made = counted_early(
+        f"step = 0\nfor batch in itertools.count(1):\n    if batch % {together}: continue\n    update(); step += 1\n"
+        "    if step % 2000 == 0 and step > 599_000: break"
+    )
+    assert length.updates == made == 600_000, length.evidence
+
+
+@st.composite
+def long_scripts(draw):
+    """With arithmetic that looks even for a long while, and then is not."""
+    number, one_of = (lambda low, high: draw(st.integers(low, high))), (lambda *each: draw(st.sampled_from(each)))
+
+    def term():
+        name, other = one_of("i", "step", "seen", "left"), one_of("epoch", "step", number(1, 5))
+        forms = "{} // {size}", "{} % {size}", "{} * {other}", "{} - {other}", "min({}, {size})", "{} / 2", "{}"
+        return one_of(*forms).format(name, size=number(2, 400), other=other)
+
+    def condition():
+        return one_of(f"({term()}) {one_of('==', '>', '<=', '!=')} {number(0, 900)}", f"not ({term()})", "False")
+
+    items = one_of(f"range({number(30, 700)})", f"range({number(30, 700)} - epoch, 0, -1)", "listed")
+    return f"""
+step, seen, left, listed = 0, 0, {number(50, 2000)}, [*range(60), 7, 7, *range(300, 340)]
+for epoch in range({number(1, 14)}):
+    for i in {items}:
+        seen += {one_of(1, 3, "epoch", "1 + i // 50")}; left -= 1
+        if step < 21 or ({one_of("True", f"seen % {number(2, 6)} == 0", condition())}):
+            update(); step += 1
+        if {condition()}: seen = {one_of(0, "seen + 7")}
+        if step > 21 and {condition()}: break
+"""
+
+
+@settings(max_examples=40)
+@given(long_scripts())
+def test_skipping_ahead_gives_the_count_that_running_does(code):
+    length, made = counted_early(code)
+    assert length.updates == made or "no counter" in length.evidence, length.evidence
 
 
 @st.composite

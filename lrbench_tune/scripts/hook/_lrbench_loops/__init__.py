@@ -2,5 +2,5 @@
 
 gauge.py decides when to count, and dry_run.py counts, on top of statements.py and expressions.py. They read the
 script's syntax by source.py and effects.py, and its variables by values.py and memory.py. positions.py says how far
-each loop has come, and frameworks.py counts for the loops that a framework runs.
+each loop has come, skipping.py skips ahead in a long one, and frameworks.py counts for those that a framework runs.
 """

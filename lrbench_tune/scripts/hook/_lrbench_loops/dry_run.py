@@ -27,6 +27,7 @@ from .source import quoted, tree_of
 from .statements import BRANCH, Executor, Finished, Start, Uncountable
 from .values import (
     MUTATORS,
+    OF_A_HEALTHY_RUN,
     UNKNOWN,
     attribute,
     is_known,
@@ -81,13 +82,20 @@ class DryRun(Executor):
             return receiver
         if word in MUTATORS or is_stateful(callee):
             self.memory.mutate(receiver if word in MUTATORS else callee)
-        return library_call(word, callee, arguments, named)
+        result = library_call(word, callee, arguments, named)
+        if is_known(result) and word not in OF_A_HEALTHY_RUN:
+            self.ledger.note_use(*arguments, *named.values())
+        return result
+
+    def read_property(self, owner: Any, name: str, scope: Scope) -> Any:
+        found = inspect.getattr_static(type(owner), name, None)
+        function, _ = self._finder.entered(found.fget) if type(found) is property else (None, [])
+        return self._enter(function, parameters(function, [owner], {}), scope) if function else UNKNOWN
 
     def _go_on(self, call: Any, caller: Scope | None, values: list[Any]) -> Any:
         """The rest of a call that is running: of the next frame, or of the update that the innermost is making."""
         if self._resumed == len(self._start.stack):
-            self._stepped = frozenset([_stepper(call, values)])
-            self.updates += self._start.updates_in_call or 0
+            self._progress.update(updates=self._start.updates_in_call or 0, stepped=frozenset([_stepper(call, values)]))
             return UNKNOWN
         frame = self._start.stack[self._resumed]
         self._resumed += 1
@@ -132,16 +140,17 @@ class DryRun(Executor):
                 raise Uncountable(f"{place} decides whether to update, by values that only training shows")
             self._may_end(place)
             self._unsure.clear()
-        if stepper in self._stepped:
-            self.updates, self._stepped = self.updates + 1, frozenset()
-        self._stepped |= {stepper}
+        if stepper in self._progress["stepped"]:
+            self._progress.update(updates=self.updates + 1, stepped=frozenset())
+        self._progress["stepped"] |= {stepper}
 
     def _accumulate(self, accelerator: Any, scope: Scope) -> None:
         """Accelerate lets the optimizer step on every nth batch, and on a loader's last."""
         count = 0 if scope.is_on_last_batch else self.memory.field(accelerator, "step", attribute) + 1
         self.memory.set_field(accelerator, "step", count)
+        is_due = not self.operate(ast.Mod(), count, accelerator.gradient_accumulation_steps)
         for owner in (accelerator, type(accelerator.gradient_state)):  # whose instances all share one state
-            self.memory.set_field(owner, SYNC, count % accelerator.gradient_accumulation_steps == 0)
+            self.memory.set_field(owner, SYNC, is_due)
 
     def _end_of_this_training(self, node: Any, scope: Scope) -> None:
         self.doubt = self.doubt or f"{quoted(scope.code, node)} goes on to a further training"

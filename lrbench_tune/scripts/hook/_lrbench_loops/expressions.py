@@ -7,6 +7,7 @@ import operator
 from typing import Any, Callable
 
 from .memory import Memory, Scope
+from .skipping import Ledger
 from .source import index_of, stored_names
 from .values import PLAIN, UNKNOWN, Unknown, attribute, fingerprint, is_known, item, truth
 
@@ -36,9 +37,12 @@ class Evaluator:
     """Anything but plain arithmetic on known values is unknown. A subclass says what calls do."""
 
     def __init__(self, memory: Memory) -> None:
-        self.memory = memory
+        self.memory, self.ledger = memory, Ledger()
 
     def call(self, node: Any, scope: Scope) -> Any:
+        raise NotImplementedError
+
+    def read_property(self, owner: Any, name: str, scope: Scope) -> Any:
         raise NotImplementedError
 
     def pass_over(self, nodes: list[Any], scope: Scope) -> None:
@@ -52,22 +56,25 @@ class Evaluator:
         if kind is ast.Name:
             return self.memory.intact(self.memory.variable(scope, node.id))
         if kind is ast.Attribute:
-            return self.memory.intact(self.memory.field(self.value(node.value, scope), node.attr, attribute))
+            owner = self.value(node.value, scope)
+            found = self.memory.intact(self.memory.field(owner, node.attr, attribute))
+            return self.read_property(owner, node.attr, scope) if found is UNKNOWN else found
         if kind is ast.Subscript and type(node.slice) is ast.Slice:
             parts = filter(None, (node.value, node.slice.lower, node.slice.upper, node.slice.step))
             return Unknown(tuple(fingerprint(self.value(part, scope)) for part in parts))
         if kind is ast.Subscript:
             owner, key = self.value(node.value, scope), self.value(index_of(node), scope)
+            self.ledger.note_use(key if is_known(owner) else None)
             return self.memory.intact(self.memory.field(owner, key, item)) if type(key) in PLAIN else UNKNOWN
         if kind is ast.Call:
             return self.call(node, scope)
         if kind is ast.BinOp:
-            return operate(node.op, self.value(node.left, scope), self.value(node.right, scope))
+            return self.operate(node.op, self.value(node.left, scope), self.value(node.right, scope))
         if kind is ast.UnaryOp:
-            return operate(node.op, self.value(node.operand, scope))
+            return self.operate(node.op, self.value(node.operand, scope))
         if kind is ast.Compare:
             values = [self.value(each, scope) for each in (node.left, *node.comparators)]
-            results = [operate(*each) for each in zip(node.ops, values, values[1:])]
+            results = [self.operate(*each) for each in zip(node.ops, values, values[1:])]
             return False if False in results else True if all(map(is_known, results)) else UNKNOWN
         if kind in (ast.Tuple, ast.List) and not any(type(each) is ast.Starred for each in node.elts):
             values = [self.value(each, scope) for each in node.elts]
@@ -82,6 +89,11 @@ class Evaluator:
             return self.value(node.body if is_true else node.orelse, scope)
         self.pass_over([node], scope)
         return UNKNOWN
+
+    def operate(self, symbol: Any, *operands: Any) -> Any:
+        result = _operate(symbol, *operands)
+        self.ledger.note_operation(symbol, operands, result)
+        return result
 
     def assign(self, target: Any, value: Any, scope: Scope) -> None:
         kind = type(target)
@@ -119,7 +131,7 @@ class Evaluator:
         return UNKNOWN if is_unsure else value
 
 
-def operate(symbol: Any, *operands: Any) -> Any:
+def _operate(symbol: Any, *operands: Any) -> Any:
     kind = type(symbol)
     if kind is ast.Not:
         is_true = truth(operands[0])

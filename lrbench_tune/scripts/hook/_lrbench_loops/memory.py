@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .effects import Names
-from .values import MUTATED, PLAIN, UNKNOWN, fingerprint, is_known
+from .values import MUTATED, PLAIN, UNKNOWN, is_known
 
 
 class Restart(Exception):
@@ -46,7 +46,6 @@ class Memory:
     def __init__(self, followed: set[Any]) -> None:
         self.followed = followed
         self.passed_over: set[Any] = set()
-        self.changes = 0  # while this stands still, each pass of a loop is like the last
         self._fields: dict[tuple[int, Any], Any] = {}
         self._mutated: dict[int, Any] = {}
         self._numbers_read: dict[tuple[int, Any], Any] = {}
@@ -74,7 +73,7 @@ class Memory:
         if owner is None:
             self.set_field(scope.globals, name, value)
         else:
-            self._put(owner.assigned, name, value)
+            owner.assigned[name] = value
 
     def field(self, owner: Any, key: Any, read: Any) -> Any:
         """An attribute, an item or a global. `read` gives its present value."""
@@ -90,12 +89,11 @@ class Memory:
 
     def set_field(self, owner: Any, key: Any, value: Any) -> None:
         if is_known(owner):
-            self._put(self._fields, (id(owner), key), value)
+            self._fields[id(owner), key] = value
 
     def mutate(self, owner: Any) -> None:
         """From now on, nothing is known of what it holds."""
         if is_known(owner) and type(owner) not in PLAIN:
-            self.changes += id(owner) not in self._mutated
             self._mutated[id(owner)] = owner
 
     def intact(self, value: Any) -> Any:
@@ -103,13 +101,11 @@ class Memory:
         is_container = hasattr(type(value), "clear") and hasattr(type(value), "pop")
         return MUTATED if is_container and id(value) in self._mutated else value
 
+    def tables(self, scope: Scope | None) -> list[dict[Any, Any]]:
+        """All that has been assigned, in that call, in its callers and outside any."""
+        return [scope.assigned, *self.tables(scope.caller)] if scope else [self._fields, self._mutated]
+
     def constants(self) -> dict[tuple[int, Any], Any]:
         """The numbers that were read, and that nothing was seen to assign."""
         assigned = {key for _, key in self._fields}
         return {place: value for place, value in self._numbers_read.items() if place[1] not in assigned}
-
-    def _put(self, values: dict[Any, Any], key: Any, value: Any) -> None:
-        old = values.get(key, self)
-        if is_known(old) or is_known(value) or fingerprint(old) != fingerprint(value):
-            self.changes += 1
-        values[key] = value

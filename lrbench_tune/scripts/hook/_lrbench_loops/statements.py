@@ -18,10 +18,11 @@ from .effects import (
     combined,
     last_word,
 )
-from .expressions import Evaluator, operate
+from .expressions import Evaluator
 from .memory import Memory, Scope
 from .positions import Positions, Running
-from .source import quoted
+from .skipping import Skipper
+from .source import quoted, stored_names
 from .values import (
     MUTATED,
     UNKNOWN,
@@ -68,14 +69,18 @@ class Executor(Evaluator):
     def __init__(self, start: Start, followed: set[Any], assume: Callable[[Any], float]) -> None:
         super().__init__(Memory(followed))
         self._start, self._finder, self._assume = start, start.finder, assume
-        self.updates = 0  # in rounds: one ends where an optimizer steps again
+        # Updates are in rounds, and one ends where an optimizer steps again.
+        self._progress: dict[str, Any] = {"updates": 0, "stepped": frozenset()}
         self.doubt, self._deadline = "", start.deadline
         self.loops: list[tuple[str, float | None]] = []  # those that the script is in, with their lengths if known
         self.streams: dict[Any, str] = {}  # the loops whose lengths were assumed
-        self._stepped: frozenset[Any] = frozenset()
         self._unsure: list[tuple[str, str]] = []  # the branches and jumps that may or may not have been taken
         self._needed: dict[int, list[Any]] = {}
         self._origins: dict[Any, Any] = {}  # of what each loop goes over, which must be alike in all its rounds
+
+    @property
+    def updates(self) -> int:
+        return int(self._progress["updates"])
 
     def pass_over(self, nodes: list[Any], scope: Scope) -> None:
         for node in nodes:
@@ -125,7 +130,7 @@ class Executor(Evaluator):
                 self.assign(target, value, scope)
         elif kind is ast.AugAssign:
             before = self.value(node.target, scope)
-            self.assign(node.target, operate(node.op, before, self.value(node.value, scope)), scope)
+            self.assign(node.target, self.operate(node.op, before, self.value(node.value, scope)), scope)
         elif kind is ast.Return:
             scope.result = self.value(node.value, scope) if node.value else None
             return RETURN
@@ -237,7 +242,8 @@ class Executor(Evaluator):
                 self.assign(node.target, items.at(index), scope)
             return index < items.length
 
-        return self._loop(node, scope, first, items.length, goes_on)
+        is_uneven = items.is_listed and not self.memory.followed.isdisjoint(stored_names(node.target))
+        return self._loop(node, scope, first, items.length, goes_on, may_skip=not is_uneven)
 
     def _items(self, loop: Any, source: Any, scope: Scope, is_running: bool) -> Items | None:
         """None for a stream that no update depends on."""
@@ -258,13 +264,16 @@ class Executor(Evaluator):
             return items
         if positions.measured_length(loop) is None:
             self.streams[loop] = quoted(scope.code, loop)
-        return Items(min(items.length, positions.measured_length(loop) or self._assume(loop)), items.at)
+        assumed = positions.measured_length(loop) or self._assume(loop)
+        return items._replace(length=min(items.length, assumed), stream=None)
 
-    def _loop(self, node: Any, scope: Scope, index: int, end: float, goes_on: Callable[[int], Any]) -> str | None:
+    def _loop(
+        self, node: Any, scope: Scope, index: int, end: float, goes_on: Callable[[int], Any], may_skip: bool = True
+    ) -> str | None:
         trains, mark, jump = self._of_block(node.body, scope).trains, len(self._unsure), None
         scope.training_loops.append(trains)
+        skipper = Skipper(self.ledger, [self._progress, *self.memory.tables(scope)])
         while jump in (None, CONTINUE):
-            before, updates, is_whole_pass = (self.memory.changes, self._stepped), self.updates, not scope.path
             is_going_on = goes_on(index)
             if is_going_on is None and trains:
                 raise Uncountable(f"{quoted(scope.code, node)} ends by values that only training shows")
@@ -278,11 +287,13 @@ class Executor(Evaluator):
             jump, index = self._block(node.body, scope), index + 1
             if self._settle(mark, CONTINUE) and jump in (BREAK, RETURN):
                 raise Uncountable(f"{quoted(scope.code, node)} may go on past its {jump}")
-            if is_whole_pass and jump in (None, CONTINUE) and before == (self.memory.changes, self._stepped):
-                if end == math.inf and trains:
-                    raise Uncountable(self.doubt or f"nothing that can be followed ends {quoted(scope.code, node)}")
-                self.updates += int((self.updates - updates) * (end - index)) if trains else 0
+            # The last pass is never skipped, as Accelerate steps the optimizer in it.
+            skipped = skipper.after_pass(max(0, end - index - 1)) if may_skip and jump in (None, CONTINUE) else 0
+            if skipped == math.inf and trains:
+                raise Uncountable(self.doubt or f"nothing that can be followed ends {quoted(scope.code, node)}")
+            if skipped == math.inf:
                 break
+            index += int(skipped)
             if time.thread_time() > self._deadline:
                 raise Uncountable(self.doubt or f"{quoted(scope.code, node)} goes on for too long to be counted")
         scope.training_loops.pop()

@@ -42,12 +42,14 @@ MUTATED = Unknown("a container that has gained or lost items")
 class Items(NamedTuple):
     """What a `for` statement goes over. The length of what never ends is infinite.
 
-    If it draws on a `stream`, whose end cannot be foreseen, the length is only the most that it can be.
+    If it draws on a `stream`, whose end cannot be foreseen, the length is only the most that it can be. The numbers
+    among the items grow evenly, unless they are from a list.
     """
 
     length: float
     at: Callable[[int], Any] = lambda index: UNKNOWN
     stream: Unknown | None = None
+    is_listed: bool = False
 
 
 def is_known(value: Any) -> bool:
@@ -146,7 +148,7 @@ def items_of(value: Any) -> Items:
     if kind is Items:
         return value
     if kind in (list, tuple, range):
-        return Items(len(value), lambda index: plain(value[index]))
+        return Items(len(value), lambda index: plain(value[index]), is_listed=kind is not range)
     if any(each.__name__ == "tqdm" for each in kind.__mro__):
         return items_of(attribute(value, "iterable"))
     data = attribute(value, "dataset") if isinstance(value, sys.modules["torch"].utils.data.DataLoader) else value
@@ -199,7 +201,8 @@ def _iteration(callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
     if callee is zip:
         parts = [items_of(each) for each in arguments]
         stream = next((part.stream for part in parts if part.stream), None)
-        return Items(min(part.length for part in parts), lambda index: tuple(part.at(index) for part in parts), stream)
+        shortest, is_listed = min(part.length for part in parts), any(part.is_listed for part in parts)
+        return Items(shortest, lambda index: tuple(part.at(index) for part in parts), stream, is_listed)
     if callee is itertools.count:
         start, step = int(named.get("start", (*arguments, 0)[0])), int(named.get("step", (*arguments[1:], 1)[0]))
         return Items(math.inf, lambda index: start + index * step)
