@@ -1,4 +1,4 @@
-"""What tuning a script costs beyond its training: the hook at each step, and a whole search against its six runs.
+"""What tuning a script costs beyond its training: the hook at each step, progress bars, and a whole search.
 
 Run it on a quiet machine. The steps of the second part sleep, so that they last as long whatever else runs.
 """
@@ -14,9 +14,11 @@ from pathlib import Path
 from common import print_table
 
 import lrbench_tune as lt
+from lrbench_tune.planning.probe import own_run
 from lrbench_tune.results.facts import GroupPlan, Layout
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.probing import run_here
 from lrbench_tune.scripts.snapshot import Snapshot
 from lrbench_tune.scripts.workspace import Workspace
 
@@ -47,6 +49,16 @@ for rows in torch.randint(3000, (int(sys.argv[1]), 32)):
     time.sleep(0.05)
 print("val loss", torch.nn.functional.mse_loss(model(x[3000:]), y[3000:]).item())
 """
+BARS = """
+import sys, torch
+optimizer = torch.optim.SGD([weight := torch.ones(1, requires_grad=True)], lr=0.1)
+for step in range(5000):
+    weight.square().sum().backward(), optimizer.step(), optimizer.zero_grad()
+    for part in range(100):  # 50 MB in all
+        bar = f"Epoch 1: {part:3}%|{'#' * (part // 4):25}| {part}/100"
+        sys.stderr.write(f"\\r{bar} [00:01<00:02, 9.53it/s, loss={part / 7:.4f}, lr=0.100000]")
+print("\\nval loss", weight.item())
+"""
 STEPS, PAIRS = 1100, 7
 
 
@@ -63,6 +75,17 @@ def step_seconds(hooked: bool) -> float:
         return float(subprocess.check_output([sys.executable, "-c", STEPPING, "4000"], env=environment))
 
 
+def seconds_with_bars() -> tuple[float, float]:
+    """Of the script alone, and as a trial."""
+    with tempfile.TemporaryDirectory() as folder, tempfile.TemporaryFile() as log:
+        Path(folder, "train.py").write_text(BARS)
+        began = time.monotonic()
+        subprocess.run([sys.executable, "train.py"], cwd=folder, check=True, stdout=log, stderr=log)
+        between = time.monotonic()
+        run_here(lt.Script([sys.executable, "train.py"], directory=folder), own_run(0))
+        return between - began, time.monotonic() - between
+
+
 def seconds_of(*command: str) -> float:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "train.py").write_text(A_MINUTE)
@@ -74,6 +97,7 @@ def seconds_of(*command: str) -> float:
 def main() -> None:
     added = statistics.median(step_seconds(hooked=True) - step_seconds(hooked=False) for _ in range(PAIRS))
     print(f"The hook adds {added * 1e6:.0f} µs to a step: {added / 0.005:.2%} of 5 ms.", flush=True)
+    print("With 50 MB of progress bars: {:.1f} s alone, and {:.1f} s as a trial.".format(*seconds_with_bars()))
     alone, rows = seconds_of("train.py", str(STEPS)), []
     search = ["-m", "lrbench_tune", "search", "--metric", "val loss", "--steps", str(STEPS), "--db", "policies.db"]
     for name, cpus in (("One at a time", os.cpu_count()), ("Side by side", 1)):

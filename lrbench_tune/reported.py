@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import SupportsFloat
@@ -14,10 +15,13 @@ REPORT_MARK = "lrbench-tune report: "
 def report(value: SupportsFloat | Mapping[str, SupportsFloat] | None = None, /, **values: SupportsFloat) -> None:
     """Tell a trial the script's metric: `lt.report(0.93)`, `lt.report(accuracy=0.93)` or `lt.report({"val loss": x})`.
 
-    The last report counts. Outside a trial it does nothing.
+    The last report counts, of the first rank that makes any. Outside a trial it does nothing.
     """
     named = value if isinstance(value, Mapping) else {} if value is None else {"": value}
     numbers = {str(name): float(number) for name, number in {**named, **values}.items()}
+    distributed = sys.modules.get("torch.distributed")
+    rank = distributed.get_rank() if distributed and distributed.is_available() and distributed.is_initialized() else 0
     if TRIAL_VARIABLE in os.environ:
+        whose = f"[rank{rank}]: " if rank else ""
         with Path(os.environ[TRIAL_VARIABLE], OUTPUT).open("a") as output:
-            output.write(f"\n{REPORT_MARK}{json.dumps(numbers)}\n")
+            output.write(f"\n{whose}{REPORT_MARK}{json.dumps(numbers)}\n")

@@ -21,7 +21,7 @@ _WRAPPED = {
     torch.amp.GradScaler: ("update", "scale"),
     torch.autograd: ("backward",),
     torch.nn.Module: ("load_state_dict", "eval"),
-    torch.optim.Optimizer: ("add_param_group", "load_state_dict"),
+    torch.optim.Optimizer: ("add_param_group", "state_dict", "load_state_dict"),
 }
 
 

@@ -5,7 +5,7 @@ import math
 import shlex
 from collections.abc import Sequence
 
-from lrbench_tune.display.values import entry_text, gain_text, nearby, rank_text, value_text
+from lrbench_tune.display.values import before_and_after, entry_text, gain_text, nearby, rank_text, value_text
 from lrbench_tune.durations import duration_text
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import TunedSetting
@@ -39,9 +39,8 @@ def comparison_headline(result: Comparison) -> str:
     if not (baseline and gain):
         return f"Best: {best.setting}, with {score}. {first} did not train."
     verdict = _VERDICTS.get(gain.conclusion, "is not distinguishable from")
-    theirs = value_text(goal, result.by, baseline.metrics[result.by])
-    ours = value_text(goal, result.by, best.metrics[result.by])
-    return f"{best.setting} {verdict} {first}: {result.by} {theirs} → {ours}, a gain of {gain_text(goal, gain)}."
+    figures = before_and_after(goal, result.by, baseline, best)
+    return f"{best.setting} {verdict} {first}: {figures}, a gain of {gain_text(goal, gain)}."
 
 
 def comparison_table(result: Comparison) -> tuple[list[str], list[list[str]]]:

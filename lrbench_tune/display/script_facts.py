@@ -47,6 +47,9 @@ def score_text(facts: ScriptFacts, name: str, is_asked: bool) -> str:
     """Which number decides, and what else there was."""
     assert facts.score
     direction = "lower" if facts.score.mode == "min" else "higher"
-    text = f"Scoring by {name!r}, from {facts.score.series.source}; {direction} is better."
-    others = [shlex.quote(each.name) for each in facts.seen if each.name != name]
+    origin = facts.score.origin or facts.score.series.source
+    reason = f", as {facts.score.reason}" if facts.score.reason else ""
+    text = f"Scoring by {name!r}, from {origin}{reason}; {direction} is better."
+    itself = {name, *(each.name for each in facts.seen if each.evidence == facts.score.evidence and "#" in each.name)}
+    others = [shlex.quote(each.name) for each in facts.seen if each.name not in itself]
     return text if is_asked or not others else f"{text} --metric could also name: {', '.join(others)}."

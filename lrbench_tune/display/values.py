@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 from lrbench_tune.metrics import Metric
-from lrbench_tune.results.gain import Gain
+from lrbench_tune.results.gain import Gain, on_shared_seeds
 from lrbench_tune.results.ranking import Entry
 
 
@@ -36,6 +36,12 @@ def entry_text(goal: Metric, entry: Entry, metric: str) -> str:
     if metric == "steps_to_target" and 0 < hits < len(entry.records):
         text += f" ({hits} of {len(entry.records)} seeds)"
     return text
+
+
+def before_and_after(goal: Metric, metric: str, baseline: Entry, best: Entry) -> str:
+    """On the same seeds, as a gain is."""
+    before, after = (value_text(goal, metric, each.metrics[metric]) for each in on_shared_seeds(baseline, best, metric))
+    return f"{metric} {before} → {after}"
 
 
 def rank_text(entry: Entry) -> str:

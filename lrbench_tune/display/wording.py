@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lrbench_tune.display.comparing import comparison_headline, comparison_lines
-from lrbench_tune.display.values import counted, entry_text, gain_text, nearby, value_text
+from lrbench_tune.display.values import before_and_after, counted, entry_text, gain_text, nearby, value_text
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import Composite
@@ -99,7 +99,7 @@ def headline(result: Result) -> str:
     gain = result.gain()
     if not gain:
         return f"Better than yours, which {_trouble(result, baseline)}."
-    figures = f"{result.by} {value_text(goal, result.by, baseline.metrics[result.by])} → {ours}"
+    figures = before_and_after(goal, result.by, baseline, best)
     if result.by == "steps_to_target":
         if not best.metrics[result.by]:
             return "The target is met before any training."

@@ -55,6 +55,7 @@ class SeriesKey(NamedTuple):
     data: str = ""  # train, validation or test, if anything says so
     is_record: bool = False  # such as the best so far
     is_literal: bool = False  # found by the user's own label or pattern
+    strand: str = ""  # which one, if the label has several quantities
 
 
 class Movement(NamedTuple):
@@ -99,6 +100,8 @@ class ScoreFacts:
     latest: tuple[int, ...] = ()
     ends_after_its_best: bool = False
     says_it_stops_early: bool = False
+    origin: str = ""  # its source, as the user knows it
+    reason: str = ""  # for taking it, or its direction, if its label is not enough
 
 
 @dataclass(frozen=True)

@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Literal, NamedTuple
 
@@ -27,7 +27,7 @@ class Gain:
     """How much better the best policy is than the baseline; positive is better, for losses too.
 
     Attributes:
-        value: The difference between their means.
+        value: The difference between their means, over the seeds that both were trained on.
         error: Its standard error.
         low: With `high`, a 95% interval for the gain on fresh seeds and fresh data. None if none can be had.
         covers_data: Whether the interval allows for the choice of examples, or for seed noise alone.
@@ -53,11 +53,30 @@ class _Noise(NamedTuple):
     freedom: float = math.inf  # the degrees of freedom of that estimate
 
 
+def on_shared_seeds(first: Entry, second: Entry, metric: str) -> tuple[Entry, Entry]:
+    """With their means over the seeds that both have, if any. Their other seeds still show the spread."""
+    seeds = set(first.seeds) & set(second.seeds)
+    if not seeds or metric == "steps_to_target":
+        return first, second
+
+    def restricted(entry: Entry) -> Entry:
+        mean = statistics.fmean(record.metrics[metric] for record in entry.records if record.seed in seeds)
+        return replace(entry, metrics={**entry.metrics, metric: mean})
+
+    return restricted(first), restricted(second)
+
+
+def _counts(first: Entry, second: Entry, metric: Metric) -> tuple[int, int]:
+    """Of the runs in each of those means."""
+    shared = len(set(first.seeds) & set(second.seeds)) if metric.name != "steps_to_target" else 0
+    return shared or len(first.records), shared or len(second.records)
+
+
 def gain_of(
     winner: Entry, baseline: Entry, rivals: Sequence[Entry], metric: Metric, examples: int | None, is_confirmed: bool
 ) -> Gain:
     """`rivals` are those that the winner was picked from: on these examples, and unless confirmed on these seeds."""
-    value, error = difference(winner, baseline, metric)
+    value, error = difference(*on_shared_seeds(winner, baseline, metric.name), metric)
     data = _data_noise(winner, baseline, metric, examples)
     if winner.records == baseline.records:
         return Gain(metric.name, 0.0, error, 0.0, 0.0, covers_data=True)
@@ -79,7 +98,7 @@ def gain_among(
     first: Entry, second: Entry, entries: Sequence[Entry], metric: Metric, examples: int | None, other_error: float
 ) -> Gain:
     """Between two of several settings. Their seeds' spreads are pooled, and Bonferroni's rule allows for the others."""
-    value, _ = difference(first, second, metric)
+    value, _ = difference(*on_shared_seeds(first, second, metric.name), metric)
     if first.records == second.records:
         return Gain(metric.name, 0.0, 0.0, 0.0, 0.0, covers_data=True)
     repeated = [entry for entry in (first, second) if metric.name in entry.spread]
@@ -90,7 +109,7 @@ def gain_among(
         return Gain(metric.name, value, None)
     pooled = sum((len(entry.records) - 1) * entry.spread[metric.name] ** 2 for entry in repeated) / freedom
     pooled = max(pooled, min(_resolution(entry, metric.name) for entry in (first, second)) ** 2 / 12)
-    seeds = _Noise(pooled * (1 / len(first.records) + 1 / len(second.records)), freedom)
+    seeds = _Noise(pooled * sum(1 / each for each in _counts(first, second, metric)), freedom)
     data = _data_noise(first, second, metric, examples)
     noises = [seeds, _Noise(other_error**2), *([data] if data else [])]
     error, reach = _wider(noises, _lag_noise(first, second, value), comparisons=max(1, len(entries) - 1))
@@ -113,7 +132,7 @@ def _data_noise(first: Entry, second: Entry, metric: Metric, examples: int | Non
 
 def _seed_noise(first: Entry, second: Entry, metric: Metric, examples: int | None) -> list[_Noise] | None:
     """Of their means. With too few seeds it is inferred from the examples, or else one's stands for both."""
-    entries = first, second
+    entries, counts = (first, second), _counts(first, second, metric)
     least = min(_resolution(entry, metric.name) for entry in entries) ** 2 / 12  # seeds that tie may differ by that
     repeated = [entry for entry in entries if metric.name in entry.spread]
     variances = [max(least, entry.spread[metric.name] ** 2, _late_variance(entry, metric)) for entry in repeated]
@@ -122,15 +141,17 @@ def _seed_noise(first: Entry, second: Entry, metric: Metric, examples: int | Non
     if not data:
         if len(measured) == 1:
             variance, freedom = measured[0]
-            return [_Noise(variance * sum(1 / len(e.records) for e in entries), freedom)]
-        return [_Noise(each.variance / (each.freedom + 1), each.freedom) for each in measured] or None
+            return [_Noise(variance * sum(1 / count for count in counts), freedom)]
+        return [
+            _Noise(each.variance / count, each.freedom) for each, count in zip(measured, counts, strict=False)
+        ] or None
     noises, lead = [], difference(first, second, metric)[0]
-    for entry, lag in zip(entries, (-lead, lead), strict=True):
-        count, variance = len(entry.records), entry.spread.get(metric.name, 0) ** 2
+    for entry, count, lag in zip(entries, counts, (-lead, lead), strict=True):
+        seeds, variance = len(entry.records), entry.spread.get(metric.name, 0) ** 2
         inferred = data.variance * (examples or _EXAMPLES_LIKE_A_SEED) / _EXAMPLES_LIKE_A_SEED / 2
         inferred += (_SHARE_OF_LAG * max(0, lag)) ** 2 + (_SHARE_OF_DRIFT * _late_drift(entry.records[0], metric)) ** 2
-        is_measured = count >= _ENOUGH_SEEDS
-        noises.append(_Noise(variance / count, count - 1) if is_measured else _Noise(max(variance, inferred) / count))
+        is_measured = seeds >= _ENOUGH_SEEDS
+        noises.append(_Noise(variance / count, seeds - 1) if is_measured else _Noise(max(variance, inferred) / count))
     return noises
 
 

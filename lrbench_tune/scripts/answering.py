@@ -30,6 +30,6 @@ class Answerer:
         """The rank that asks is waiting, just before the update that the event describes."""
         rank, course = copy.deepcopy(trace.ranks[event["rank"]]), self.course
         rank.step(0, 0, event["stepping"])
-        found = plans_so_far(rank, course.layout.length if course.layout else course.steps)
+        found = map(course.resumed, plans_so_far(rank, course.layout.length if course.layout else course.steps))
         known = [plan for plan in course.plans.values() if plan.height]
         return {"groups": {plan.name: asdict(plan) for plan in (*found, *known)}}

@@ -12,6 +12,7 @@ from lrbench_tune.scripts.facts.groups import lay_out
 from lrbench_tune.scripts.trace import Group, Rank, Trace
 
 _ROUNDING = 1e-3  # a rate may be held in a tensor of few digits
+_ROUNDING_ON_A_GPU = 1e-3  # of a distance after 16 updates, where sums are taken in no fixed order
 _GUESS_TOLERANCE, _SHARE_MISGUESSED = 0.05, 0.05
 
 
@@ -65,14 +66,15 @@ def share_done(rank: Rank, course: Course) -> float:
     return sum(made for made, _ in amiss) / sum(meant for _, meant in amiss) if amiss else 1
 
 
-def without_effect(ours: Sequence[Movement], baselines: Sequence[Movement]) -> list[str]:
-    """The groups whose weights moved exactly as in the baseline, from the same seed, although their rates differed."""
+def without_effect(ours: Sequence[Movement], baselines: Sequence[Movement], is_deterministic: bool) -> list[str]:
+    """The groups whose weights moved just as in the baseline, from the same seed, although their rates differed."""
+    tolerance = 1e-6 if is_deterministic else _ROUNDING_ON_A_GPU
     theirs = {each.group: each for each in baselines if each.distance}
     return [
         each.group
         for each in ours
         if each.group in theirs
-        and math.isclose(each.distance, theirs[each.group].distance, rel_tol=1e-6)
+        and math.isclose(each.distance, theirs[each.group].distance, rel_tol=tolerance)
         and not math.isclose(each.rate_sum, theirs[each.group].rate_sum, rel_tol=0.05)
     ]
 

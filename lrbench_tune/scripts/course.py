@@ -1,7 +1,7 @@
 """The rates that one run of a script is meant to have."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,11 +15,15 @@ from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 
 @dataclass(frozen=True)
 class Course:
-    """The `recipe` is laid over `steps`, and by the `layout` over each group. None keeps the script's rates."""
+    """The `recipe` is laid over `steps`, and by the `layout` over each group. None keeps the script's rates.
+
+    A run that resumes from a checkpoint without our counts `begins_at` a share of the policy.
+    """
 
     recipe: Recipe | None
     steps: int
     layout: Layout | None = None
+    begins_at: float = 0
 
     @classmethod
     def on(cls, task: TaskProfile, recipe: Recipe | None, steps: int) -> "Course":
@@ -41,7 +45,10 @@ class Course:
 
     @cached_property
     def plans(self) -> dict[str, GroupPlan]:
-        return {plan.name: plan for plan in self.layout.groups} if self.layout else {}
+        return {plan.name: self.resumed(plan) for plan in self.layout.groups} if self.layout else {}
+
+    def resumed(self, plan: GroupPlan) -> GroupPlan:
+        return replace(plan, start=round(self.begins_at * plan.length)) if self.begins_at else plan
 
     @cached_property
     def table(self) -> NDArray[np.float64]:

@@ -12,6 +12,10 @@ import psutil
 
 from lrbench_tune.errors import StorageError
 from lrbench_tune.reported import TRIAL_VARIABLE
+from lrbench_tune.scripts.hook._lrbench_tools import PROCESSES
+
+_LEAVE = b"leave"
+_RESOURCE_TRACKER = ".resource_tracker import main"
 
 
 class Guard:
@@ -35,6 +39,10 @@ class Guard:
     def close(self) -> None:
         self._lifeline.close()
 
+    def leave_processes(self) -> None:
+        """Only the folder will go. What the script has left running, such as a dashboard, is the user's."""
+        self._lifeline.write(_LEAVE)
+
 
 def clean_up(folder: Path) -> None:
     end_processes(folder)
@@ -42,22 +50,41 @@ def clean_up(folder: Path) -> None:
 
 
 def end_processes(folder: Path) -> None:
-    """Those of the trials in that folder are known by their environment: launchers start new sessions, and orphans
-    have no parent to find them by."""
-    while marked := [process for process in psutil.process_iter() if _belongs(process, folder)]:
-        for process in marked:
+    while found := processes_of(folder):
+        for process in found:
             with suppress(psutil.Error):
                 for each in (process, *process.children(recursive=True)):
                     with suppress(psutil.Error):
-                        each.kill()
+                        if not _is_a_cleaner(each):
+                            each.kill()
 
 
-def _belongs(process: psutil.Process, folder: Path) -> bool:
-    with suppress(psutil.Error, OSError):
-        return Path(process.environ().get(TRIAL_VARIABLE, "")).is_relative_to(folder)
-    return False
+def processes_of(folder: Path) -> list[psutil.Process]:
+    """Those of the scripts in that folder. Launchers start new sessions, and orphans have no parent to find them by."""
+    name = f"{PROCESSES}-{os.uname().nodename}"
+    registered: dict[int, float] = {}
+    for file in (folder / name, *folder.glob(f"*/{name}")):
+        with suppress(OSError, ValueError):
+            registered |= {int(pid): float(when) for pid, when in map(str.split, file.read_text().splitlines())}
+
+    def belongs(process: psutil.Process) -> bool:
+        with suppress(psutil.Error, OSError):
+            # A process that began later has only the same number. Its clock is known to about a second.
+            is_registered = process.pid in registered and process.create_time() < registered[process.pid] + 2
+            is_marked = is_registered or Path(process.environ().get(TRIAL_VARIABLE, "")).is_relative_to(folder)
+            return is_marked and process.status() != psutil.STATUS_ZOMBIE and not _is_a_cleaner(process)
+        return False
+
+    return list(filter(belongs, psutil.process_iter()))
+
+
+def _is_a_cleaner(process: psutil.Process) -> bool:
+    """It frees the shared memory of the others once they have gone, and then ends by itself."""
+    program, *arguments = process.cmdline() or [""]
+    return program.endswith("torch_shm_manager") or any(_RESOURCE_TRACKER in each for each in arguments)
 
 
 if __name__ == "__main__" and not os.fork():  # as an orphan, since Ray kills the children of a worker that ends
-    sys.stdin.read()
-    clean_up(Path(sys.argv[1]))
+    if sys.stdin.buffer.read() != _LEAVE:
+        end_processes(Path(sys.argv[1]))
+    shutil.rmtree(sys.argv[1], ignore_errors=True)

@@ -6,11 +6,13 @@ import shlex
 import shutil
 import sys
 import tempfile
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
+from typing import Self
 
 from lrbench_tune.reported import OUTPUT, TRIAL_VARIABLE
+from lrbench_tune.scripts.command import mentions
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.hook._lrbench_asking import ANSWERS
 from lrbench_tune.scripts.hook._lrbench_table import RATES
@@ -19,6 +21,7 @@ from lrbench_tune.scripts.workspace import Workspace
 _HOOK = str(Path(__file__).with_name("hook"))
 _LAUNCHERS = ("python", "python3", "torchrun", "accelerate")
 _REMOVERS = ("rm", "mv")
+_GPU_VARIABLES = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
 _ROWS, _COLUMNS = 40, 120
 _SHIM = """#!/bin/sh
 PATH=$(printf %s "$PATH" | tr : '\\n' | grep -vxF {shims} | paste -sd: -)
@@ -30,12 +33,16 @@ PATH=$(printf %s "$PATH" | tr : '\\n' | grep -vxF {shims} | paste -sd: -)
 class HookSettings:
     run: str = "apply"  # a checkpoint's counts of updates hold only for the run that saved it
     seed: int | None = None  # for Python, NumPy and torch, before the script starts
-    seed_shift: int = 0  # of the seeds that the script sets itself
+    further_seed: int = 0  # any but 0 varies its initial weights and its order, whatever seeds it sets
     describes: bool = False  # whether to describe its optimizers, which is slow
     counts_updates: bool = False  # whether to measure its length, in its first updates
     reads_loss: bool = False
     uploads: bool = True
     is_live: bool = False  # whether the rates may be rewritten while it runs
+
+    def seeded(self, seed: int, command: Sequence[str]) -> Self:
+        """A command that takes its seed by a placeholder decides for itself what that varies."""
+        return replace(self, seed=seed) if mentions(command, "seed") else replace(self, seed=0, further_seed=seed)
 
 
 def hooked_environment(
@@ -57,6 +64,7 @@ def hooked_environment(
         "log": workspace and str(folder / OUTPUT),
         "shared": _shared(environment, folder),
         "optimizer": optimizer and optimizer.blueprint(),
+        "gpus": {name: environment[name] for name in _GPU_VARIABLES if name in environment},
         "host": os.uname().nodename,
     }
     (folder / "settings.json").write_text(json.dumps(content))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
-from lrbench_tune.display.script_facts import length_text, measuring_text, score_text, setup_text
+from lrbench_tune.display.script_facts import length_text, measuring_text, metric_option, score_text, setup_text
 from lrbench_tune.results.facts import Layout, ScriptFacts
 from lrbench_tune.results.record import Status
 from lrbench_tune.results.tolerance import is_about
@@ -139,7 +139,7 @@ def deaf_groups(watch: Watch) -> list[str]:
     facts = watch.task.facts
     if not facts or facts.seed != watch.trial.seed:
         return []
-    return check.without_effect(movements(watch.trace), facts.movements)
+    return check.without_effect(movements(watch.trace), facts.movements, set(facts.devices) <= {"cpu"})
 
 
 def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterator[str]:
@@ -167,6 +167,9 @@ def _on_series(watch: Watch, facts: ScriptFacts, is_whole: bool) -> Iterator[str
     yield score_text(facts, series.name, is_asked=bool(watch.asked))
     if series.is_per_batch:
         yield f"It gives {series.name!r} several times between two updates. The last of them counts."
+    for rival in [each for each in watch.rivals if each.last != series.last][-1:]:
+        assert rival.last
+        yield f"Left out, though under the same label: {rival.last.evidence}. That is {metric_option(rival.name)}."
     last = series.sightings[-1].after
     if is_whole and not is_about(last, rounds) and not series.is_noisy_reward:
         yield f"The baseline's last {series.name!r} comes after update {last:,} of {rounds:,}; the rest is unscored."

@@ -21,7 +21,8 @@ logger = logging.getLogger("lrbench_tune")
 class Expected(NamedTuple):
     """`tuned` are the search's facts, if the course is for the run that they describe.
 
-    A length that the user gave `is_given`, and stands. Only the tuned command itself `may_resume` from weights alone.
+    A length that the user gave `is_given`, and stands. A run `may_resume` from a checkpoint without our counts
+    if it is the tuned command itself, or if the user gave its whole length.
     """
 
     tuned: ScriptFacts | None = None
@@ -47,7 +48,7 @@ class Refitter(Answerer):
         if self._resumed_at is None:
             self._resumed_at = event["stepping"][1]
         counted = counted_length(trace)
-        factor = self._factor(counted, is_in_doubt(trace))
+        factor = self._factor(counted, is_in_doubt(trace)) or self._share_left(trace)
         if factor is None and is_counted(trace) and not self._is_given and (change := self._change(trace, counted)):
             self.refusal = InputError(
                 f"The run was stopped at its update {event['own_rounds'] + 1}, since the policy may not fit it. "
@@ -80,6 +81,12 @@ class Refitter(Answerer):
             return None
         return ((self._resumed_at or 0) + counted.most) / (layout.rounds if layout else self.first.steps)
 
+    def _share_left(self, trace: Trace) -> float | None:
+        """Of a run that cannot be counted, by the steps that a loaded optimizer says it has made."""
+        made = max((event["steps"] for event in trace.events["loaded"]), default=0)
+        is_resumed = self._may_resume and self._new_loads(trace) and 0 < made < self.first.steps
+        return 1 - made / self.first.steps if is_resumed else None
+
     def _fitted(self, factor: float, counted: RunLength, loads: list[str]) -> tuple[Course, str]:
         """The course for a run that is so many times as long, and what to say of it."""
         first = self.first
@@ -88,15 +95,11 @@ class Refitter(Answerer):
         difference = f"The script makes {made:,} updates, but the policy was laid over {meant:,}."
         if is_about(made, meant):
             return first, ""
-        if made < meant and loads and self._may_resume and first.layout and first.layout.is_plain:
-            groups = (replace(each, start=round((1 - factor) * each.length)) for each in first.layout.groups)
-            resumed = replace(first, layout=replace(first.layout, groups=tuple(groups)))
-            return (
-                resumed,
-                f"It loaded {loads[0]} and has {made:,} of {meant:,} updates left, so the policy resumes there.",
+        if made < meant and loads and self._may_resume and (not first.layout or first.layout.is_plain):
+            return replace(first, begins_at=1 - factor), (
+                f"It loaded {loads[0]} and has {made:,} of {meant:,} updates left, so the policy resumes there. If "
+                f"that is no checkpoint to resume from, give --steps {made}."
             )
-        if self._is_given and loads and made < meant:
-            return first, f"{difference} If {loads[0]} is a checkpoint to resume from, it lacks the optimizer's state."
         if self._is_given:
             return first, f"{difference} Give --steps {made}."
         return first.stretched(factor), f"{difference} It now spans them all. They are counted from {counted.evidence}."

@@ -10,6 +10,7 @@ from lrbench_tune.scripts.excerpt import Excerpt
 from lrbench_tune.scripts.scores import choice
 from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.scores.series import Series
+from lrbench_tune.scripts.scores.strands import split
 
 _PRINT_ONE = "print a line such as `val loss 0.42`, log it, or call lt.report(val_loss=value)"
 _BY_LOSS = "Or add --predict, which can go by the training loss."
@@ -77,7 +78,7 @@ def beyond_a_policy(obstacle: str) -> InputError:
 
 def unread(series: Series, after: int) -> InputError:
     return InputError(
-        f"After update {after:,} the script wrote over a million characters to {series.key.source}, and the rest was "
+        f"After update {after:,} the script wrote over a million characters to {series.origin}, and the rest was "
         f"not read, which may hold a {series.name!r}. Write that bulk to another file, or call lt.report(value)."
     )
 
@@ -101,6 +102,10 @@ def never_seen(metric: Metric, series: Sequence[Series], rounds: int) -> InputEr
     )
 
 
+def several_under_one_label(series: Series) -> InputError:
+    return InputError(f"The script gives several figures as {series.name!r}. Choose one of: {_options([series])}.")
+
+
 def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over: bool) -> None:
     """Before the end, a doubt about a training figure may still give way to a plain one."""
     first = found[0]
@@ -110,7 +115,7 @@ def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over
         else [each.sightings[-1].evidence for each in found if each.sightings]
     )
     others = [each for each in choice.candidates(series) if each.name != first.key.label]
-    options = _options(others, like=first.key.label)
+    options = _options([*others, *([first] if split(first).strands else [])], like=first.key.label)
     if len(lines) > 1:
         choose = f"Choose one of: {options}. Or give" if options else "Give"
         raise InputError(
@@ -134,4 +139,6 @@ def check_nothing_missed(literals: Iterable[LiteralLabel]) -> None:
 
 
 def _options(series: Sequence[Series], like: str = "") -> str:
-    return ", ".join(map(metric_option, choice.names(series, like)))
+    """Those that share a label are shown with their lines."""
+    options = [(metric_option(each.name), each) for each in choice.offered(series, like)]
+    return ", ".join(f"{text} for {each.sightings[-1].evidence}" if each.key.strand else text for text, each in options)

@@ -23,7 +23,7 @@ from lrbench_tune.results.result import RANKED_ROLES
 from lrbench_tune.scripts import notes, refusals
 from lrbench_tune.scripts.answering import Answerer
 from lrbench_tune.scripts.changing import PolicyChanger
-from lrbench_tune.scripts.command import filled, mentions
+from lrbench_tune.scripts.command import filled
 from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.guard import Guard, clean_up, end_processes
 from lrbench_tune.scripts.injection import HookSettings, hooked_environment
@@ -55,6 +55,8 @@ class ScriptRunner:
         folder.mkdir()
         try:
             return (yield from self._train(trial, task, folder))
+        except StorageError:  # of the run folder
+            raise
         except OSError as error:
             _check_room(folder, str(error))
             raise
@@ -74,14 +76,12 @@ class ScriptRunner:
         is_first_run = _is_first_run(trial, task)
         settings = HookSettings(
             run=uuid.uuid4().hex[:8],
-            seed=trial.seed,
-            seed_shift=0 if mentions(task.command, "seed") else trial.seed,
             describes=bool(trial.own_schedule),
             counts_updates=is_first_run,
             reads_loss=is_first_run or TRAINING_LOSS in (trial.scored_by, task.metric),
             uploads=self.uploads,
             is_live=trial.plateau is not None,
-        )
+        ).seeded(trial.seed, task.command)
         changer = PolicyChanger(folder, course, trial.plateau) if trial.plateau else None
         lengths = {"steps": task.steps, "epochs": task.epochs} if task.lengths else {"steps": steps, "epochs": epochs}
         command = filled(task.command, seed=trial.seed, **lengths)
@@ -157,13 +157,12 @@ class ScriptRunner:
         return [file for file, real in changed.items() if not (real.is_relative_to(out) or out.is_relative_to(real))]
 
     def _environment(self, workspace: Workspace) -> dict[str, str]:
-        with socket.create_server(("127.0.0.1", 0)) as unused:  # or launchers side by side would meet on one port
+        with socket.create_server(("127.0.0.1", 0)) as unused:  # for a script that expects to be told one
             port = str(unused.getsockname()[1])
         return {
             "OMP_NUM_THREADS": str(self.worker.cpus),
             **self.worker.environment,
             "MASTER_PORT": port,
-            "PET_MASTER_PORT": port,
             "PWD": str(workspace.directory),
             "PYTHONUNBUFFERED": "1",  # so that the output shows after which update a score was printed
         }

@@ -9,7 +9,7 @@ from functools import cached_property
 from pathlib import Path
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.metrics import TRAINING_LOSS, Metric, customary_mode, stored_metric
+from lrbench_tune.metrics import TRAINING_LOSS, Metric, Mode, customary_mode, stored_metric
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.probe import REACH, patience
 from lrbench_tune.results.facts import ScriptFacts, SeriesKey
@@ -21,7 +21,7 @@ from lrbench_tune.scripts.facts.gathering import Outputs, facts_of
 from lrbench_tune.scripts.facts.groups import lay_out
 from lrbench_tune.scripts.facts.length import counted_length, is_counted
 from lrbench_tune.scripts.facts.loss import loss_problem, losses_read, rl_environment
-from lrbench_tune.scripts.scores import choice, labels
+from lrbench_tune.scripts.scores import choice, labels, strands
 from lrbench_tune.scripts.scores.board import Scoreboard
 from lrbench_tune.scripts.scores.series import Series
 from lrbench_tune.scripts.trace import Trace
@@ -36,7 +36,9 @@ _VALIDATION = r"(?:val|vali|valid|validation|eval|dev)"
 _NAMES_A_VALIDATION_SCORE = re.compile(
     rf"(?i){_VALIDATION}[ _/.-](?:loss|acc|f1|re[tw])|(?:loss|acc\w*)[ _/.-]{_VALIDATION}"
 )
-_MAY_EVALUATE = re.compile(r"(?i)(?<![a-z])(?:val|vali|valid\w*|eval\w*|dev|test\w*|held)(?![a-z])(?!\(\))")
+_MAY_EVALUATE = re.compile(
+    r"(?i)(?:(?<![a-z])|(?<=\\[nrt]))(?:val|vali|valid\w*|eval\w*|dev|test\w*|held)(?![a-z])(?!\(\))"
+)
 
 
 class Watch:
@@ -48,7 +50,11 @@ class Watch:
         self.trial, self.task, self.course, self.asked = trial, task, course, asked
         self._directory, self._began = directory, time.monotonic()
         self._pinned = task.facts.score.series if task.facts and task.facts.score else None
-        self.trace, self.board = Trace(folder), Scoreboard(folder, directory, asked, self._pinned)
+        self._label, strand = strands.without_strand(asked)
+        self._strand = self._pinned.strand if self._pinned else strand
+        self.trace, self.board = Trace(folder), Scoreboard(folder, directory, self._label, self._pinned)
+        self.rivals: list[Series] = []  # the score's label's other quantities
+        self._reasoned: choice.Reasoned | None = None
         self.series: Series | None = None
         self.refusal: InputError | None = None
         self.last_round: int | None = None  # set once the run has shown all that the trial is for
@@ -65,7 +71,7 @@ class Watch:
         if self.asked or self._pinned:
             return self.asked or self.task.goal
         assert self.series
-        return _metric_of(self.series)
+        return _metric_of(self.series, self._reasoned.mode if self._reasoned else None)
 
     @property
     def may_go_by_loss(self) -> bool:
@@ -92,7 +98,7 @@ class Watch:
 
     def look(self, is_over: bool = False) -> None:
         self.board.read(self.trace, is_over)
-        sizes = self.trace.size, self.board.output_size
+        sizes = self.trace.size, self.board.output.size
         if sizes == self._sizes and not is_over:
             return
         self.longest_silence = max(self.longest_silence, self.silence)
@@ -100,7 +106,7 @@ class Watch:
         try:
             for problem in self.trace.noted("problem"):
                 raise InputError(f"The script cannot be tuned. {problem}")
-            self.series = self._score(is_over)
+            self.series = self._one_strand(self._score(is_over), is_over)
             self._check_length()
         except InputError as refusal:
             self.refusal = self.refusal or refusal
@@ -120,7 +126,8 @@ class Watch:
         series, until = list(self.board.series.values()), self.last_round or self.board.settled - 1
         score = self.series or (choice.before_training(series) if self.trial.must_end and not self.asked else None)
         metric = None if score is None else self.metric if self.series else _metric_of(score)
-        outputs = Outputs(series, score, metric, until, self.board.says_it_stops_early)
+        reason = self._reasoned.reason if self._reasoned else ""
+        outputs = Outputs(series, score, metric, until, self.board.says_it_stops_early, reason)
         seconds = time.monotonic() - self._began
         return facts_of(
             self.trace, outputs, self._directory, seconds, self.longest_silence, self.trial.seed, is_whole_run
@@ -186,21 +193,48 @@ class Watch:
             if rounds > _OVERRUN * layout.rounds or (rounds > layout.rounds * 1.5 and is_about(rounds, whole)):
                 raise refusals.ignored_length(f"over {rounds - 1:,}", layout.rounds)
 
+    def _one_strand(self, series: Series | None, is_over: bool) -> Series | None:
+        """Of all that comes under the score's label."""
+        if series is None:
+            return None
+        if self._strand:
+            return strands.strand(series, self._strand)
+        usual, self.rivals = strands.split(series)
+        if self._pinned:
+            return usual or series
+        if usual is None and self._has_settled(series) and series.sightings[-1].after < self.board.settled:
+            raise refusals.several_under_one_label(series)
+        is_probing = self.trial.role == "probe" and not is_over
+        return None if usual and is_probing and self._may_be_of_training_batches(usual) else usual
+
+    def _may_be_of_training_batches(self, series: Series) -> bool:
+        """Under a label that its evaluations, which are yet to come, may share."""
+        names_its_data = series.key.data or labels.data_set(series.key.label)
+        is_early = not names_its_data and not self.trace.events["evaluates"] and bool(_MAY_EVALUATE.search(self._code))
+        return is_early and series.follows_every_update and not series.is_noisy_reward
+
     def _score(self, is_over: bool) -> Series | None:
         """A fault that the rest of the run could not mend is raised at once."""
         if self.trial.scored_by:
             return None
         if self._pinned:
-            return self.board.series.get(self._pinned)
+            return self.board.series.get(self._pinned._replace(strand=""))
         series = list(self.board.series.values())
-        if self.asked:
-            found = choice.asked_for(self.asked, series)
-            if found and self._has_settled(found[0]) and (is_over or not self._may_report):
+        if self._label:
+            found = choice.asked_for(self._label, series)
+            if found and not self._strand and self._has_settled(found[0]) and (is_over or not self._may_report):
                 refusals.check_unambiguous(found, series, is_over)
             return found[0] if found else None
         if self._first_choice:
             label, data = self._first_choice.label, self._first_choice.data
             return choice.most_trusted([each for each in series if (each.key.label, each.key.data) == (label, data)])
+        pair = None if choice.chosen(series) else choice.bare_pair(series)
+        self._reasoned = choice.monitored(series, self.trace.events["monitors"]) or (pair and choice.by_its_twin(*pair))
+        if self._reasoned:
+            self._first_choice = self._reasoned.series.key
+            return self._reasoned.series
+        if pair and len(pair[1].sightings) < choice.EVALUATIONS_FOR_A_DIRECTION:
+            return None
         candidates = choice.candidates(series)
         held_out = _held_out(series)
         if is_over or any(map(self._has_settled, held_out)):
@@ -255,5 +289,5 @@ def _held_out(series: Iterable[Series]) -> list[Series]:
     ]
 
 
-def _metric_of(series: Series) -> Metric:
-    return Metric(series.key.label, mode=customary_mode(series.key.label), fraction=False)
+def _metric_of(series: Series, mode: Mode | None = None) -> Metric:
+    return Metric(series.key.label, mode=mode or customary_mode(series.key.label), fraction=False)

@@ -3,6 +3,7 @@
 import math
 import os
 import re
+import socket
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -59,6 +60,20 @@ def without_identity(environment: Mapping[str, str]) -> dict[str, str]:
         for name, value in environment.items()
         if _OF_THE_JOB.fullmatch(name) or not _OF_A_TASK.fullmatch(name)
     }
+
+
+def as_a_job_of_its_own(environment: Mapping[str, str], cpus: int, gpus: float) -> dict[str, str]:
+    """For a script, which reads a job's id together with its place in it: one task, with the trial's CPUs.
+
+    With several GPUs it is not told the number of tasks, or Lightning would leave it to SLURM to start its ranks.
+    """
+    if "SLURM_JOB_ID" not in environment:
+        return dict(environment)
+    place = dict.fromkeys(("SLURM_PROCID", "SLURM_LOCALID", "SLURM_NODEID"), "0")
+    place |= dict.fromkeys(("SLURM_CPUS_PER_TASK", "SLURM_CPUS_ON_NODE"), str(cpus))
+    place |= dict.fromkeys(("SLURM_NODELIST", "SLURM_JOB_NODELIST"), socket.gethostname())
+    counts = ["SLURM_NNODES", "SLURM_JOB_NUM_NODES", *(["SLURM_NTASKS"] if gpus <= 1 else [])]
+    return {**environment, **place, **dict.fromkeys(counts, "1")}
 
 
 def slurm_job() -> str | None:

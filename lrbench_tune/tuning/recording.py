@@ -19,7 +19,7 @@ from lrbench_tune.planning.trainee import Training, TrialRunner, Worker
 from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
-from lrbench_tune.tuning.allocation import without_identity
+from lrbench_tune.tuning.allocation import as_a_job_of_its_own, without_identity
 from lrbench_tune.tuning.nodes import storage_variables
 from lrbench_tune.tuning.shipping import Parcel
 
@@ -35,13 +35,14 @@ class Driver(NamedTuple):
     environment: Mapping[str, str]
     scratch: str | None = None
 
-    def environment_here(self) -> dict[str, str]:
+    def environment_here(self, cpus: int = 1, gpus: float = 0) -> dict[str, str]:
         """On another machine its own variables prevail, but the driver's programs are looked for first."""
         environment = dict(self.environment)
         if socket.gethostname() != self.host:
             paths = (variables.get("PATH", "") for variables in (environment, os.environ))
             environment |= os.environ | {"PATH": os.pathsep.join(paths)}
-        return without_identity(environment) | {name: os.environ[name] for name in _SET_BY_RAY if name in os.environ}
+        devices = {name: os.environ[name] for name in _SET_BY_RAY if name in os.environ}
+        return as_a_job_of_its_own(without_identity(environment), cpus, gpus) | devices
 
 
 class RecordingTrainable(tune.Trainable):
@@ -107,9 +108,8 @@ class RecordingTrainable(tune.Trainable):
         # From the run folder, as Ray's object store would keep a second copy of the data in memory.
         parcel, sys.argv = Parcel.load(folder), sys.argv[:1]  # the user's code may parse its arguments
         cpus, gpus = max(1, int(resources.get("CPU", 1))), resources.get("GPU", 0)
-        worker = Worker(
-            folder, cpus, gpus, self._driver.checkpoint_seconds, self._driver.environment_here(), self._driver.scratch
-        )
+        environment = self._driver.environment_here(cpus, gpus)
+        worker = Worker(folder, cpus, gpus, self._driver.checkpoint_seconds, environment, self._driver.scratch)
         runner: TrialRunner = parcel.open().open(worker)
         gc.freeze()  # so that looking for garbage between trials is quick
         self._runner, self._parcel = runner, parcel._replace(pickled=b"", buffers=())

@@ -70,7 +70,7 @@ class ScriptTrainable(tune.Trainable):
         if self._training is None:
             resources = self.trial_resources.required_resources if self.trial_resources else {}
             cpus, gpus = max(1, int(resources.get("CPU", 1))), resources.get("GPU", 0)
-            worker = Worker(RunFolder(trial_folder(self)), cpus, gpus, 0, self._driver.environment_here())
+            worker = Worker(RunFolder(trial_folder(self)), cpus, gpus, 0, self._driver.environment_here(cpus, gpus))
             self._training = self._script.open(worker)(self._trial, self._task)
         while True:
             try:

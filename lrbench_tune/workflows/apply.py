@@ -1,15 +1,17 @@
 """Training a script once with a policy: in the user's own folder, without Ray."""
 
+import itertools
 import logging
 import os
-import signal
 import subprocess
 import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
+
+import psutil
 
 from lrbench_tune.display.wording import headline, is_advisable
 from lrbench_tune.errors import InputError, check_count
@@ -22,17 +24,15 @@ from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.scripts.command import check_lengths, checked_command, filled, mentions
 from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.guard import Guard
+from lrbench_tune.scripts.guard import Guard, processes_of
 from lrbench_tune.scripts.hook._lrbench_tools import TRACE
 from lrbench_tune.scripts.injection import HookSettings, hooked_environment
 from lrbench_tune.scripts.notes import on_applying
 from lrbench_tune.scripts.refitting import Expected, Refitter
+from lrbench_tune.scripts.signals import Relay
 from lrbench_tune.scripts.trace import Trace
 
 _CLUSTER_LAUNCHERS = ("srun", "mpirun", "mpiexec")  # their other nodes share the script's folder, and not ours
-_PASSED_ON = [
-    getattr(signal, f"SIG{name}") for name in ("INT", "TERM", "HUP", "USR1", "USR2") if hasattr(signal, f"SIG{name}")
-]
 _SECONDS_BETWEEN_LOOKS = 0.05
 
 logger = logging.getLogger("lrbench_tune")
@@ -72,8 +72,10 @@ def apply(
         raise InputError(f"{recipe.optimizer} cannot be put into a script from outside. Use recipe.apply in its code.")
     recipe = replace(recipe, policy=recipe.policy.in_steps(round(steps / epochs) if steps and epochs else None))
     words = checked_command(command)
-    settings = HookSettings(seed=seed, seed_shift=0 if mentions(words, "seed") else seed or 0)
-    return _run(Course(recipe, steps or 0), settings, words, Path.cwd(), epochs, Expected(is_given=True))
+    settings = HookSettings() if seed is None else HookSettings().seeded(seed, words)
+    return _run(
+        Course(recipe, steps or 0), settings, words, Path.cwd(), epochs, Expected(is_given=True, may_resume=True)
+    )
 
 
 def _is_run(source: Recipe | Policy | str | Path) -> bool:
@@ -111,10 +113,10 @@ def _apply_winner(
     recipe = None if is_own else winner.rescaled(length, steps)
     directory = _home(words, Path(script.directory)) if script and not command else Path.cwd()
     seed = first_seed if seed is None else seed
-    settings = HookSettings(seed=seed, seed_shift=0 if mentions(words, "seed") else seed)
+    settings = HookSettings().seeded(seed, words)
     if not (script and _is_same_program(words, task.command)):
-        return _run(Course(recipe, steps), settings, words, directory, epochs, Expected(is_given=is_given))
-    expected = Expected(script.facts if steps == task.steps else None, is_given, may_resume=words == task.command)
+        return _run(Course(recipe, steps), settings, words, directory, epochs, Expected(None, is_given, is_given))
+    expected = Expected(script.facts if steps == task.steps else None, is_given, is_given or words == task.command)
     return _run(Course.on(script, recipe, steps), settings, words, directory, epochs, expected)
 
 
@@ -156,8 +158,10 @@ def _run(
         except OSError as error:
             raise InputError(f"Cannot run {command[0]!r}: {error.strerror}. Check the command.") from None
         refitter = Refitter(guard.folder, course, directory, expected)
-        with _signals_passed_to(process):
-            trace = _follow(process, refitter)
+        with Relay() as relay:
+            trace = _follow(process, refitter, relay)
+        if not refitter.refusal:
+            guard.leave_processes()
     if refitter.refusal:
         raise refitter.refusal
     status = process.returncode
@@ -166,10 +170,20 @@ def _run(
     return 128 - status if status < 0 else status
 
 
-def _follow(process: "subprocess.Popen[bytes]", refitter: Refitter) -> Trace:
-    """Answer the hook until the script ends. Returns the busiest host's trace, as the launcher's may be empty."""
-    traces = {TRACE: Trace(refitter.folder)}
+def _follow(process: "subprocess.Popen[bytes]", refitter: Refitter, relay: Relay) -> Trace:
+    """Answer the hook until the training ends, which may outlive the shell that started it.
+
+    Returns the busiest host's trace, as the launcher's may be empty.
+    """
+    traces, passed_on = {TRACE: Trace(refitter.folder)}, list[int]()
+    survivors: list[psutil.Process] = []
+
+    def send(number: int) -> None:
+        passed_on.append(number)
+        process.send_signal(number)
+
     while True:
+        relay.pass_on(send)
         with suppress(subprocess.TimeoutExpired):
             process.wait(_SECONDS_BETWEEN_LOOKS)
         has_ended = process.returncode is not None
@@ -177,22 +191,19 @@ def _follow(process: "subprocess.Popen[bytes]", refitter: Refitter) -> Trace:
             trace = traces.setdefault(file.name, Trace(refitter.folder, file.name))
             trace.read()
             refitter.answer(trace)
-        if has_ended:
+        if has_ended and not survivors and not _survivors(refitter, traces[TRACE]):
             return max(traces.values(), key=lambda trace: trace.size)
+        if has_ended:
+            survivors = _survivors(refitter, traces[TRACE])
+            for number, survivor in itertools.product(passed_on[-1:], survivors):  # a shell dies, and tells nobody
+                with suppress(psutil.Error):
+                    survivor.send_signal(number)
+            passed_on.clear()
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
 
 
-@contextmanager
-def _signals_passed_to(process: "subprocess.Popen[bytes]") -> Iterator[None]:
-    def pass_on(number: int, frame: object) -> None:
-        with suppress(OSError, ValueError):
-            if number == signal.SIGINT and os.tcgetpgrp(sys.stderr.fileno()) == os.getpgrp():
-                return  # the terminal has sent it to the script too
-        process.send_signal(number)
-
-    numbers = _PASSED_ON if threading.current_thread() is threading.main_thread() else []
-    handlers = {number: signal.signal(number, pass_on) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in handlers.items():
-            signal.signal(number, handler or signal.SIG_DFL)
+def _survivors(refitter: Refitter, trace: Trace) -> list[psutil.Process]:
+    """Those that use torch. Until any has, all that are left may be about to."""
+    training = {event["pid"] for event in trace.events["torch"]}
+    left = [] if refitter.refusal else processes_of(refitter.folder)
+    return [each for each in left if each.pid in training or not training]

@@ -275,7 +275,7 @@ def test_a_silent_death_is_a_failure():
 
 def test_a_log_too_long_to_be_read_whole_never_leaves_an_earlier_score_standing():
     first, cut = [opened("a.log"), *epochs(written("a.log", "val loss 2\n"))], {"too_long": "/a.log"}
-    with pytest.raises(lt.InputError, match=r"After update 20 .* a million characters to a\.log"):
+    with pytest.raises(lt.InputError, match=r"After update 20 .* a million characters to /a\.log"):
         scored(*first, *epochs(cut))
     assert scored(*first, *epochs([written("a.log", "val loss 1\n"), cut])) == ("val loss", 1)
 
@@ -325,3 +325,103 @@ def test_a_crash_is_told_by_the_scripts_own_error_though_a_launchers_report_foll
 
     assert "KeyError: 'split'" in crashed("KeyError: 'split'").error.partition("\n")[0]
     assert crashed("ValueError: the loss is NaN").status == "diverged"
+
+
+def offered(error):
+    return [shlex.split(name)[0] for name in re.findall(r"--metric ('.*?'|[\w/@-]+) for", error)]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "epoch 1 [clean] val loss {0}\nepoch 1 [shifted] val loss {1}\n",
+        "Scoring the clean set\nval loss {0}\nScoring the noisy set\nval loss {1}\n",
+        "val loss {0}\nval loss {1}\n",
+    ],
+)
+@pytest.mark.parametrize("metric", [None, "val loss"])
+def test_two_figures_under_one_label_are_both_shown_and_each_can_be_asked_for(text, metric):
+    run = epochs(text.format(0.9, 0.8), text.format(0.5, 0.7))
+    error = recorded(*run, metric=metric).error
+    assert [scored(*run, metric=name)[1] for name in offered(error)] == [0.5, 0.7]
+    assert "val loss 0.5'" in error and "val loss 0.7'" in error
+
+
+def test_rows_are_kept_apart_by_their_other_fields():
+    rows = [opened("a.csv"), written("a.csv", "name_of_set,val_loss\nclean,0.5\nshifted,0.7\n")]
+    run = epochs(rows)
+    assert [scored(*run, metric=name)[1] for name in offered(recorded(*run).error)] == [0.5, 0.7]
+
+
+def test_a_figure_with_no_words_of_its_own_is_the_usual_one():
+    record = recorded(*epochs(*(f"val loss {value}\n[EMA] val loss {2 * value}\n" for value in (0.4, 0.3))))
+    assert (record.metrics["val loss"], "That is --metric 'val loss#ema'" in " ".join(record.notes)) == (0.3, True)
+
+
+@pytest.mark.parametrize("heading", ["", "On the test set:\n"])
+@pytest.mark.parametrize("metric", [None, "eval loss"])
+def test_a_further_figure_at_the_very_end_is_not_the_last_validation(heading, metric):
+    run = epochs("eval loss 0.9\n", "eval loss 0.4\n", f"eval loss 0.5\n{heading}eval loss 0.7\n")
+    assert scored(*run, metric=metric) == ("eval loss", 0.5)
+    assert scored(*run, metric="eval loss#2")[1] == 0.7
+
+
+def test_the_best_weights_scored_again_at_the_end_count():
+    assert scored(*epochs("val loss 0.9\n", "val loss 0.4\n", "val loss 0.5\nval loss 0.4\n"))[1] == 0.4
+
+
+def test_a_training_batchs_figure_is_no_evaluation():
+    epoch = [*[UPDATE, "Acc: 0.99\r"] * 9, "Acc: 0.5\rAcc: 0.6\n"]
+    record = recorded(*epoch, *epoch, UPDATE, "Acc: 0.98\r", metric="Acc")
+    assert ([point["step"] for point in record.curve], record.metrics["Acc"]) == ([9, 18], 0.6)
+
+
+@pytest.mark.parametrize(
+    "lines", ["val loss 0.5\n[rank1]: val loss 0.7\n", "[rank2]: val loss 0.7\n[rank1]: val loss 0.5\n"]
+)
+def test_the_first_rank_that_gives_a_score_is_read(lines):
+    assert scored(*epochs(lines)) == scored(*epochs(lines), metric="val loss") == ("val loss", 0.5)
+
+
+def test_the_scripts_own_choice_prevails():
+    choice = {"monitors": "eval_gap", "mode": "min", "by": "metric_for_best_model"}
+    record = recorded(*epochs([choice, logged("the Trainer", {"eval_loss": 0.5, "eval_gap": 0.25})]))
+    assert (record.metrics["eval_gap"], record.facts.score.mode) == (0.25, "min")
+    assert "as metric_for_best_model does" in record.notes[0]
+
+
+def test_settings_that_look_like_a_heading_are_not_offered():
+    assert "Precision" not in recorded("Mixed Precision: False\n", *epochs("1 2 3\nloss 0.3\n")).error
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "step;train_loss;val_loss\n300;0,5000;1,117\n",
+        "train_loss\tval_loss\n0,5\t1,1170\n",
+        'step,val_loss\n1,"1,117"\n',
+        "Results of the run\n\ntokens;loss, train;val_loss\r\n1.200,5;0,5;1,117e0\r\n",
+        "tokens\tval_loss\n12,000\t1.117\n",
+    ],
+)
+def test_a_table_with_decimal_commas(text):
+    assert scored(*epochs([opened("log.csv"), written("log.csv", text)])) == ("val_loss", 1.117)
+
+
+def test_a_file_is_named_as_it_is():
+    record = recorded(*epochs([opened("2026_01.log"), written("2026_01.log", "val loss 1\n")]))
+    assert "from /2026_01.log;" in record.notes[0]
+
+
+def test_of_a_bars_many_drawings_the_last_is_read():
+    bar = "".join(f"\r{step}%|██  | {step}/99 [00:01<00:02, 9.5it/s, val_loss={step}.5]" for step in range(99))
+    watch = watched(*epochs(bar, f"{bar}\n"), metric="val_loss")
+    assert [each.value for each in watch.series.sightings if each.after == 20][-1] == 98.5
+    assert len(watch.series.sightings) < 9
+
+
+@pytest.mark.parametrize(("sign", "mode"), [(1, "max"), (-1, "min")])
+def test_a_bare_val_goes_the_way_of_its_training_twin(sign, mode):
+    record = recorded(*epochs(*(f"Train: {10 + sign * epoch}.5, Val: {10 + sign * epoch}.25\n" for epoch in range(6))))
+    assert (record.metrics["Val"], record.facts.score.mode) == (10.25 + 5 * sign, mode)
+    assert "with 'Train' while the model learned" in record.notes[0]

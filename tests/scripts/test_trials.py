@@ -1,9 +1,9 @@
 """Real scripts as trials, without Ray."""
 
+import json
 import os
 import re
 import shutil
-import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -65,20 +65,33 @@ print("val loss", train(0))
     assert Path(f"run/logs/{trial.key}.log").read_text().startswith("batch [0, 1]\nbatch [2, 3]\n")
 
 
-def test_seeds_are_set_from_outside_and_the_scripts_own_are_shifted_but_for_the_first():
-    code = """
-import random, numpy
-draw = lambda: random.random() + numpy.random.rand() + torch.rand(()).item() + numpy.random.default_rng().random()
-unseeded = draw()
-torch.manual_seed(1337)
-print(torch.initial_seed(), unseeded, "val loss", train(1))
+@pytest.mark.parametrize("seeding", ["", "torch.manual_seed(42), random.seed(42), numpy.random.seed(42)"])
+def test_a_further_seed_varies_the_weights_and_the_order_and_leaves_the_data(seeding):
+    code = f"""
+import json, random, numpy
+{seeding}
+draw = lambda: random.random() + numpy.random.rand() + torch.rand(()).item()
+teacher, model = torch.nn.Linear(4, 1), torch.nn.Sequential(torch.nn.Linear(4, 4), torch.nn.Linear(4, 1))
+model[1].weight.data.normal_()
+torch.nn.init.trunc_normal_(model[0].weight, std=2)
+targets = teacher(torch.empty(3, 4).normal_()).tolist()
+optimizer.add_param_group({{"params": model.parameters()}})
+model(torch.ones(4))
+held_out = torch.utils.data.random_split(range(99), [90, 9])[1].indices
+data = [targets, draw(), numpy.random.default_rng().random(), held_out]
+order = [*torch.utils.data.RandomSampler(range(9))]
+value = train(1)
+varied = [*(weight.sum().item() for weight in model.parameters()), order, draw()]
+json.dump([data, sorted(order), varied], open(sys.argv[1], "w"))
+print("val loss", value)
 """
-    script = script_of(DESCENT + code)
-    runner = runner_for(script)
-    records = [finished(runner(own_run(seed), script.examine())) for seed in (0, 0, 1)]
-    first, again, other = (record.scores["last"].evidence.split("'")[1].split()[:2] for record in records)
-    assert (first, first[0]) == (again, "1337")
-    assert not set(first) & set(other)
+    script = script_of(DESCENT + code, Path("drawn.json").absolute())
+    runner, drawn = runner_for(script), []
+    for seed in (0, 1, 1):
+        assert finished(runner(own_run(seed), script.examine())).trained
+        drawn.append(json.loads(Path("drawn.json").read_text()))
+    assert (drawn[0][:2], drawn[1]) == (drawn[1][:2], drawn[2])
+    assert all(first != further for first, further in zip(drawn[0][2], drawn[1][2], strict=True))
 
 
 def test_a_script_that_stops_early_is_scored_by_its_best_and_a_stop_before_the_decay_is_said():
@@ -204,17 +217,6 @@ print("val loss", value)
         asked = replace(script, metric=name, score="best")
         record = finished(runner_for(asked)(own_run(0), asked.examine()))
         assert record.metrics[name] == pytest.approx(2 * 0.99**60, rel=1e-4)
-
-
-@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGHUP])
-def test_apply_passes_on_a_batch_systems_signals(number):
-    code = f"import signal, time; signal.signal({int(number)}, lambda *_: exit(7)); open('ready', 'w'); time.sleep(60)"
-    process = subprocess.Popen(
-        [sys.executable, "-m", "lrbench_tune", "apply", "OWN(x=3)", "--", sys.executable, "-c", code]
-    )
-    wait_until(Path("ready").exists)
-    process.send_signal(number)
-    assert process.wait() == 7
 
 
 @pytest.mark.slow

@@ -14,7 +14,13 @@ from script_tools import DESCENT
 from toys import ROOT, wait_until
 
 import lrbench_tune as lt
-from lrbench_tune.tuning.allocation import quotas, short_temporary_folder, usable_cpus, without_identity
+from lrbench_tune.tuning.allocation import (
+    as_a_job_of_its_own,
+    quotas,
+    short_temporary_folder,
+    usable_cpus,
+    without_identity,
+)
 
 SCRIPT = f"""{DESCENT}
 print("tasks:", os.environ.get("SLURM_NTASKS"), "job:", os.environ["SLURM_JOB_ID"])
@@ -57,7 +63,7 @@ def test_the_documented_batch_file_survives_a_requeue_and_apply_reaches_every_no
     assert len(finished) >= 3
     assert all(file.read_text() == (out / "trials" / file.name).read_text() for file in finished)
     assert len({json.loads(file.read_text())["node"] for file in finished}) == 2
-    assert all("tasks: None job: 1" in log.read_text() for log in (out / "logs").iterdir())
+    assert all("tasks: 1 job: 1" in log.read_text() for log in (out / "logs").iterdir())
 
     losses = re.findall(r"val loss (\S+)", Path("applied.log").read_text())
     assert list(map(float, losses)) == pytest.approx([2 * 0.9**60] * 2, rel=1e-4)
@@ -93,6 +99,14 @@ def test_a_rank_that_cannot_read_the_rates_does_not_train_at_its_own():
 def test_a_trial_keeps_the_jobs_name_and_loses_its_place_in_it():
     job = dict.fromkeys(["SLURM_JOB_ID", "SLURM_NTASKS", "SLURM_PROCID", "PMI_RANK", "WORLD_SIZE", "RANKING"], "1")
     assert list(without_identity(job)) == ["SLURM_JOB_ID", "RANKING"]
+
+
+def test_a_script_is_the_one_task_of_its_job_unless_it_must_start_its_own_ranks():
+    job = without_identity({"SLURM_JOB_ID": "7", "SLURM_PROCID": "3", "SLURM_NTASKS": "8", "SLURM_CPUS_PER_TASK": "64"})
+    names = ("SLURM_JOB_ID", "SLURM_PROCID", "SLURM_CPUS_PER_TASK", "SLURM_NTASKS")
+    assert [*map(as_a_job_of_its_own(job, 4, 1).get, names)] == ["7", "0", "4", "1"]
+    assert [*map(as_a_job_of_its_own(job, 4, 2).get, names)] == ["7", "0", "4", None]
+    assert as_a_job_of_its_own({}, 4, 1) == {}
 
 
 def test_cpus_are_counted_by_affinity_and_by_either_kind_of_cgroup():

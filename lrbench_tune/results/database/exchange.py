@@ -12,6 +12,7 @@ from typing import IO, Any, get_args
 from sqlalchemy import Connection, Table, select
 
 from lrbench_tune.errors import InputError, StorageError
+from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.results.database import rows, schema
 from lrbench_tune.results.record import Role, Status
 from lrbench_tune.text_files import text_lines
@@ -58,11 +59,17 @@ def _write_csv(connection: Connection, file: IO[str]) -> int:
     tasks, results = schema.tasks.c, schema.results.c
     columns = [tasks.name, tasks.dataset, tasks.model, tasks.framework, results.optimizer, results.policy]
     columns += [results.steps, results.seed, results.role, results.status]
-    query = select(*columns, results.metrics).join_from(schema.tasks, schema.results).order_by(tasks.name, results.id)
+    query = select(*columns, results.task_id, results.metrics).join_from(schema.tasks, schema.results)
+    deciding = {
+        row["id"]: rows.task_of(dict(row)).metric for row in connection.execute(select(schema.tasks)).mappings()
+    }
     writer, count = csv.writer(file), 0
-    writer.writerow([*(column.name for column in columns), *_CSV_METRICS])
-    for *cells, metrics in connection.execute(query):
-        writer.writerow([*map(_inert, cells), *map(metrics.get, _CSV_METRICS)])
+    writer.writerow([*(column.name for column in columns), *_CSV_METRICS, "metric", "score"])
+    for *cells, task_id, metrics in connection.execute(query.order_by(tasks.name, results.id)):
+        name = (
+            deciding.get(task_id) if deciding.get(task_id) in metrics or TRAINING_LOSS not in metrics else TRAINING_LOSS
+        )
+        writer.writerow([*map(_inert, cells), *map(metrics.get, _CSV_METRICS), _inert(name), metrics.get(name)])
         count += 1
     return count
 

@@ -25,6 +25,7 @@ class Outputs(NamedTuple):
     metric: Metric | None
     until: int
     says_it_stops_early: bool
+    reason: str = ""  # for taking that score, if its label is not enough
 
 
 def facts_of(
@@ -108,10 +109,11 @@ def _score(outputs: Outputs) -> ScoreFacts | None:
         latest=tuple(rounds[-_LATEST_EVALUATIONS:]),
         ends_after_its_best=bool(scores) and scores["last"].value != scores["best"].value,
         says_it_stops_early=outputs.says_it_stops_early,
+        origin=series.origin,
+        reason=outputs.reason,
     )
 
 
 def _seen(series: list[Series]) -> tuple[SeenScore, ...]:
-    candidates = choice.candidates(series)
-    evidence = {each.name: each.sightings[-1].evidence.replace("\b", "") for each in candidates}
-    return tuple(SeenScore(name, evidence[name]) for name in choice.names(candidates))
+    offered = choice.offered(choice.candidates(series))
+    return tuple(SeenScore(each.name, each.sightings[-1].evidence.replace("\b", "")) for each in offered)

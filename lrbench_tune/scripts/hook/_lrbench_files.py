@@ -59,6 +59,7 @@ class CopyOnWrite:
             if event in _EVENTS:
                 self._on_event(event, arguments)
 
+        @functools.wraps(_real_path)  # so that it can be pickled
         def real_path(path: Any, **options: Any) -> Any:
             """A path that led out by one of the links would no longer be protected."""
             resolved, own = _real_path(path, **options), self._inside(path)

@@ -7,14 +7,15 @@ import sys
 import weakref
 from typing import Any, Callable
 
-from _lrbench_steering import COUNT
+from _lrbench_checkpoints import OLD_COUNT, KnownGroups
 from _lrbench_tools import TraceWriter, wrap
 
 # Takes the optimizer, its groups with their weights, and the update itself.
 ForeignStep = Callable[[Any, Any, Callable[[], Any]], Any]
 
 
-def hook_fastai(foreign_step: ForeignStep, module: Any) -> None:
+def hook_fastai(foreign_step: ForeignStep, groups: KnownGroups, module: Any) -> None:
+    groups.hook(module.Optimizer, lambda optimizer: optimizer.hypers)
     wrap(module, "Optimizer.step", functools.partial(_fastai_step, foreign_step))
 
 
@@ -59,9 +60,10 @@ class _KerasView:
 
     def __init__(self, optimizer: Any, variables: Any) -> None:
         self.recipe_name = f"keras-{type(optimizer).__name__.lower()}"
-        self.calls, self.is_stepping = int(optimizer._iterations.numpy()), False
+        counter = optimizer._iterations if hasattr(optimizer, "_iterations") else optimizer.iterations  # before 3.5
+        self.calls, self.is_stepping = int(counter.numpy()), False
         updates = self.calls // (optimizer.gradient_accumulation_steps or 1)
-        self.param_groups: Any = [{"params": [variable.value for variable in variables], COUNT: updates}]
+        self.param_groups: Any = [{"params": [variable.value for variable in variables], OLD_COUNT: updates}]
         self._rate: Any = None
 
     def own_rate(self, optimizer: Any) -> Any:

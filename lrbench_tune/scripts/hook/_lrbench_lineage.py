@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import fcntl
 import weakref
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from _lrbench_building import name_of
-from _lrbench_tools import TraceWriter, rank
+from _lrbench_tools import TraceWriter, claim_number, rank
 
 _SAMPLED_VALUES, _EARLY_UPDATES = 64, 16
 _NEARER = 0.7
@@ -25,6 +24,10 @@ class Member:
         self.is_resumed = False  # whether its count came from a checkpoint
         self.updates, self.last_update, self.rate_sum = 0, -1, 0.0  # in this process
         self.witness: _Witness | None = None
+
+    def goes_on(self) -> bool:
+        """False if its weights were put back, or drawn anew. It waits for their device."""
+        return not self.witness or self.witness.goes_on()
 
     def may_have_changed(self) -> bool:
         """Whether its updates so far may show more than they did: their number has doubled, or it has thawed."""
@@ -82,7 +85,7 @@ class Lineage:
         role = hash((kind, all_weights, frozenset(map(id, weights))))
         known = (self._trainers.get(id(weight)) for weight in weights)
         _, earlier, earlier_role = next((each for each in known if each and each[0]() is not None), (None, None, 0))
-        follows = earlier if earlier and (not earlier.witness or earlier.witness.goes_on()) else None
+        follows = earlier if earlier and earlier.goes_on() else None
         if follows and not name and role == earlier_role and built.at > follows.last_update:
             member = follows
         else:
@@ -96,7 +99,7 @@ class Lineage:
             self._trace.note(
                 group=member.name,
                 follows=follows and follows.name,
-                is_late=built.at >= self.updates > 0,
+                is_late=built.at >= self.updates > 0 or bool(earlier and not follows),
                 scale=group.get("lr_scale", 1),
                 declared_rate=declared_rate,
                 parameters=sum(weight.numel() for weight in weights),
@@ -131,12 +134,8 @@ class Lineage:
 
     def _claim(self, kind: str, name: str | None) -> str:
         """Groups are numbered by kind in the order of their first steps, across a rank's processes."""
-        with (self._folder / f"groups-{rank()}-{kind}").open("a") as counter:
-            with suppress(OSError):  # some shared file systems have no locks
-                fcntl.flock(counter, fcntl.LOCK_EX)
-            taken = counter.seek(0, 2)
-            number = int(name.rpartition("#")[2]) if name else taken
-            counter.write("." * (number + 1 - taken))
+        wanted = int(name.rpartition("#")[2]) if name else None
+        number = claim_number(self._folder / f"groups-{rank()}-{kind}", wanted)
         return name or f"{kind}#{number}"
 
 

@@ -18,6 +18,7 @@ class Loggers:
     def __init__(self, trace: TraceWriter) -> None:
         self._trace = trace
         self._is_on_other_data = False
+        self._chosen: set[str] = set()
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
         """By the module after whose import each is due. Another library is another row."""
@@ -39,9 +40,24 @@ class Loggers:
         if found:
             self._trace.note(logged=found, source=source, stage=stage)
 
+    def _note_monitors(self, callbacks: Any) -> None:
+        """What its callbacks for checkpoints and early stopping go by is the script's own choice of a score."""
+        for callback in callbacks:
+            name, kind = getattr(callback, "monitor", None), type(callback).__name__
+            if isinstance(name, str) and re.search("Checkpoint|SaveModel|EarlyStopping", kind):
+                comparison = getattr(getattr(callback, "comp", None), "__name__", "")  # fastai's
+                mode = getattr(callback, "mode", None) or {"less": "min", "greater": "max"}.get(comparison)
+                self._note_choice(name, mode, f"its {kind}")
+
+    def _note_choice(self, name: str, mode: str | None, by: str) -> None:
+        if name not in self._chosen:
+            self._chosen.add(name)
+            self._trace.note(monitors=name, mode=mode if mode in ("min", "max") else None, by=by)
+
     def _hook_lightning(self, module: Any) -> None:
         def on_epoch_end(connector: Any) -> None:
             trainer = connector.trainer
+            self._note_monitors(trainer.callbacks)
             if not trainer.sanity_checking:
                 stage = "validation" if trainer.validating else "test" if trainer.testing else ""
                 self._log("Lightning", connector.metrics["callback"], stage)
@@ -63,6 +79,9 @@ class Loggers:
                 self._is_on_other_data = False
 
         def log(trainer: Any, logs: Any, *args: Any, **kwargs: Any) -> None:
+            if name := trainer.args.metric_for_best_model:
+                mode = "max" if trainer.args.greater_is_better else "min"
+                self._note_choice(name if name.startswith("eval_") else f"eval_{name}", mode, "metric_for_best_model")
             suffix = f" on {_OTHER_DATA}" if self._is_on_other_data else ""
             self._log("the Trainer", {f"{name}{suffix}": value for name, value in logs.items()})
 
@@ -70,10 +89,15 @@ class Loggers:
         after(module, "Trainer.log", log)
 
     def _hook_keras(self, module: Any) -> None:
-        after(module, "CallbackList.on_epoch_end", lambda callbacks, epoch, logs=None: self._log("Keras", logs))
+        def on_epoch_end(callbacks: Any, epoch: int, logs: Any = None) -> None:
+            self._note_monitors(each for each in callbacks.callbacks if getattr(each, "save_best_only", True))
+            self._log("Keras", logs)
+
+        after(module, "CallbackList.on_epoch_end", on_epoch_end)
 
     def _hook_fastai(self, module: Any) -> None:
         def after_epoch(recorder: Any) -> None:
+            self._note_monitors(recorder.learn.cbs)
             for name, value in zip(recorder.metric_names[1:], recorder.log[1:]):
                 self._log("fastai", {name: value}, "" if name.startswith("train_") else "validation")
 

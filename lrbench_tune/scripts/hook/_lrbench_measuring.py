@@ -36,7 +36,11 @@ class Measuring:
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
         """By the module after whose import each is due."""
-        actions: dict[str, Callable[[Any], None]] = {"torch": self._hook_torch}
+        actions: dict[str, Callable[[Any], None]] = {
+            "torch": self._hook_torch,
+            "safetensors.torch": lambda module: after(module, "load_file", self._on_load),
+            "torch.distributed.checkpoint": lambda module: after(module, "load", self._on_sharded_load),
+        }
         if self.losses:
             for module, method in _LOSS_SCALERS.items():
                 actions[module] = functools.partial(wrap, dotted=method, around=self.losses.on_scaling)
@@ -66,7 +70,7 @@ class Measuring:
     def _hook_torch(self, torch: Any) -> None:
         self._untraced = getattr(torch, "_disable_dynamo", lambda function: function)(_call)  # for torch.compile
         after(torch, "load", self._on_load)
-        after(torch.optim.Optimizer, "load_state_dict", lambda *_, **__: self._on_restoring("optimizer state"))
+        after(torch.optim.Optimizer, "load_state_dict", self._on_restoring_optimizer)
         after(torch.nn.Module, "load_state_dict", lambda *_, **__: self._on_restoring("weights"))
         if self._gauge or self.losses:
             wrap(torch.autograd, "backward", self._backward)
@@ -102,12 +106,24 @@ class Measuring:
             self._trace.note(evaluates=True)
 
     def _on_load(self, f: Any = None, *args: Any, **kwargs: Any) -> None:
+        f = f or kwargs.get("filename")
         name = f if isinstance(f, (str, os.PathLike)) else getattr(f, "name", None) or getattr(f, "path", "")
         self._last_loaded = str(Path(name).absolute()) if isinstance(name, (str, os.PathLike)) and name else ""
 
-    def _on_restoring(self, what: str) -> None:
+    def _on_sharded_load(self, state_dict: Any, **options: Any) -> None:
+        """It loads into the tensors that it is given."""
+        self._on_load(options.get("checkpoint_id") or options.get("storage_reader"))
+        self._on_restoring("weights")
+
+    def _on_restoring_optimizer(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
+        if not self._has_updated:
+            first: dict[str, Any] = next((each for each in optimizer.state.values() if isinstance(each, dict)), {})
+            self._on_restoring("optimizer state", int(first.get("step", 0)))
+
+    def _on_restoring(self, what: str, steps: int = 0) -> None:
+        """`steps` are those that the optimizer says it has made."""
         if self._last_loaded and not self._has_updated:
-            self._trace.note(loaded=self._last_loaded, what=what)
+            self._trace.note(loaded=self._last_loaded, what=what, steps=steps)
 
 
 def _call(function: Callable[..., None], *args: Any, **kwargs: Any) -> None:

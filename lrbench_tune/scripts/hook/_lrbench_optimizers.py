@@ -17,6 +17,7 @@ from _lrbench_recipe import Substitution
 from _lrbench_steering import Steering
 from _lrbench_steps import Step
 from _lrbench_tools import TraceWriter, after, wrap
+from _lrbench_variation import Variation
 
 _GRAPH = (
     "It captures optimizer.step() in a CUDA graph, whose replays would keep one rate. Step the optimizer outside the "
@@ -31,6 +32,7 @@ class Optimizers:
         self._steering = Steering(self._lineage, Asker(trace, folder), self._substitution, folder, settings)
         self._describes = settings["describes"]
         self.measuring = Measuring(trace, settings, self._steering.on_count)
+        self.variation = Variation(settings["further_seed"]) if settings["further_seed"] else None
         self._open: list[tuple[Any, Step | None]] = []  # each with the frame of torch's wrapper of `step`
         self._described: weakref.WeakSet[Any] = weakref.WeakSet()
         self._kinds: set[tuple[str, int]] = set()
@@ -45,7 +47,9 @@ class Optimizers:
             "torch.distributed.fsdp.sharded_grad_scaler": self._hook_sharded_scaler,
             "deepspeed.runtime.engine": lambda module: wrap(module, "DeepSpeedEngine._take_model_step", self._engine),
             "keras.src.optimizers.base_optimizer": functools.partial(hook_keras, self._foreign_step, self._trace),
-            "fastai.optimizer": functools.partial(hook_fastai, self._foreign_step),
+            "fastai.optimizer": functools.partial(hook_fastai, self._foreign_step, self._steering.groups),
+            "torch.distributed.checkpoint.state_dict": lambda module: wrap(module, "_init_optim_state", self._unseen),
+            "torch._dynamo.eval_frame": _keep_step_hooks,
         }
 
     def updates(self) -> int:
@@ -59,6 +63,7 @@ class Optimizers:
         self._cuda = torch.cuda
         hooks.register_optimizer_step_pre_hook(self._before_step)
         hooks.register_optimizer_step_post_hook(self._after_step)
+        self._steering.groups.hook(hooks.Optimizer, lambda optimizer: optimizer.param_groups)
         after(hooks, "Optimizer.add_param_group", self._lineage.on_new_group)
         after(getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler, "update", self._on_scaling)
         self._trace.note(torch=True)
@@ -74,7 +79,7 @@ class Optimizers:
         if step is None:
             return None
         if len(self._open) == 1 and not self._in_engine:
-            self.measuring.before_update(optimizer)
+            self._before_update(optimizer)
         step.hold()
         closure = kwargs.get("closure") or (args[1] if len(args) > 1 else None)
         if not callable(closure):
@@ -94,6 +99,19 @@ class Optimizers:
         if kwargs.get("closure"):
             return args, {**kwargs, "closure": closure_under_own_rates}
         return (args[0], closure_under_own_rates, *args[2:]), kwargs
+
+    def _before_update(self, optimizer: Any) -> None:
+        self.measuring.before_update(optimizer)
+        if self.variation:
+            self.variation.before_update()
+
+    def _unseen(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        """A step at a rate of 0, by which torch only creates an optimizer's state, is no update."""
+        self._substitution.is_stepping = True
+        try:
+            return original(*args, **kwargs)
+        finally:
+            self._substitution.is_stepping = False
 
     def _after_step(self, optimizer: Any, args: Any, kwargs: Any) -> None:
         if self._substitution.is_stepping:
@@ -199,7 +217,7 @@ class Optimizers:
         if optimizer not in self._described:
             self._describe(optimizer)
         self._substitution.check_keeps(optimizer)
-        self.measuring.before_update(optimizer)
+        self._before_update(optimizer)
         step = Step(self._steering, optimizer, groups)
         step.hold()
         try:
@@ -208,6 +226,22 @@ class Optimizers:
         finally:
             step.release()
         return result
+
+
+def _keep_step_hooks(module: Any) -> None:
+    """When it first compiles anything, torch 2.0 takes the hooks off its optimizers' steps."""
+    optim = sys.modules["torch"].optim
+
+    def patch(original: Callable[..., Any]) -> None:
+        original()
+        module.TorchPatcher.patch = staticmethod(lambda: None)  # it is meant to act once
+        for kind in vars(optim).values():
+            if isinstance(kind, type) and issubclass(kind, optim.Optimizer) and kind is not optim.Optimizer:
+                kind.step = optim.Optimizer.profile_hook_step(kind.step)  # type: ignore[attr-defined]
+                kind.step.hooked = True  # type: ignore[attr-defined]
+
+    if sys.modules["torch"].__version__.startswith("2.0."):
+        wrap(module, "TorchPatcher.patch", patch)
 
 
 def _is_inside(frame: Any, outer: Any) -> bool:

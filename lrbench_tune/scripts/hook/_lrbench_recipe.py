@@ -9,6 +9,7 @@ import weakref
 from typing import Any
 
 from _lrbench_building import name_of, optim_module
+from _lrbench_moments import lend_state
 
 # With no gradients, these leave their weights alone. Others, such as L-BFGS and wrappers that average, do not.
 _CAN_STAND_ASIDE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop", "SparseAdam")
@@ -106,6 +107,7 @@ class Substitution:
             trained.grad = gradient if scale is None else gradient / scale
             if trained is not weight:  # the script may have changed it
                 trained.copy_(trained.where(trained.to(weight.dtype) == weight, weight.detach().float()))
+        lend_state(optimizer, substitute, [weight for weight in weights if weight not in self._masters])
         self.is_stepping = True
         try:
             substitute.step()

@@ -1,55 +1,69 @@
-"""Seeding Python, NumPy and torch before the script starts, and shifting the seeds that it sets itself."""
+"""Seeding Python, NumPy and torch before the script starts, so that trials of an unseeded script start alike."""
 
 from __future__ import annotations
 
-import itertools
-import numbers
+import os
 import random
+import sys
+import zlib
 from pathlib import Path
 from typing import Any, Callable
 
-from _lrbench_tools import rank, wrap
+from _lrbench_tools import claim_number, rank, wrap
 
-_APART = 1_000_003  # so that a shifted seed does not meet `seed + rank`, or the script's next fold
+_PARENTS = "lrbench_tune_seed"  # a key of the data that multiprocessing sends to a new process
 
 
 class Seeds:
-    """A `shift` of 0 leaves the script's own seeds as they are. Generators that it seeds apart are never shifted."""
+    """Processes that would differ without a seed still differ: each has its own place in the tree of processes."""
 
-    def __init__(self, seed: int, shift: int, folder: Path) -> None:
-        # Ranks differ, as they would unseeded, and so do trainings that follow one another.
-        earlier = sum(file.stat().st_size for file in folder.glob(f"groups-{rank()}-*"))
-        self._seed, self._shift = (1 + seed * _APART + rank() * 1009 + earlier) % 2**32, shift * _APART
+    def __init__(self, seed: int, folder: Path) -> None:
+        program = zlib.crc32(Path(sys.argv[0]).name.encode(errors="replace"))
+        self._place: tuple[int, ...] = (seed, rank(), program, claim_number(folder / f"starts-{rank()}-{program}"))
+        self._children = self._generators = 0
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        self._take_over(random, "seed")
-        return {"numpy.random": self._hook_numpy, "torch": self._hook_torch}
+        """By the module after whose import each is due."""
+        random.seed(self._seed)
+        os.register_at_fork(before=self._count_child, after_in_child=self._become_child)
+        return {
+            "numpy.random": self._hook_numpy,
+            "torch": self._hook_torch,
+            "multiprocessing.spawn": self._hook_spawning,
+        }
+
+    @property
+    def _seed(self) -> int:
+        return zlib.crc32(repr(self._place).encode())
+
+    def _count_child(self) -> None:
+        self._children += 1
+
+    def _become_child(self) -> None:
+        self._place += (self._children,)
 
     def _hook_numpy(self, module: Any) -> None:
-        counter = itertools.count()
-
         def seeded(original: Callable[..., Any], seed: Any = None) -> Any:
-            return original([self._seed, next(counter)] if seed is None else seed)
+            self._generators += 1
+            return original([self._seed, self._generators] if seed is None else seed)
 
-        self._take_over(module, "seed")
+        module.seed(self._seed)
         wrap(module, "default_rng", seeded)
 
     def _hook_torch(self, torch: Any) -> None:
         torch.default_generator.manual_seed(self._seed)
         torch.cuda.manual_seed_all(self._seed)
-        if self._shift:
-            for name in ("manual_seed", "cuda.manual_seed", "cuda.manual_seed_all"):
-                wrap(torch, name, self._shifted)
-            torch.random.manual_seed = torch.manual_seed
 
-    def _take_over(self, module: Any, name: str) -> None:
-        getattr(module, name)(self._seed)
-        if self._shift:
-            wrap(module, name, self._shifted)
+    def _hook_spawning(self, module: Any) -> None:
+        def send(original: Callable[..., Any], name: str) -> Any:
+            self._count_child()
+            return {**original(name), _PARENTS: (*self._place, self._children)}
 
-    def _shifted(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        def shift(seed: Any) -> Any:
-            return (int(seed) + self._shift) % 2**32 if isinstance(seed, numbers.Integral) else seed
+        def receive(original: Callable[..., Any], data: dict[str, Any]) -> Any:
+            self._place = data.get(_PARENTS, self._place)
+            if "torch" not in sys.modules:  # else a fork server has run the script's top, which may set seeds
+                random.seed(self._seed)
+            return original(data)
 
-        named = {name: shift(value) if name in ("seed", "a") else value for name, value in kwargs.items()}
-        return original(*map(shift, args[:1]), *args[1:], **named)
+        wrap(module, "get_preparation_data", send)
+        wrap(module, "prepare", receive)

@@ -27,8 +27,8 @@ class Step:
             member = steering.member(self.optimizer, group, weights, own if is_plain else number(own))
             if weights:  # ZeRO 3 steps with all groups empty but one
                 held.append((group, member, own if is_plain else _copy(own)))
-        steering.settle([(group, member) for group, member, _ in held])
-        self._held = [(group, member, own, steering.rate(member, group)) for group, member, own in held]
+        steering.settle([member for _, member, _ in held])
+        self._held = [(group, member, own, steering.rate(member)) for group, member, own in held]
         for group, _, _, rate in self._held:
             if rate is not None:
                 _set(group, rate)
@@ -63,9 +63,9 @@ class Step:
         self.read_back()
         assert self._used is not None
         fields = []
-        for (group, member, _, _), used in zip(self._held, self._used):
+        for (_, member, _, _), used in zip(self._held, self._used):
             if counted is None or member not in counted:
-                fields.append(self._steering.count(member, group, used))
+                fields.append(self._steering.count(member, used))
         if counted is not None:
             counted.update(member for _, member, _, _ in self._held)
         if fields:

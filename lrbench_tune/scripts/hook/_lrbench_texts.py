@@ -8,12 +8,13 @@ from __future__ import annotations
 import builtins
 import io
 import os
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Callable
 
-from _lrbench_tools import TraceWriter, after, wrap
+from _lrbench_tools import TraceWriter, after, rank, wrap
 
 _LOGS = (".csv", ".tsv", ".jsonl", ".ndjson", ".log", ".txt", ".out")
 _DOCUMENTS = (".json", ".ipynb")  # read from the disk, at the end
@@ -26,15 +27,28 @@ class Texts:
         self._trace, self._updates, self._log = trace, updates, log
         self._read_first: set[str] = set()
         self._written: set[str] = set()
+        self._into_the_log: list[Any] = []  # standard streams
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
         wrap(io, "open", self._open)
         builtins.open = io.open = _Unbound(io.open)
         for stream in (sys.stdout, sys.stderr):
             with suppress(OSError, AttributeError, ValueError):
-                if not os.path.samestat(os.fstat(stream.fileno()), Path(self._log).stat()):  # a file, or a pipe
+                if os.path.samestat(os.fstat(stream.fileno()), Path(self._log).stat()):
+                    self._into_the_log.append(stream)
+                else:  # a file, or a pipe
                     after(stream, "write", self._tap(None))
-        return {"ipykernel.iostream": self._hook_notebook}
+        self._mark_rank()
+        return {
+            "ipykernel.iostream": self._hook_notebook,
+            "torch.distributed.distributed_c10d": lambda module: after(module, "_update_default_pg", self._mark_rank),
+        }
+
+    def _mark_rank(self, *args: Any) -> None:
+        """All ranks print into one log, so those after the first begin each line with their number."""
+        while rank() and self._into_the_log:
+            stream = self._into_the_log.pop()
+            stream.write = _marking(stream.write, f"[rank{rank()}]: ")
 
     def _hook_notebook(self, module: Any) -> None:
         tap = self._tap(None)
@@ -115,6 +129,19 @@ class _Unbound:
 
     def __reduce__(self) -> str:
         return "open"
+
+
+def _marking(write: Callable[[str], Any], mark: str) -> Callable[[str], int]:
+    pending = ""
+
+    def write_whole_lines(text: str) -> int:
+        nonlocal pending
+        *lines, pending = re.split(r"[\r\n]", pending + text)
+        if marked := [line if line.startswith(mark) else mark + line for line in lines if line]:
+            write("\n".join(["", *marked, ""]))  # another rank may be in the middle of a line
+        return len(text)
+
+    return write_whole_lines
 
 
 def _beginning(plain_open: Callable[..., Any], path: str, whole: bool) -> str:

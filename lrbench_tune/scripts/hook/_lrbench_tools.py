@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import fcntl
 import functools
 import json
 import os
 import sys
 import time
+import types
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Callable
 
-TRACE = "trace"
+TRACE, PROCESSES = "trace", "processes"
 
 
 class TraceWriter:
@@ -58,8 +61,25 @@ def rank() -> int:
     distributed = sys.modules.get("torch.distributed")
     if distributed and getattr(distributed, "is_initialized", bool)():
         return int(distributed.get_rank())
-    named = os.environ.get("RANK") or os.environ.get("SLURM_PROCID", "")
+    named = os.environ.get("RANK") or os.environ.get("LOCAL_RANK") or os.environ.get("SLURM_PROCID", "")
     return int(named) if named.isdecimal() else 0
+
+
+def claim_number(file: Path, wanted: int | None = None) -> int:
+    """The next number that no process has had from that file, or the one `wanted`. Its size is the count."""
+    with file.open("a") as counter:
+        with suppress(OSError):  # some shared file systems have no locks
+            fcntl.flock(counter, fcntl.LOCK_EX)
+        taken = counter.seek(0, os.SEEK_END)
+        number = taken if wanted is None else wanted
+        counter.write("." * (number + 1 - taken))
+    return number
+
+
+def register_process(folder: Path) -> None:
+    """So that it can be found even if it overwrites its environment, as setproctitle does."""
+    with suppress(OSError), (folder / f"{PROCESSES}-{os.uname().nodename}").open("a") as file:
+        file.write(f"{os.getpid()} {time.time()}\n")
 
 
 def wrap(owner: Any, dotted: str, around: Callable[..., Any]) -> None:
@@ -74,6 +94,10 @@ def wrap(owner: Any, dotted: str, around: Callable[..., Any]) -> None:
     def wrapper(*args: Any, **kwargs: Any) -> Any:
         return around(original, *args, **kwargs)
 
+    if isinstance(owner, types.ModuleType):  # pickle finds a function by where it says that it is
+        wrapper.__module__, wrapper.__qualname__ = owner.__name__, name
+    elif isinstance(owner, type):
+        wrapper.__module__, wrapper.__qualname__ = owner.__module__, f"{owner.__qualname__}.{name}"
     setattr(owner, name, wrapper)
 
 

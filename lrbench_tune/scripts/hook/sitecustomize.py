@@ -39,12 +39,12 @@ class _AfterImport:
 
 def _install(folder: Path) -> None:
     from _lrbench_files import CopyOnWrite
-    from _lrbench_launchers import Launchers
+    from _lrbench_launchers import Gpus, Ports
     from _lrbench_loggers import Loggers
     from _lrbench_optimizers import Optimizers
     from _lrbench_seeds import Seeds
     from _lrbench_texts import Texts
-    from _lrbench_tools import TraceWriter, wrap
+    from _lrbench_tools import TraceWriter, register_process, wrap
     from _lrbench_uploads import Uploads
 
     try:
@@ -55,16 +55,21 @@ def _install(folder: Path) -> None:
     shims, path = str(folder / "bin"), os.environ.get("PATH", os.defpath)
     if shims not in path.split(os.pathsep):  # the shim that started this Python took them off, to find the real one
         os.environ["PATH"] = f"{shims}{os.pathsep}{path}"
+    register_process(folder)
+    os.register_at_fork(after_in_child=lambda: register_process(folder))
     trace = TraceWriter(folder, settings["log"], settings["host"])
     optimizers = Optimizers(trace, folder, settings)
     parts: list[Any] = [optimizers, optimizers.measuring]
     if settings["seed"] is not None:
-        parts.append(Seeds(settings["seed"], settings["seed_shift"], folder))
+        parts.append(Seeds(settings["seed"], folder))
+    if optimizers.variation:
+        parts.append(optimizers.variation)
     if settings["root"]:  # a trial, unlike `apply`
         if not settings["uploads"]:
             parts.append(Uploads(trace, folder))
         parts.append(CopyOnWrite(settings["root"], settings["shared"], trace.note, settings["home"]))
-        parts += [Loggers(trace), Texts(trace, optimizers.updates, settings["log"]), Launchers()]
+        parts += [Loggers(trace), Texts(trace, optimizers.updates, settings["log"])]
+        parts += [Ports(folder), Gpus(trace, settings["gpus"])]
         wrap(os, "get_terminal_size", _usual_terminal)
     actions: dict[str, list[Callable[[Any], None]]] = {}
     for part in parts:

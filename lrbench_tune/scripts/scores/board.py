@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 
 from lrbench_tune.metrics import Metric
@@ -15,11 +15,12 @@ from lrbench_tune.scripts.scores.files import Files
 from lrbench_tune.scripts.scores.lines import COLOUR, Lines
 from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.scores.logged import REPORT, Logged
-from lrbench_tune.scripts.scores.series import Series, Sighting, Source
+from lrbench_tune.scripts.scores.output import Output
+from lrbench_tune.scripts.scores.series import OF_ANOTHER_RANK, Series, Sighting, Source
 from lrbench_tune.scripts.trace import Trace
 
 PRINTED = "its output"
-_LINE = re.compile(rb"[^\r\n]*[\r\n]")
+_OF_A_RANK = re.compile(r"\[rank([1-9]\d*)\]: ")  # as the hook marks the lines of all ranks but the first
 _EARLY_STOP = re.compile(r"(?i)early[ _-]?stop|stop(?:ping|ped)? early|patience.*(?:reached|exceeded|exhausted)")
 _MOST_SERIES = 2000
 
@@ -28,8 +29,9 @@ class Scoreboard:
     """With a `kept` series, which the baseline showed to be the score, the others are not stored."""
 
     def __init__(self, folder: Path, directory: Path, metric: Metric | None, kept: SeriesKey | None = None) -> None:
-        self._output, self.output_size, self._kept = folder / OUTPUT, 0, kept
-        self._printed, self._files = Lines(metric, PRINTED), Files(metric, directory)
+        self._metric, self._kept = metric, kept and kept._replace(strand="")
+        self.output = Output(folder / OUTPUT, kept.label if kept else metric.name if metric else "")
+        self._printed, self._files = {PRINTED: Lines(metric, PRINTED)}, Files(metric, directory)
         self._logged = Logged(metric.name if metric else "reported")
         self._sources: list[Source] = [self._logged, self._files]
         self.series: dict[SeriesKey, Series] = {}
@@ -41,34 +43,45 @@ class Scoreboard:
     def read(self, trace: Trace, to_the_end: bool = False) -> None:
         trace.read()
         rounds = trace.main.rounds
-        lines = list(self._new_lines(to_the_end))
+        unread = self.output.unread_size()
         trace.read()  # so that it covers every line
         main = trace.main
         for event in trace.new_outputs():
             for source in self._sources:
                 self._add(source.read(event))
-        for offset, line in lines:
-            self._add(self._read_line(line, main.rounds_before(offset)))
+        for after, line in self.output.new_lines(unread, main.rounds_before, to_the_end):
+            self._add(self._read_line(line, after))
         if to_the_end:
             self._add(self._files.read_documents())
         self.settled = main.rounds + 1 if to_the_end else rounds
 
     def literals(self) -> list[LiteralLabel]:
-        return [lines.literal for lines in (self._printed, *self._files.texts) if lines.literal]
+        return [lines.literal for lines in (*self._printed.values(), *self._files.texts) if lines.literal]
 
     def unread_rounds(self, series: Series) -> list[int]:
         """Those after which its source grew too long to be read whole, and in whose part that was read it is not."""
         return sorted(self._files.cuts[series.key.source] - {0, *(each.after for each in series.sightings)})
 
     def _read_line(self, line: str, after: int) -> Iterable[Sighting]:
-        if line.startswith(REPORT_MARK):
-            values = json.loads(line.removeprefix(REPORT_MARK))
-            return self._logged.read({"logged": values, "source": REPORT, "stage": "", "after": after})
+        rank = _OF_A_RANK.match(line)
+        text = line[rank.end() :] if rank else line
+        if text.startswith(REPORT_MARK):
+            event = {
+                "logged": json.loads(text.removeprefix(REPORT_MARK)),
+                "source": REPORT,
+                "stage": "",
+                "after": after,
+            }
+            source = f"{OF_ANOTHER_RANK} {rank[1]}, by {REPORT}" if rank else REPORT
+            return (each._replace(key=each.key._replace(source=source)) for each in self._logged.read(event))
         if not line.strip():
             return ()
         self.excerpt.add(COLOUR.sub("", line))
         self.says_it_stops_early |= bool(after and _EARLY_STOP.search(line))
-        return self._printed.read(line, after)
+        source = f"{OF_ANOTHER_RANK} {rank[1]}" if rank else PRINTED
+        if source not in self._printed:
+            self._printed[source] = Lines(self._metric, source)
+        return self._printed[source].read(text, after)
 
     def _add(self, sightings: Iterable[Sighting]) -> None:
         """They come from one line or one call, and any finite loss among them shows that the training lives."""
@@ -79,23 +92,10 @@ class Scoreboard:
                 losses.append(each)
             has_room = len(self.series) < _MOST_SERIES or labels.is_score(key.label) or key.is_literal
             if key not in self.series and (key == self._kept if self._kept else has_room):
-                self.series[key] = Series(key)
+                self.series[key] = Series(key, self._files.origin(key.source))
             if key in self.series:
                 self.series[key].add(each)
         if any(math.isfinite(each.value) for each in losses):
             self.lost_rounds.clear()
         else:
             self.lost_rounds.update(each.after for each in losses)
-
-    def _new_lines(self, to_the_end: bool) -> Iterator[tuple[int, str]]:
-        """Each with the offset of its end. A line is read only once it is whole."""
-        with self._output.open("rb") as file:
-            file.seek(self.output_size)
-            rest = b""
-            while chunk := file.read(1 << 20) or (b"\n" if to_the_end and rest else b""):
-                rest += chunk
-                whole = max(rest.rfind(b"\n"), rest.rfind(b"\r")) + 1
-                for line in _LINE.findall(rest, 0, whole):
-                    self.output_size += len(line)
-                    yield self.output_size, line.decode(errors="replace")
-                rest = rest[whole:]

@@ -3,13 +3,25 @@
 import difflib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
-from lrbench_tune.metrics import Metric, customary_mode
+from lrbench_tune.metrics import Metric, Mode, customary_mode
 from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts.scores import labels
-from lrbench_tune.scripts.scores.series import Series, Trust
+from lrbench_tune.scripts.scores.series import OF_ANOTHER_RANK, Series, Trust
+from lrbench_tune.scripts.scores.strands import split
+from lrbench_tune.scripts.trace import Event
 
+EVALUATIONS_FOR_A_DIRECTION = 6
 _MOST_NAMED = 8
+
+
+class Reasoned(NamedTuple):
+    """A score that is taken for a `reason` other than its label."""
+
+    series: Series
+    mode: Mode
+    reason: str
 
 
 def asked_for(metric: Metric, all_series: Iterable[Series]) -> list[Series]:
@@ -54,7 +66,7 @@ def chosen(all_series: Iterable[Series], is_reinforcement_learning: bool = False
     valid = [
         each
         for each in series
-        if each.key.data == "validation" and not each.is_per_batch and each.last and not each.last.doubt
+        if each.key.data == "validation" and _is_one_evaluation(each) and each.last and not each.last.doubt
     ]
     present = [each for each in valid if not each.key.is_record]
     by_label = [each for each in present if labels.data_set(each.key.label) or each.trust == Trust.FRAMEWORK]
@@ -67,6 +79,31 @@ def chosen(all_series: Iterable[Series], is_reinforcement_learning: bool = False
     if quantity is None and len(quantities) != 1:
         return None
     return most_trusted([each for each in pool if quantity in (None, labels.quantity(each.key.label))])
+
+
+def monitored(all_series: Iterable[Series], monitors: Sequence[Event]) -> Reasoned | None:
+    """The held-out score that the script itself goes by, for its checkpoints or to stop."""
+    logged = [each for each in all_series if each.trust == Trust.FRAMEWORK and each.key.data in ("validation", "test")]
+    for event in monitors:
+        found = [each for each in logged if each.key.label == event["monitors"] and _last_round(each)]
+        if found and (mode := event["mode"] or customary_mode(event["monitors"])):
+            return Reasoned(found[0], mode, f"{event['by']} does")
+    return None
+
+
+def bare_pair(all_series: Iterable[Series]) -> tuple[Series, Series] | None:
+    """Figures such as `Train: 0.9, Val: 0.8`, whose labels name their data and not what they measure."""
+    bare = {each.key.data: each for each in all_series if each.sightings and not labels.quantity(each.key.label)}
+    return (bare["train"], bare["validation"]) if {"train", "validation"} <= bare.keys() else None
+
+
+def by_its_twin(train: Series, validation: Series) -> Reasoned | None:
+    """Better is the way that both have gone, since the model surely learns its training data."""
+    moves = [each.sightings[-1].value - each.sightings[0].value for each in (train, validation)]
+    if len(validation.sightings) < EVALUATIONS_FOR_A_DIRECTION or not moves[0] * moves[1] > 0:
+        return None
+    reason = f"it {'rose' if moves[0] > 0 else 'fell'} with {train.name!r} while the model learned"
+    return Reasoned(validation, "max" if moves[0] > 0 else "min", reason)
 
 
 def candidates(all_series: Iterable[Series]) -> list[Series]:
@@ -91,13 +128,18 @@ def most_trusted(series: Sequence[Series]) -> Series:
 
     def flaws(each: Series) -> tuple[bool, ...]:
         in_doubt, is_stale = bool(each.last and each.last.doubt), not is_about(_last_round(each), latest)
-        return each.trust == Trust.PROGRESS_BAR, in_doubt, each.is_per_batch, is_stale
+        is_of_another_rank = each.key.source.startswith(OF_ANOTHER_RANK)
+        return each.trust == Trust.PROGRESS_BAR, is_of_another_rank, in_doubt, each.is_per_batch, is_stale
 
-    return min(series, key=lambda each: (flaws(each), each.trust, each.key.is_literal))
+    def rank_order(each: Series) -> str:
+        """Whichever rank prints first, the same one is read."""
+        return each.key.source if each.key.source.startswith(OF_ANOTHER_RANK) else ""
+
+    return min(series, key=lambda each: (flaws(each), each.trust, each.key.is_literal, rank_order(each)))
 
 
-def names(series: Iterable[Series], like: str = "") -> list[str]:
-    """As --metric takes them: the nearest to `like`, or else those of validation data, first."""
+def offered(series: Iterable[Series], like: str = "") -> list[Series]:
+    """One for each name that --metric would take: the nearest to `like`, or else those of validation data, first."""
 
     def order(each: Series) -> tuple[float, int, bool, int]:
         likeness = difflib.SequenceMatcher(None, like.lower(), each.name.lower()).ratio()
@@ -105,7 +147,17 @@ def names(series: Iterable[Series], like: str = "") -> list[str]:
         return -likeness, data, each.is_per_batch, each.trust
 
     usable = (each for each in series if each.last and not each.last.doubt)
-    return list(dict.fromkeys(each.name for each in sorted(usable, key=order)))[:_MOST_NAMED]
+    by_name: dict[str, Series] = {}
+    for each in sorted(usable, key=order)[: 4 * _MOST_NAMED]:
+        for option in split(each).strands or [each]:
+            by_name.setdefault(option.name, option)
+    return list(by_name.values())[:_MOST_NAMED]
+
+
+def _is_one_evaluation(series: Series) -> bool:
+    """Unlike a figure for each of its batches, or two under one label."""
+    usual = split(series).usual
+    return bool(usual and not usual.is_per_batch)
 
 
 def _is_unknown_evaluation(series: Series) -> bool:

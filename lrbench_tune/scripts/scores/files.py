@@ -16,9 +16,11 @@ from typing import Any
 from lrbench_tune.metrics import Metric
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.scores.lines import Lines
-from lrbench_tune.scripts.scores.numerals import value_of
+from lrbench_tune.scripts.scores.numerals import value_of, with_decimal_points
 from lrbench_tune.scripts.scores.series import Sighting, Trust, key_of
 from lrbench_tune.scripts.trace import Event
+
+Words = frozenset[str]
 
 REDIRECTED = "its redirected output"
 _LARGEST_DOCUMENT = 16 << 20
@@ -34,6 +36,11 @@ class Files:
         self._logs: dict[str | None, _Log] = {None: _Log(metric, "")}
         self._documents: dict[str, Event] = {}
         self.cuts: dict[str, set[int]] = defaultdict(set)  # by source, the rounds after which not all was passed on
+
+    def origin(self, source: str) -> str:
+        """The name of the file, if that source is one."""
+        paths = (*filter(None, self._logs), *self._documents)
+        return next((self._name(path) for path in paths if _source_of(path) == source), source)
 
     @property
     def texts(self) -> list[Lines]:
@@ -88,25 +95,27 @@ class _Log:
 
     def __init__(self, metric: Metric | None, name: str) -> None:
         path = Path(name)
-        self._name, self.source = name, re.sub(r"\d+", "#", path.name) or REDIRECTED
+        self._name, self.source = name, _source_of(name)
         self._data = labels.data_set(path.stem) if path.suffix in (".csv", ".tsv", ".json", ".jsonl") else ""
         self._is_table = path.suffix in (".csv", ".tsv")
         self.lines = Lines(metric, self.source, name)
         self._heading: list[str] = []
+        self._delimiter = ","
         self._written: Counter[str] = Counter()
         self._repeats: Counter[str] = Counter()  # lines that it held before it was written anew
 
     def open(self, old: str, appends: bool) -> None:
         if appends:
-            self._heading = self._heading or next(map(_cells, old.splitlines()), [])
+            if old and not self._heading:
+                self._heading, self._delimiter = self._cells(old.splitlines()[0])
         else:
             self._repeats, self._written = self._written | Counter(old.splitlines()), Counter()
 
     def read(self, line: str, after: int) -> Iterator[Sighting]:
         self._written[line] += 1
-        cells = _cells(line) if self._is_table else []
+        cells, delimiter = self._cells(line) if self._is_table else ([], "")
         if cells and all(value_of(cell) is None for cell in cells) and len(cells) >= len(self._heading):
-            self._heading = cells
+            self._heading, self._delimiter = cells, delimiter
         elif self._written[line] <= self._repeats[line]:
             return
         elif cells and len(cells) == len(self._heading):
@@ -117,13 +126,23 @@ class _Log:
             yield from self.lines.read(line, after)
 
     def fields(self, content: Any, after: int) -> Iterator[Sighting]:
-        for label, value, data in _numbers(content, "", self._data):
+        for label, value, data, words in _numbers(content, "", self._data, frozenset()):
             evidence = f"{label} = {value!r}, in {self._name}"
-            yield Sighting(key_of(self.source, label, data), value, after, evidence, Trust.FIELD, is_row=True)
+            yield Sighting(key_of(self.source, label, data), value, after, evidence, Trust.FIELD, True, context=words)
+
+    def _cells(self, line: str) -> tuple[list[str], str]:
+        """And their delimiter. A row has its heading's, however many commas its numbers hold."""
+        ways = {delimiter: _split(line, delimiter) for delimiter in (self._delimiter, "\t", ";", ",")}
+        fitting = (each for each, cells in ways.items() if len(cells) == len(self._heading) > 1)
+        delimiter = next(fitting, None) or next((each for each in "\t;" if len(ways[each]) > 1), ",")
+        return with_decimal_points(ways[delimiter]), delimiter
 
 
-def _cells(line: str) -> list[str]:
-    delimiter = max(",\t;", key=line.count)
+def _source_of(path: str) -> str:
+    return re.sub(r"\d+", "#", Path(path).name) or REDIRECTED
+
+
+def _split(line: str, delimiter: str) -> list[str]:
     with suppress(csv.Error):
         return [cell.strip() for cell in next(csv.reader([line.lstrip("\ufeff")], delimiter=delimiter), [])]
     return []
@@ -135,24 +154,25 @@ def _json_object(line: str) -> Any:
     return None
 
 
-def _numbers(content: Any, label: str, data: str) -> Iterator[tuple[str, float, str]]:
-    """Nested keys are joined by slashes. A row may name its data set, or its quantity, in a field."""
+def _numbers(content: Any, label: str, data: str, words: Words) -> Iterator[tuple[str, float, str, Words]]:
+    """Nested keys are joined by slashes. A row may name its data set, its quantity or more in its fields of text."""
     if isinstance(content, dict):
         said = defaultdict(str, {str(key).lower(): value for key, value in content.items() if isinstance(value, str)})
         data = next(filter(None, (labels.data_set(said[field]) for field in _DATA_FIELDS)), data)
         named = next(filter(None, (said[field] for field in _NAME_FIELDS)), None)
+        words = labels.telling_words(" ".join(text for text in said.values() if value_of(text) is None))
         for key, value in content.items():
             name = named if named and str(key).lower() == "value" else key
-            yield from _numbers(value, f"{label}/{name}" if label else str(name), data)
+            yield from _numbers(value, f"{label}/{name}" if label else str(name), data, words)
     elif isinstance(content, list):
         for each in content:
-            yield from _numbers(each, "" if isinstance(each, dict) else label, labels.data_set(label) or data)
+            yield from _numbers(each, "" if isinstance(each, dict) else label, labels.data_set(label) or data, words)
     elif isinstance(content, str):
         value = value_of(re.sub(r"^tensor\((.*?)[,)].*", r"\1", content))
         if value is not None and label:
-            yield label, value, data
+            yield label, value, data, words
     elif isinstance(content, int | float) and not isinstance(content, bool) and label:
-        yield label, float(content), data
+        yield label, float(content), data, words
 
 
 def _printed_in(notebook: Any) -> Iterator[str]:

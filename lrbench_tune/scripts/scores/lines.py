@@ -22,6 +22,7 @@ _BAR = re.compile(
     r"[|\[][ =>.-]*[#█-▏=][ #█-▏=>.-]*[|\]]|[━─╸╺█]{3,})"
     r"(?:\s*[\d.]+\w?/[\d.?]+\w?)?(?:\s*\[?[\d:]+<[\d:?]+,?)?(?:\s*[\d.?]+\s*(?:it/s|s/it)\]?)?(?:\s*[\d.:<s]+s\s*$)?"
 )
+_SAYS_ONLY_EVAL = re.compile(r"(?i)eval(?:uation)?[ _/](?!val|dev).*")  # as a script calls whatever it scores
 _SPEED = re.compile(r"\d\s*(?:it/s|s/it)")
 _LONGEST_LINE, _LONGEST_EVIDENCE = 10_000, 160
 
@@ -32,6 +33,7 @@ class Lines:
     def __init__(self, metric: Metric | None, source: str, place: str = "") -> None:
         self.literal = LiteralLabel(metric) if metric else None
         self._source, self._place, self._tables = source, place, Tables(metric.name if metric else None)
+        self._heading = 0, ""  # the last line that held no score, and the rounds before it
 
     def read(self, raw: str, after: int) -> Iterator[Sighting]:
         raw = COLOUR.sub("", raw[:_LONGEST_LINE])
@@ -40,14 +42,23 @@ class Lines:
         for label, value, data in self._tables.read(line):
             evidence = f"the column {label} of {self._quoted(line, 0)}"
             yield Sighting(key_of(self._source, label, data), value, after, evidence, Trust.COLUMN)
-        for found in _LABELLED.finditer(line):
-            key = key_of(self._source, _trimmed(found["label"]), data_around(found))
+        labelled = [(_trimmed(found["label"]), found) for found in _LABELLED.finditer(line)]
+        is_under_test = labels.data_sets(self._heading_at(after))[-1:] == ["test"]
+        for label, found in labelled:
+            key = key_of(self._source, label, data_around(found))
+            if is_under_test and _SAYS_ONLY_EVAL.fullmatch(label):
+                key = key._replace(data="test")
             yield self._sighting(key, found, "value", after, trust)
         if self.literal:
             for found in self.literal.find(raw if self.literal.is_pattern else line):
                 key = SeriesKey(self._source, self.literal.name, "", follows_a_record_word(found), is_literal=True)
                 sighting = self._sighting(key, found, 1, after, trust, may_have_rival=not self.literal.is_pattern)
                 yield sighting._replace(sense=self.literal.sense(found))
+        if not any(labels.is_score(label) or labels.data_set(label) for label, _ in labelled) and line.strip():
+            self._heading = after, line[:_LONGEST_EVIDENCE]
+
+    def _heading_at(self, after: int) -> str:
+        return self._heading[1] if self._heading[0] == after else ""
 
     def _sighting(
         self,
@@ -61,7 +72,10 @@ class Lines:
         line, value = found.string, value_of(found[group])
         evidence = self._quoted(line, found.end())
         if value is not None and not (may_have_rival and has_rival(line, *found.span(group), value)):
-            return Sighting(key, value, after, evidence, trust)
+            lead = line[max(0, found.start() - _LONGEST_EVIDENCE) : found.start()]
+            may_decide = key.is_literal or key.data or labels.is_score(key.label)
+            around = f"{self._heading_at(after)} {_LABELLED.sub(' ', lead)} {found[0]}" if may_decide else ""
+            return Sighting(key, value, after, evidence, trust, context=labels.telling_words(around), lead=lead)
         patterns = " or ".join(f"'{each}'" for each in patterns_for(line[found.start() :]))
         doubt = (
             f"Cannot tell which number is meant at {found[0]!r:.60}, in {evidence}. Give --metric a pattern with one "

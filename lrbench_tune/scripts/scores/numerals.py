@@ -11,6 +11,7 @@ VALUE = rf"{NUMBER}(?:\s?/\s?{NUMBER}|,\d+)?"
 # After a number, as in `87.5 (75.1)` and `0.5 -> 0.4`.
 _RIVAL = re.compile(rf"%?\s*(?:\(\s*(?i:avg|average|mean)?[:= ]*({NUMBER})%?\s*\)|(?:-+>|→|:)\s*{NUMBER})")
 _AFTER_A_COUNTER = re.compile(r"[,;\s]\s*[-+]?\d*\.\d")
+_WITH_A_COMMA = re.compile(r"[-+]?(?:\d{1,3}(?:[.\s]\d{3})+|\d+),\d+(?:[eE][-+]?\d+)?\s?%?")
 _ALONE = re.compile(rf"(?<![\w@.]){NUMBER}")
 
 
@@ -22,6 +23,15 @@ def value_of(text: str) -> float | None:
     return (
         None if examples or not re.fullmatch(rf"{NUMBER}\.?", hits) else float(hits.replace(",", "").removesuffix("."))
     )
+
+
+def with_decimal_points(cells: list[str]) -> list[str]:
+    """The cells of a table's row. A comma in a number is a decimal one, unless a point in the row shows otherwise."""
+    commas = [cell for cell in cells if _WITH_A_COMMA.fullmatch(cell)]
+    has_points = any("." in cell and value_of(cell) is not None for cell in cells if cell not in commas)
+    if has_points and all(re.fullmatch(NUMBER, cell) for cell in commas):
+        return cells
+    return [re.sub(r"[.\s]", "", cell).replace(",", ".") if cell in commas else cell for cell in cells]
 
 
 def has_rival(line: str, start: int, end: int, value: float) -> bool:

@@ -16,7 +16,9 @@ from lrbench_tune.results.record import Score
 from lrbench_tune.scripts.scores import labels
 from lrbench_tune.scripts.trace import Event
 
+OF_ANOTHER_RANK = "the output of rank"  # begins a source
 _END_SHARE, _LEAST_FOR_A_MEAN = 0.1, 5
+_NEARLY_ALL = 0.8
 
 
 class Trust(IntEnum):
@@ -42,6 +44,8 @@ class Sighting(NamedTuple):
     is_row: bool = False  # an evaluation in itself, even if a file got all its rows at once
     doubt: str = ""  # why the number may not be the one meant
     sense: frozenset[str] = frozenset()  # what the words around the user's label make of it
+    context: frozenset[str] = frozenset()  # the other words of its line or row, and of the heading above
+    lead: str = ""  # what its line holds before it
 
 
 class Source(Protocol):
@@ -57,6 +61,8 @@ def key_of(source: str, label: str, context: str = "") -> SeriesKey:
 @dataclass
 class Series:
     key: SeriesKey
+    origin: str = ""  # its source, as the user knows it
+    has_rivals: bool = False  # whether it has taken two values between the same two updates
     sightings: list[Sighting] = field(default_factory=list)
     senses: dict[frozenset[str], str] = field(default_factory=dict)  # with a line for each
     last: Sighting | None = None  # even if it is in doubt
@@ -68,6 +74,8 @@ class Series:
             sighting.trust == Trust.PROGRESS_BAR and self.sightings and self.sightings[-1].value == sighting.value
         )
         if not sighting.doubt and not is_redrawn:
+            if self.sightings and self.sightings[-1].after == sighting.after > 0:
+                self.has_rivals |= self.sightings[-1].value != sighting.value
             self.sightings.append(sighting)
             self.senses.setdefault(sighting.sense, sighting.evidence)
 
@@ -75,7 +83,14 @@ class Series:
     def name(self) -> str:
         """What --metric takes for it."""
         key = self.key
-        return f"{key.data} {key.label}" if key.data and not labels.data_set(key.label) else key.label
+        name = f"{key.data} {key.label}" if key.data not in ("", labels.data_set(key.label)) else key.label
+        return f"{name}#{key.strand}" if key.strand else name
+
+    @property
+    def follows_every_update(self) -> bool:
+        """Or nearly, as a training batch's figure does."""
+        rounds = {each.after for each in self.sightings}
+        return len(rounds) > _LEAST_FOR_A_MEAN and len(rounds) > _NEARLY_ALL * max(rounds)
 
     @property
     def is_noisy_reward(self) -> bool:

@@ -55,7 +55,7 @@ def _splits(line: str) -> Iterator[list[str]]:
 def _is_title(cell: str) -> bool:
     """It may hold digits, as `top1` and `mAP@0.5` do, but no number of its own."""
     has_number = re.search(r"(?<![\w@(.-])\d+(?![\w-])|\d\.\d+(?![:)])|^(?i:nan|inf)$", cell) and "@" not in cell
-    return cell == "#" or bool(re.search("[A-Za-z]", cell) and "=" not in cell and not has_number)
+    return cell == "#" or bool(re.search("[A-Za-z]", cell) and not re.search("=|:$", cell) and not has_number)
 
 
 def _is_name(cell: str) -> bool:
