@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from lrbench_tune.reported import report
     from lrbench_tune.results.database import Database
     from lrbench_tune.results.facts import ScriptFacts
+    from lrbench_tune.results.final_runs import FinalRun
     from lrbench_tune.results.gain import Gain
     from lrbench_tune.results.loading import load_result
     from lrbench_tune.results.ranking import Entry
@@ -36,6 +37,7 @@ if TYPE_CHECKING:
     from lrbench_tune.workflows.compose import compose
     from lrbench_tune.workflows.confirm import confirm
     from lrbench_tune.workflows.doctor import doctor
+    from lrbench_tune.workflows.export import export
     from lrbench_tune.workflows.inspect import inspect
     from lrbench_tune.workflows.range_test import range_test
     from lrbench_tune.workflows.rank import rank
@@ -43,6 +45,7 @@ if TYPE_CHECKING:
     from lrbench_tune.workflows.resume import resume
     from lrbench_tune.workflows.run import run
     from lrbench_tune.workflows.search import search
+    from lrbench_tune.workflows.train import train
     from lrbench_tune.workflows.verify import verify
 
 # Imported on first use, so that working with policies needs neither torch nor Ray.
@@ -79,6 +82,9 @@ _HOMES = {
     "resume": "workflows.resume",
     "run": "workflows.run",
     "search": "workflows.search",
+    "train": "workflows.train",
+    "export": "workflows.export",
+    "FinalRun": "results.final_runs",
     "verify": "workflows.verify",
 }
 
@@ -86,6 +92,7 @@ __all__ = [
     "Database",
     "DatabaseCallback",
     "Entry",
+    "FinalRun",
     "Gain",
     "InputError",
     "LRBenchScheduler",
@@ -108,6 +115,7 @@ __all__ = [
     "compose",
     "confirm",
     "doctor",
+    "export",
     "from_scheduler",
     "inspect",
     "load_result",
@@ -123,6 +131,7 @@ __all__ = [
     "resume",
     "run",
     "search",
+    "train",
     "trainable",
     "verify",
 ]

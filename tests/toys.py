@@ -61,9 +61,9 @@ def record(policy, seed=0, status="completed", role="full", steps=900, optimizer
     return Record(key, lt.parse_policy(policy), steps, seed, optimizer, role, status, metrics, steps_trained=steps)
 
 
-def follow(plan, outcome_of, own_optimizer="momentum"):
+def follow(plan, outcome_of, own_optimizer="momentum", stored=None):
     """Step a plan with made-up results, to check its logic on more cases than training could."""
-    agenda = Agenda(plan, {}, lambda batch: None)
+    agenda = Agenda(plan, dict(stored or {}), lambda batch: None)
     while not agenda.finished:
         trial = agenda.next_trial()
         metrics = outcome_of(trial)

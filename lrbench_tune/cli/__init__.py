@@ -9,7 +9,7 @@ import sys
 
 import typer
 
-from lrbench_tune.cli import checking, database, serve, show, training
+from lrbench_tune.cli import checking, database, exporting, serve, show, training
 from lrbench_tune.cli.commands import EndsInCommand, TaskOrCommand
 from lrbench_tune.cli.options import Version
 from lrbench_tune.display.terminal import Terminal
@@ -18,6 +18,7 @@ from lrbench_tune.version import __version__
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
+    training.train,
     training.search,
     training.compare,
     training.run,
@@ -29,6 +30,7 @@ for command in (
 for command in (checking.inspect, training.apply):
     app.command(cls=EndsInCommand)(command)
 for command in (
+    exporting.export,
     training.confirm,
     training.resume,
     database.recommend,
@@ -45,7 +47,7 @@ app.add_typer(database.db, name="db")
 def _root(version: Version = False) -> None:
     """Find the learning-rate policy that trains your PyTorch model best.
 
-    Start with: lrbench-tune search -- python train.py
+    Start with: lrbench-tune train -- python train.py
     """
     if version:
         print(f"lrbench-tune {__version__}")

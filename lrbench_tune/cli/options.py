@@ -3,9 +3,10 @@
 import functools
 import inspect
 import json
+import os
 import sys
-from collections.abc import Callable
-from contextlib import redirect_stdout
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -158,7 +159,7 @@ def print_json(data: object) -> None:
 def conclude(workflow: Callable[[], Result], as_json: bool) -> None:
     """Run it, print its result, and exit with status 1 if it did not succeed."""
     try:
-        with without_arguments(), redirect_stdout(sys.stderr):  # a task file's own prints must not spoil the JSON
+        with without_arguments(), redirect_stdout(sys.stderr), _children_to_stderr() if as_json else nullcontext():
             result = workflow()
     except KeyboardInterrupt as stop:
         Terminal(stderr=True).say(" ".join(["Stopped.", *getattr(stop, "__notes__", ())]), "yellow")
@@ -168,4 +169,17 @@ def conclude(workflow: Callable[[], Result], as_json: bool) -> None:
     else:
         Terminal().result(result)
     if not result.succeeded:
-        raise typer.Exit(1)
+        stopped = [run for run in result.final_runs[-1:] if run.status in ("failed", "interrupted")]
+        raise typer.Exit((stopped[0].exit_status if stopped and result.workflow == "train" else 0) or 1)
+
+
+@contextmanager
+def _children_to_stderr() -> Iterator[None]:
+    """What a script prints under `train` must not spoil the JSON."""
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)

@@ -36,6 +36,41 @@ def _names(tables: bool) -> str:
 
 
 @grouped
+def train(
+    source: TaskOptions,
+    *,
+    budget: Annotated[
+        float | None, Option(metavar="RUNS", help="What the prediction may cost, in full runs. Default: 0.5.")
+    ] = None,
+    time: Annotated[str | None, Option("--time", metavar="TIME", help="The same in wall time, such as 1h.")] = None,
+    vary: Annotated[
+        list[str] | None, Option(metavar="WHAT", help="schedule, weight_decay or optimizer. Default: all.")
+    ] = None,
+    baseline: Baseline = None,
+    seed: Seed = 0,
+    out: Out = None,
+    as_json: Json = False,
+    placement: PlacementOptions,
+) -> None:
+    """Predict a better recipe for half a run, and then train once with it."""
+
+    def workflow() -> Result:
+        present, levers = None if baseline is None else load_schedule(baseline), ",".join(vary or ["all"])
+        return lt.train(
+            source.load(),
+            budget=budget,
+            time=time,
+            vary=levers,
+            baseline=present,
+            seed=seed,
+            out=out,
+            **vars(placement),
+        )
+
+    conclude(workflow, as_json)
+
+
+@grouped
 def search(
     source: TaskOptions,
     *,
@@ -51,7 +86,9 @@ def search(
         Option(metavar="X|baseline", help="Find what reaches this value, or the baseline's, in the fewest steps."),
     ] = None,
     vary: Vary = None,
-    space: Annotated[str | None, Option(metavar="NAME", help=f"Keep to a family: {_names(tables=False)}.")] = None,
+    space: Annotated[
+        str | None, Option(metavar="NAME", help=f"Keep to a family: {_names(tables=False)}. Or own, for your shape.")
+    ] = None,
     optimizers: Optimizers = None,
     seed: Seed = 0,
     out: Out = None,
@@ -62,7 +99,7 @@ def search(
 
     def workflow() -> Result:
         present = None if baseline is None else load_schedule(baseline)
-        chosen = load_space(space) if space else None
+        chosen: Any = load_space(space) if space and space != "own" else space
         task, several = _with_optimizers(source, optimizers)
         return lt.search(
             task,
@@ -250,11 +287,15 @@ def range_test(
 def resume(
     out: Annotated[str, Argument(metavar="DIR", help="The run folder. It must be one that you trust.")],
     *,
+    budget: Annotated[
+        float | None, Option(metavar="RUNS", help="Take a search on to this budget, with what it has cost so far.")
+    ] = None,
+    time: Annotated[str | None, Option("--time", metavar="TIME", help="Take it on for this long, as in 8h.")] = None,
     as_json: Json = False,
     placement: PlacementOptions,
 ) -> None:
-    """Finish a run that was interrupted."""
-    conclude(lambda: lt.resume(out, **vars(placement)), as_json)
+    """Finish a run that was interrupted, or take a search further."""
+    conclude(lambda: lt.resume(out, budget=budget, time=time, **vars(placement)), as_json)
 
 
 @grouped

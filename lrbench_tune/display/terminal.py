@@ -12,6 +12,8 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from lrbench_tune.display.comparing import comparison_table
+from lrbench_tune.display.final_runs import export_text, training_lines
+from lrbench_tune.display.rates import becomes_text
 from lrbench_tune.display.values import counted, entry_text, nearby, rank_text, value_text
 from lrbench_tune.display.wording import (
     board_text,
@@ -132,6 +134,9 @@ class Terminal:
         self.table(["rate", f"{found.metric} after {found.steps:,} steps", ""], rows, wide="")
 
     def result(self, result: Result) -> None:
+        if result.workflow == "train" and not result.fresh_seeds:
+            self._training(result)
+            return
         task, is_range_test = result.task, result.workflow == "range-test"
         source = "by its own metric" if task.command else "on validation data"
         if task.metric == TRAINING_LOSS or (result.is_predicted and task.miniature_metric):
@@ -163,9 +168,11 @@ class Terminal:
         for line in prediction_lines(result):
             self.say(line)
         if is_advisable(result) and not is_range_test:
-            self.say()
+            assert result.recommended
+            self.say(becomes_text(result, result.recommended) if not isinstance(result, Comparison) else "")
             for line in snippet(result).splitlines():
                 self.say(line, "cyan")
+            self.say(export_text(result))
         self.say()
         self.say(f"Cost: {cost_text(result)}")
         for name, location in (("Weights", result.weights_location), ("The winner's files", result.files)):
@@ -174,6 +181,14 @@ class Terminal:
         self.say(f"Report: {nearby(result.report)}" if result.report else f"Run folder: {nearby(result.out)}")
         if untried := untried_text(result.findings):
             self.say(untried, "dim")
+
+    def _training(self, result: Result) -> None:
+        verdict, *others = training_lines(result)
+        self.say()
+        self.say(verdict, "bold" if result.succeeded else "bold red")
+        self._failures(result, may_retry=False)
+        for line in others:
+            self.say(line)
 
     def _miniatures(self, result: Result) -> None:
         """The longest, which the prediction rests on."""
@@ -199,11 +214,11 @@ class Terminal:
         for line in gain_lines(result):
             self.say(line)
 
-    def _failures(self, result: Result) -> None:
+    def _failures(self, result: Result, may_retry: bool = True) -> None:
         for cause, count in Counter(record.error for record in result.failures).most_common(_FAILURE_ROWS):
             for line in f"{counted(count, 'trial')} failed: {cause}".splitlines():
                 self.say(line, "yellow")
-        if result.failures and not result.fresh_seeds:
+        if result.failures and may_retry and not result.fresh_seeds:
             self.say(f"To try again: lrbench-tune resume {shlex.quote(result.out)}", "yellow")
 
     def policy(self, policy: Policy, steps: int, height: int = 12) -> None:

@@ -1,5 +1,6 @@
 """Results in words and figures, shared by everything that shows them."""
 
+import math
 import re
 import shlex
 from collections.abc import Sequence
@@ -74,6 +75,8 @@ def headline(result: Result) -> str:
         return comparison_headline(result)
     if result.conclusion == "no signal":
         cause = "the trials could not tell recipes apart" if result.miniatures[1] else "no short trial can be scored"
+        if result.findings.prediction and result.findings.prediction.lacks_a_lead:
+            cause = "no recipe had a clear lead in miniature"
         return f"No signal: {cause}, so keep yours."
     if result.is_predicted:
         return f"Predicted: {result.recommended}. {_measured_text(result)}"
@@ -127,7 +130,8 @@ def prediction_lines(result: Result) -> list[str]:
     if not (result.is_predicted and prediction and ours):
         return []
     if not prediction.has_signal:
-        return ["A search with --budget 3 compares full runs, in which a difference may show."]
+        further = f"lrbench-tune resume {shlex.quote(nearby(result.out))} --budget {math.ceil(result.runs_spent) + 2}"
+        return [f"A difference may show in full runs: {further}"]
     lines = [f"The peak for {task.steps:,} steps is predicted from the miniatures, and has not been trained."]
     if prediction.low < prediction.high:
         lines.append(f"Peaks from {prediction.low:g} to {prediction.high:g} should be about as good.")

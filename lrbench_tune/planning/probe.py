@@ -10,13 +10,13 @@ from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.results.facts import RunLength, ScoreFacts, ScriptFacts
-from lrbench_tune.results.profile import Ability, ScriptProfile
+from lrbench_tune.results.profile import MANY_EPOCHS, Ability, ScriptProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.tolerance import is_about
 
 REACH = 1 / 8  # of a run: as far as a probe waits for an evaluation, which is about a prediction's longest miniature
 _RARE = 1 / 6  # of a run: if its first evaluation comes later, miniatures are scored by their training loss
-_PASSES_AS_NEW, _PATIENCE = 4, 1.6  # up to 4 epochs, data is about as good as new (Muennighoff et al., 2023)
+_PATIENCE = 1.6
 _TOO_EARLY = 1 / 100  # of a run: so they are if its only evaluation within reach comes sooner than this
 _LENGTHS_APART, _MOST_LENGTHS = 1.5, 5000
 _LONGEST_WARM_UP = 30  # the factor by which a rate may still rise after a probe
@@ -48,7 +48,7 @@ def patience(length: RunLength) -> float:
     """The factor on a probe's reach. Where a miniature would go over its data many times, its training loss rewards
     memorizing, and a score of the script's own is worth a longer wait."""
     epochs = length.loops[0] if len(length.loops) > 1 else None
-    return _PATIENCE if (epochs or 0) * REACH > _PASSES_AS_NEW else 1
+    return _PATIENCE if (epochs or 0) > MANY_EPOCHS else 1
 
 
 def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, may_use_loss: bool = True) -> Profiled:
@@ -82,10 +82,9 @@ def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, m
 def with_score_of(task: ScriptProfile, whole: Record) -> ScriptProfile:
     """For a script whose probe ended before its first score."""
     score = _facts(whole).score
-    if score is None or task.facts is None:
-        return task
-    task = replace(task, facts=replace(task.facts, score=score))
-    if task.metric != TRAINING_LOSS:
+    assert task.facts
+    task = replace(task, facts=replace(task.facts, score=score, is_whole_run=True))
+    if score is None or task.metric != TRAINING_LOSS:
         return task
     return replace(task, metric=score.series.label, mode=score.mode)  # type: ignore[arg-type]
 

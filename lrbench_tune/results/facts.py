@@ -136,6 +136,7 @@ class ScriptFacts:
         loss_problem: Why that loss does not measure progress. Empty if it does.
         devices: Those of its weights, on all its `processes`.
         loads: The files that it took weights or optimizer state from before its first update.
+        libraries: Those that it has loaded and that have schedules of their own, such as "timm".
         is_whole_run: Whether the run was seen to its end.
     """
 
@@ -151,6 +152,7 @@ class ScriptFacts:
     processes: int = 1
     visible_gpus: int = 0
     loads: tuple[str, ...] = ()
+    libraries: tuple[str, ...] = ()
     is_whole_run: bool = True
     seed: int = 0
     movements: tuple[Movement, ...] = ()
@@ -164,6 +166,14 @@ class ScriptFacts:
     def metric(self) -> str | None:
         """The label of its score, or None if none has stood out so far."""
         return self.score.series.label if self.score else None
+
+    @property
+    def epochs(self) -> int:
+        """The passes of its outer loop, or its updates if it evaluates after each, as on a full batch. 0 if unknown."""
+        loops, latest = self.length.loops, self.score.latest if self.score else ()
+        if len(loops) > 1:
+            return loops[0] or 0
+        return (self.steps or 0) if len(latest) > 2 and latest[-1] - latest[0] == len(latest) - 1 else 0
 
     @property
     def can_go_by_loss(self) -> bool:

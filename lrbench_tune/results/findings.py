@@ -6,6 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from lrbench_tune.results.profile import TaskProfile
 
+THIS_RUN = "RUN_FOLDER"  # stands for that in a plan's notes, as a plan does not know it
+
 
 class RangePoint(NamedTuple):
     rate: float
@@ -64,7 +66,8 @@ class Prediction:
     """A `recipe` for the full run that has not been trained in full. Peaks from `low` to `high` are about as good.
 
     `measured` and `baseline_measured` are the keys of its miniature and the baseline's, of `length` steps. The
-    first is of the best miniature, whose peak is seldom the recipe's own. Without a signal the recipe is the baseline.
+    first is of the best miniature, whose peak is seldom the recipe's own. Without a signal the recipe is the baseline;
+    so it is for `train` if the best `lacks_a_lead` over the baseline's miniature.
     """
 
     recipe: str
@@ -75,6 +78,7 @@ class Prediction:
     baseline: str | None = None  # unless it is a script's own schedule
     baseline_measured: str | None = None
     has_signal: bool = True
+    lacks_a_lead: bool = False
 
 
 @dataclass(frozen=True)

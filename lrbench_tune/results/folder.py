@@ -26,7 +26,7 @@ TRIALS, CHECKPOINTS, SNAPSHOTS, WEIGHTS = "trials", "checkpoints", "snapshots", 
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 _CHUNK, _PATIENCE = 1 << 22, 15  # bytes, seconds
 _LARGEST_MIRRORED = 1 << 20
-BEST_FILES, LOGS = "files", "logs"
+BEST_FILES, LOGS, FINAL_RUNS = "files", "logs", "trained"
 
 
 def checkpoint_file(key: str) -> str:

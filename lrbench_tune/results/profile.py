@@ -15,6 +15,8 @@ from lrbench_tune.results.facts import ScriptFacts
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.upgrading import upgraded_profile
 
+MANY_EPOCHS = 32  # an eighth of that is 4, up to which data is about as good as new (Muennighoff et al., 2023)
+
 
 class Ability(StrEnum):
     """Plans ask what a trainee can do, never which kind it is."""
@@ -107,6 +109,15 @@ class TaskProfile:
         """Whether seeds move its score far more than they move a supervised model's."""
         return False
 
+    @property
+    def may_learn_by_heart(self) -> bool:
+        """Whether it is a script that goes over its data so often that its speed of learning may not be the limit."""
+        return False
+
+    def is_cut_short(self, steps: int) -> bool:
+        """Whether a run of that length is a longer one that is ended from outside."""
+        return False
+
     def can(self, ability: Ability) -> bool:
         return ability in self.abilities
 
@@ -180,8 +191,11 @@ class ScriptProfile(TaskProfile):
     def is_erratic(self) -> bool:
         return bool(self.facts and self.facts.loss_problem)
 
+    @property
+    def may_learn_by_heart(self) -> bool:
+        return bool(self.facts and not self.is_erratic and (self.epochs or self.facts.epochs) > MANY_EPOCHS)
+
     def is_cut_short(self, steps: int) -> bool:
-        """Whether a run of that length is a longer one that is ended from outside."""
         return bool(self.lengths) and steps < self.steps
 
     def length_near(self, steps: float) -> int:

@@ -9,6 +9,7 @@ from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.own import OWN
+from lrbench_tune.results.final_runs import FinalRun, final_runs_in
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import BEST_FILES, BEST_WEIGHTS, REPORT, RESULT, RunFolder
 from lrbench_tune.results.gain import Conclusion, Gain, gain_of
@@ -87,7 +88,8 @@ class Result:
         if prediction := self.findings.prediction:
             recipe = parse_recipe(prediction.recipe)
             wanted = (recipe.policy, recipe.optimizer_text or self.task.optimizer, self.task.steps)
-            return next((entry for entry in self.ranking if _identity(entry) == wanted and self.fresh_seeds), None)
+            is_trained = self.fresh_seeds or self.workflow == "train"
+            return next((entry for entry in self.ranking if _identity(entry) == wanted and is_trained), None)
         if self.fresh_seeds:  # they judge the winner, and do not pick another
             return _among(self.ranking, self.as_searched.best)
         ranked = [entry for entry in self.ranking if entry.rank]
@@ -108,6 +110,17 @@ class Result:
     def is_predicted(self) -> bool:
         """Whether the recommendation has not been trained in full."""
         return bool(self.findings.prediction and not self.fresh_seeds)
+
+    @property
+    def keeps_yours(self) -> bool:
+        """Whether a prediction recommends the baseline, for want of a signal or of a clear lead."""
+        prediction = self.findings.prediction
+        return prediction is not None and prediction.recipe in (prediction.baseline, str(OWN(1)))
+
+    @property
+    def final_runs(self) -> list[FinalRun]:
+        """What `apply` and `train` have trained with it, oldest first."""
+        return final_runs_in(RunFolder(self.out))
 
     @cached_property
     def as_searched(self) -> "Result":
@@ -225,6 +238,8 @@ class Result:
         """Whether a policy trained, and met the target if there was one."""
         if self._challengers_failed:
             return False
+        if self.workflow == "train":
+            return any(run.status == "completed" for run in self.final_runs)
         if self.target is not None:
             return any("steps_to_target" in entry.metrics for entry in self.ranking)
         return self.recommended is not None
@@ -269,6 +284,7 @@ class Result:
             "findings": asdict(self.findings),
             "failures": [{"policy": str(r.policy), "error": r.error} for r in self.failures],
             "steps_trained": self.steps_trained,
+            "final_runs": [asdict(run) for run in self.final_runs],
             "weights": self.weights_location,
             "files": self.files,
             "report": self.report,

@@ -37,6 +37,7 @@ class HookSettings:
     describes: bool = False  # whether to describe its optimizers, which is slow
     counts_updates: bool = False  # whether to measure its length, in its first updates
     reads_loss: bool = False
+    reads_scores: bool = False  # as it does in every trial
     uploads: bool = True
     is_live: bool = False  # whether the rates may be rewritten while it runs
 
@@ -61,7 +62,7 @@ def hooked_environment(
         "groups": {name: asdict(plan) for name, plan in course.plans.items()},
         "root": workspace and str(workspace.root),
         "home": workspace and str(workspace.home),
-        "log": workspace and str(folder / OUTPUT),
+        "log": str(folder / OUTPUT) if workspace or settings.reads_scores else None,
         "shared": _shared(environment, folder),
         "optimizer": optimizer and optimizer.blueprint(),
         "gpus": {name: environment[name] for name in _GPU_VARIABLES if name in environment},

@@ -1,6 +1,7 @@
 """Checking the length of a run under `apply` in its first updates, and fitting the policy to it if it differs."""
 
 import logging
+import math
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from lrbench_tune.results.facts import RunLength, ScriptFacts
 from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts.answering import Answerer
 from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.facts.gathering import loaded_files, visible_gpus
+from lrbench_tune.scripts.facts.gathering import loaded_files, loads, visible_gpus
 from lrbench_tune.scripts.facts.length import counted_length, is_counted, is_in_doubt
 from lrbench_tune.scripts.hook._lrbench_asking import LENGTH
 from lrbench_tune.scripts.trace import Event, Trace
@@ -28,6 +29,11 @@ class Expected(NamedTuple):
     tuned: ScriptFacts | None = None
     is_given: bool = False
     may_resume: bool = False
+    spoilt_since: float = math.inf  # a checkpoint from after this time is of a run that diverged
+
+
+class WouldResume(InputError):
+    """A run that should start afresh has loaded such a checkpoint."""
 
 
 class Refitter(Answerer):
@@ -36,7 +42,7 @@ class Refitter(Answerer):
     def __init__(self, folder: Path, course: Course, directory: Path, expected: Expected) -> None:
         super().__init__(folder, course)
         self.first, self._directory = course, directory
-        self._tuned, self._is_given, self._may_resume = expected
+        self._tuned, self._is_given, self._may_resume, self._spoilt_since = expected
         self._resumed_at: int | None = None  # the count that the script's checkpoint held
         self.changed_after = 0  # rounds, which had the rates of an earlier course
         self.has_warned = False
@@ -45,6 +51,12 @@ class Refitter(Answerer):
     def reply(self, trace: Trace, event: Event) -> dict[str, Any]:
         if not event["asks"].startswith(LENGTH):
             return super().reply(trace, event)
+        if spoilt := [file for file in loads(trace) if _changed_since(Path(file), self._spoilt_since)]:
+            self.refusal = WouldResume(
+                f"Not started again: the script resumes from {spoilt[0]}, which the run that diverged has written. "
+                "Move that away, and the same command trains at the lower peak."
+            )
+            return {"stop": True}
         if self._resumed_at is None:
             self._resumed_at = event["stepping"][1]
         counted = counted_length(trace)
@@ -87,7 +99,7 @@ class Refitter(Answerer):
         is_resumed = self._may_resume and self._new_loads(trace) and 0 < made < self.first.steps
         return 1 - made / self.first.steps if is_resumed else None
 
-    def _fitted(self, factor: float, counted: RunLength, loads: list[str]) -> tuple[Course, str]:
+    def _fitted(self, factor: float, counted: RunLength, files: list[str]) -> tuple[Course, str]:
         """The course for a run that is so many times as long, and what to say of it."""
         first = self.first
         meant = first.layout.length if first.layout else first.steps
@@ -95,9 +107,9 @@ class Refitter(Answerer):
         difference = f"The script makes {made:,} updates, but the policy was laid over {meant:,}."
         if is_about(made, meant):
             return first, ""
-        if made < meant and loads and self._may_resume and (not first.layout or first.layout.is_plain):
+        if made < meant and files and self._may_resume and (not first.layout or first.layout.is_plain):
             return replace(first, begins_at=1 - factor), (
-                f"It loaded {loads[0]} and has {made:,} of {meant:,} updates left, so the policy resumes there. If "
+                f"It loaded {files[0]} and has {made:,} of {meant:,} updates left, so the policy resumes there. If "
                 f"that is no checkpoint to resume from, give --steps {made}."
             )
         if self._is_given:
@@ -120,6 +132,10 @@ class Refitter(Answerer):
             if now and then and now != then:
                 return f"One of its loops has {now:,} passes where the search's had {then:,}"
         return ""
+
+
+def _changed_since(file: Path, moment: float) -> bool:
+    return file.exists() and file.stat().st_mtime >= moment
 
 
 def _last_loop(length: RunLength) -> int:

@@ -19,6 +19,7 @@ class Relay:
     """
 
     def __init__(self) -> None:
+        self.has_received = False
         self._waiting: list[int] = []
 
     def __enter__(self) -> Self:
@@ -48,6 +49,7 @@ class Relay:
                 send(number)
 
     def _receive(self, number: int, frame: object) -> None:
+        self.has_received = True
         self._waiting.append(number)
 
 

@@ -22,11 +22,10 @@ from lrbench_tune.scripts.facts.groups import lay_out
 from lrbench_tune.scripts.facts.length import counted_length, is_counted
 from lrbench_tune.scripts.facts.loss import loss_problem, losses_read, rl_environment
 from lrbench_tune.scripts.scores import choice, labels, strands
-from lrbench_tune.scripts.scores.board import Scoreboard
+from lrbench_tune.scripts.scores.board import LOST_LOSSES, Scoreboard
 from lrbench_tune.scripts.scores.series import Series
 from lrbench_tune.scripts.trace import Trace
 
-_LOST_LOSSES = 3  # in a row; under float16 a single one may be an overflow that the script survives
 _ROUNDS_BEFORE_GIVING_UP = 10
 _OVERRUN, _OVERDUE = 3, 1.5  # times a short trial's length
 _LEAST_PROBE = 15  # rounds
@@ -52,7 +51,9 @@ class Watch:
         self._pinned = task.facts.score.series if task.facts and task.facts.score else None
         self._label, strand = strands.without_strand(asked)
         self._strand = self._pinned.strand if self._pinned else strand
-        self.trace, self.board = Trace(folder), Scoreboard(folder, directory, self._label, self._pinned)
+        keeps = self._pinned._replace(strand="").__eq__ if self._pinned else None
+        wanted = self._pinned.label if self._pinned else self._label.name if self._label else ""
+        self.trace, self.board = Trace(folder), Scoreboard(folder, directory, self._label, keeps, wanted)
         self.rivals: list[Series] = []  # the score's label's other quantities
         self._reasoned: choice.Reasoned | None = None
         self.series: Series | None = None
@@ -89,8 +90,8 @@ class Watch:
         """Whether it has diverged for good. A run under its own rates goes on, since it must show its length."""
         lost, last = len(self.board.lost_rounds), self.series and self.series.last
         if self.trial.scored_by:
-            lost = sum(not math.isfinite(loss) for loss in self.trace.main.losses[-_LOST_LOSSES:])
-        return not self.trial.own_schedule and (lost >= _LOST_LOSSES or bool(lost and last and math.isnan(last.value)))
+            lost = sum(not math.isfinite(loss) for loss in self.trace.main.losses[-LOST_LOSSES:])
+        return not self.trial.own_schedule and (lost >= LOST_LOSSES or bool(lost and last and math.isnan(last.value)))
 
     @property
     def has_seen_enough(self) -> bool:

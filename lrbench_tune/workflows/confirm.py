@@ -1,5 +1,6 @@
 """Training a finished run's winner and baseline again, on seeds that had no part in choosing them."""
 
+import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
@@ -53,7 +54,8 @@ def _check(result: Result, folder: RunFolder) -> None:
         raise InputError(f"{folder.location} has no winner to confirm. Give the folder of a search or a run.")
     if result.conclusion == "no signal":
         raise InputError(
-            f"{folder.location} recommends what you have, so there is no gain to confirm. Search with --budget 3."
+            f"{folder.location} recommends what you have, so there is no gain to confirm. To compare full runs: "
+            f"lrbench-tune resume {shlex.quote(folder.location)} --budget 3"
         )
     result.task.require(Ability.SEED, "Confirming a gain")
     if not folder.exists(files.TASK):

@@ -13,13 +13,14 @@ from typing import TypeVar
 
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.run_report import report_html
+from lrbench_tune.display.values import nearby
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
 from lrbench_tune.planning.plan import Agenda, Plan, watching
 from lrbench_tune.planning.prefixes import sharing_prefixes
 from lrbench_tune.planning.search.numbers import FURTHER_SEEDS
 from lrbench_tune.policies import parse_recipe
 from lrbench_tune.results import folder as files
-from lrbench_tune.results.findings import Findings
+from lrbench_tune.results.findings import THIS_RUN, Findings
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import Ability, TaskProfile
@@ -75,7 +76,10 @@ def finish(
 
 
 def save_request(workflow: Workflow, folder: RunFolder) -> None:
-    folder.write_json(files.REQUEST, folder.read_json(files.REQUEST) | {"arguments": asdict(workflow)})
+    request = folder.read_json(files.REQUEST)
+    if request.get("workflow", workflow.name) != workflow.name:  # `train` has been taken further, as a search
+        request.pop("asked", None)
+    folder.write_json(files.REQUEST, request | {"workflow": workflow.name, "arguments": asdict(workflow)})
 
 
 def tidy(result: Result, folder: RunFolder) -> None:
@@ -204,13 +208,14 @@ class _Execution:
         baseline = parse_recipe(workflow.baseline) if workflow.baseline else None
         own = [record for record in records if record.observed and record.role == "full"]
         notes = [*dict.fromkeys(note for record in (*own, *records) for note in record.notes)][:_MOST_NOTES]
+        advice = [note.replace(THIS_RUN, shlex.quote(nearby(self._folder.location))) for note in findings.notes]
         return workflow.result(
             workflow=workflow.name,
             task=task,
             by=workflow.by,
             out=self._folder.location,
             records=records,
-            findings=replace(findings, notes=(*notes, *workflow.notes, *hindsight, *findings.notes)),
+            findings=replace(findings, notes=(*notes, *workflow.notes, *hindsight, *advice)),
             target=workflow.target if findings.target is None else findings.target,
             baseline_policy=baseline.policy if baseline else next((record.policy for record in own), None),
             baseline_optimizer=baseline.optimizer_text if baseline else None,

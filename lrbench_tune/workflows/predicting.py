@@ -6,10 +6,11 @@ from dataclasses import replace
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.search.split import Split, split
 from lrbench_tune.planning.search.state import SearchRequest
+from lrbench_tune.results.findings import THIS_RUN
 from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 
 LEAST_TRIALS = 3  # with room for fewer, a prediction spends none on the baseline
-_TOO_SHORT = "There was room for only a few miniatures, so the prediction is rough. {option} would serve better."
+_TOO_SHORT = "There was room for only a few miniatures, so the prediction is rough. To do better: {further}"
 _SLOW_START = (
     "Starting a trial takes {share:.0%} of a run, so the three miniatures that an answer needs bring the cost to about "
     "{runs:.1f} runs, over the budget of {budget:g}. {option} would serve better."
@@ -48,13 +49,22 @@ class Outlook:
     def remarks(self, made: Split) -> list[str]:
         """On the prediction, once it has been made with this split."""
         is_rough = len(made.rungs) < 2 and made.runs_wanted > self._budget
-        return self.warnings or ([_TOO_SHORT.format(option=self._better_option())] if is_rough else [])
+        return self.warnings or ([_TOO_SHORT.format(further=self._further())] if is_rough else [])
+
+    def _further(self) -> str:
+        wanted = math.ceil(2 * max(self._split.runs_wanted, self.runs)) / 2
+        return going_on(self._budget, wanted if self._budget < wanted <= 2 else None)
 
     def _better_option(self) -> str:
         wanted = math.ceil(2 * max(self._split.runs_wanted, self.runs)) / 2
         if wanted <= 2:
             return f"--predict --budget {wanted:g}"
         return f"--budget {max(3, math.ceil(self._budget) + 2)}, without --predict,"
+
+
+def going_on(budget: float, wanted: float | None = None) -> str:
+    """The command that takes a run of that budget further."""
+    return f"lrbench-tune resume {THIS_RUN} --budget {wanted or (3 if budget <= 1 else math.ceil(budget) + 3):g}"
 
 
 def why_no_miniatures(task: TaskProfile) -> str:

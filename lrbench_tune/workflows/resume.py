@@ -1,10 +1,12 @@
-"""Finishing a run that was interrupted."""
+"""Finishing a run that was interrupted, or taking a finished search further."""
 
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from typing import Any, Unpack
 
-from lrbench_tune.errors import InputError
+from lrbench_tune.durations import seconds_in
+from lrbench_tune.errors import InputError, check_number
 from lrbench_tune.planning.search.numbers import PLAN_VERSION
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.database.connection import with_password_from_environment
@@ -15,38 +17,66 @@ from lrbench_tune.results.result import Result
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
 from lrbench_tune.workflows.execution import check_options, finish, save_request, tidy
+from lrbench_tune.workflows.final_run import train_in_full
 from lrbench_tune.workflows.storing import DatabaseChoice, store
-from lrbench_tune.workflows.workflow import Placement, workflow_named
+from lrbench_tune.workflows.workflow import Placement, Workflow, workflow_named
 
 
-def resume(out: str | Path, **options: Unpack[Placement]) -> Result:
-    """Finish the workflow in a run folder. Finished trials are not repeated, nor stored twice.
+def resume(
+    out: str | Path,
+    *,
+    budget: float | None = None,
+    time: float | str | timedelta | None = None,
+    **options: Unpack[Placement],
+) -> Result:
+    """Finish the workflow in a run folder, or take a search further. No trial is trained or stored twice.
 
     The folder holds the pickled task, so resume only folders that you trust. Failed trials are tried again. On
     a run that finished without any, this just makes sure that the database has its results.
+
+    Args:
+        budget: For a search or a prediction: its new budget in full runs, which includes what it has cost so far.
+        time: The same as further wall time, in seconds or as in "8h".
     """
     check_options(options, Placement)
-    folder = RunFolder(out)
+    if budget is not None:
+        check_number("budget", budget, above=0)
+    seconds, folder = None if time is None else seconds_in(time, "A search's time"), RunFolder(out)
     request = folder.read_json(files.REQUEST)
-    task = TaskProfile.from_dict(request["arguments"]["task"])
     placement, database = as_before(request, options)
     result = load_result(out) if folder.exists(files.RESULT) else None
-    if result and (result.fresh_seeds or not result.failures):  # another winner would void a confirmation
-        tidy(result, folder)
+    is_further = bool(budget or seconds)
+    # Another winner would void a confirmation, or a training that has begun.
+    if result and not is_further and (result.fresh_seeds or not result.failures or request["workflow"] == "train"):
+        if request["workflow"] != "train":  # whose full run may have left a checkpoint
+            tidy(result, folder)
     else:
-        if not folder.exists(files.TASK):
-            raise InputError(f"{out} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
-        arguments = request["arguments"] | {"task": task}
-        workflow = workflow_named(request["workflow"])(**arguments)
-        if arguments.get("plan_version") != PLAN_VERSION and task.is_known:
-            finished = [each for each in folder.records().values() if each.status != "failed"]
-            workflow = replace(workflow.carried_over(finished), plan_version=PLAN_VERSION)
-            save_request(workflow, folder)
+        workflow = _workflow_in(folder, request, budget, seconds)
         with connected(options.get("address"), options.get("verbose", False)):
             check_shared(folder)
+            save_request(workflow, folder)
             result = finish(workflow, folder, placement, database)
+    if result.workflow == "train":
+        result = train_in_full(result, request["arguments"]["seed"], placement)
     store(result, request["id"], database)
     return result
+
+
+def _workflow_in(folder: RunFolder, request: dict[str, Any], budget: float | None, seconds: float | None) -> Workflow:
+    if (budget or seconds) and request["workflow"] not in ("search", "train"):
+        raise InputError(f"Only a search can be taken further, and this is a {request['workflow']}. Start a new one.")
+    if not folder.exists(files.TASK):
+        raise InputError(f"{folder.location} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
+    task = TaskProfile.from_dict(request["arguments"]["task"])
+    workflow: Any = workflow_named(request["workflow"])(**request["arguments"] | {"task": task})
+    finished = [each for each in folder.records().values() if each.status != "failed"]
+    if (budget or seconds) and not task.is_known:
+        raise InputError(f"The run in {folder.location} has hardly begun. Resume it first without --budget or --time.")
+    if budget or seconds:
+        workflow = workflow.further(finished, budget, seconds)
+    elif request["arguments"].get("plan_version") != PLAN_VERSION and task.is_known:
+        workflow = workflow.carried_over(finished)
+    return replace(workflow, plan_version=PLAN_VERSION)
 
 
 def as_before(request: dict[str, Any], options: Placement) -> tuple[Placement, DatabaseChoice]:

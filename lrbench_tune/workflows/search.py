@@ -10,7 +10,7 @@ from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_number
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
-from lrbench_tune.planning.probe import REACH, own_run
+from lrbench_tune.planning.probe import REACH, own_run, with_score_of
 from lrbench_tune.planning.search.levers import LEVERS, challengers, chosen_levers, left_out, untried
 from lrbench_tune.planning.search.prediction import prediction_of, rate_error
 from lrbench_tune.planning.search.race import Race
@@ -18,16 +18,18 @@ from lrbench_tune.planning.search.shapes import Limits
 from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.planning.trainee import Trainee
-from lrbench_tune.policies import parse_policy, parse_recipe
+from lrbench_tune.policies import Recipe, parse_policy, parse_recipe
+from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.own import OWN
+from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings, Prediction
-from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.space import Space
-from lrbench_tune.workflows.predicting import LEAST_TRIALS, Outlook, why_no_miniatures
+from lrbench_tune.workflows.predicting import LEAST_TRIALS, Outlook, going_on, why_no_miniatures
 from lrbench_tune.workflows.recommend import stored_policies
 from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.timing import Allowance, Budgeted, allowance
@@ -37,10 +39,15 @@ _USUAL_BUDGET, _MOST_RUNS = 6, 10_000
 _STORED_POLICIES = 2
 _LEAST_FOR_SHORT_RUNS, _LEAST_FOR_A_SECOND_SEED = 3, 6
 _BASELINE_EVALUATIONS = 40
-_AT_AN_EDGE = "Of the rates searched, the {side} did best. A new search with a larger --budget would look beyond it."
-_UNAFFORDED = "Left out for want of budget: {optimizers}. A larger budget searches more optimizers."
-_ONE_TRY = (
-    "This budget tries a single rate beside yours. --predict finds a better one for less, and --budget 3 checks it."
+_AT_AN_EDGE = "Of the rates searched, the {side} did best. To look beyond it: {further}"
+_UNAFFORDED = "Left out for want of budget: {optimizers}. To search more: {further}"
+_ONE_TRY = "This budget tries a single rate beside yours. To try more: {further}"
+_WARY = (
+    "The script goes over its data many times, and may overfit, which no miniature can show. So the prediction keeps "
+    "its optimizer, and a low peak. Full runs may find more: {further}"
+)
+_CUT_SHORT = (
+    "Its own schedule was not seen whole, so each miniature is only the beginning of a run. That favours low rates."
 )
 _ONLY_FULL_RUNS = (
     "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that trains in "
@@ -62,7 +69,7 @@ def search(
     target: float | Literal["baseline"] | None = None,
     seed: int = 0,
     vary: str | Iterable[str] = "schedule",
-    space: Space | None = None,
+    space: Space | Literal["own"] | None = None,
     optimizers: Iterable[str] | None = None,
     **options: Unpack[Options],
 ) -> Result:
@@ -81,10 +88,11 @@ def search(
         target: A value of the task's metric, or "baseline" for the baseline's result. The search then looks for
             what reaches it in the fewest steps, over runs of any length up to the task's.
         vary: "all", or some of "schedule", "weight_decay" and "optimizer". The schedule always varies.
-        space: One of `search_spaces`, to keep the search to its functions and range of peaks.
+        space: One of `search_spaces`, to keep the search to its functions and range of peaks. Or "own", to
+            keep the baseline's shape: a script's winner is then `OWN(x=…)`, a factor on its own rates.
         optimizers: Names of optimizers to compare, in place of the task's. Each gets a full run.
     """
-    if space is not None and not isinstance(space, Space):
+    if space is not None and not isinstance(space, Space) and space != "own":
         raise InputError(
             "space must be a family from search_spaces, such as cyclic(). To train a list, use run, and to search "
             'recipes, vary="all".'
@@ -100,7 +108,8 @@ def search(
             budget=budget,
             baseline=policy_text(baseline, profile),
             seed=seed,
-            limits=space and {"functions": space.functions, "lr_range": space.lr_range, "warmup": space.warmup},
+            limits=_limits_of(space) if isinstance(space, Space) else None,
+            keeps_shape=space == "own",
             optimizers=optimizer_choices(optimizers, profile),
             target=None if target == "baseline" else target,
             matches_baseline=target == "baseline",
@@ -112,12 +121,17 @@ def search(
     return start(task, request, options)
 
 
+def _limits_of(space: Space) -> dict[str, Any]:
+    return {"functions": space.functions, "lr_range": space.lr_range, "warmup": space.warmup}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Search(Budgeted, name="search"):
     limits: Mapping[str, Any] | None = None
     stored: Sequence[Sequence[str]] = ()  # for each optimizer, the database's recommendations
     vary: Sequence[str] = LEVERS[:1]
     matches_baseline: bool = False
+    keeps_shape: bool = False  # the baseline's
     near: str | None = None  # the recipe of a neighbouring setting, to start from
 
     def __post_init__(self) -> None:
@@ -135,12 +149,16 @@ class Search(Budgeted, name="search"):
             )
         if len(self.vary) > 1:
             self.task.require(Ability.SWAP_OPTIMIZER, "Varying the optimizer or its decay")
+        if self.keeps_shape and not self.baseline:
+            self.task.require(Ability.OWN_SCHEDULE, "The space 'own'")
+        if self.keeps_shape and self.by == "steps_to_target":
+            raise InputError("A race fits its schedule to each length, so it cannot keep yours. Leave out --space.")
         if self.matches_baseline and not self.baseline:
             self.task.require(Ability.OWN_SCHEDULE, "The target 'baseline'")
 
     def suited(self, database: Database | None) -> Self:
         request = super().suited(database)
-        database = None if self.limits else database  # a stored policy may lie outside the space
+        database = None if self.limits or self.keeps_shape else database  # a stored policy may lie outside the space
         return replace(request, stored=[stored_policies(self.task, database, _STORED_POLICIES, request.optimizers[0])])
 
     def carried_over(self, records: Sequence[Record]) -> Self:
@@ -155,13 +173,47 @@ class Search(Budgeted, name="search"):
         )
         return replace(self, task=task, spent=cost_of(searched, self.task), earlier=[record.key for record in searched])
 
+    def further(self, records: Sequence[Record], budget: float | None, seconds: float | None) -> "Search":
+        """The request that takes this finished one on to `budget` runs in all, or for so many `seconds` more."""
+        if self.by == "steps_to_target":
+            raise InputError("A race cannot be taken further. Start a new one with a larger --budget.")
+        budget, fields = budget or _MOST_RUNS, vars(self)
+        full = replace(Search(**fields), budget=max(budget, self._least_runs), predicts=False)
+        yours = {trial.key for trial in (*full.baseline_trials(), *full._further_seed_of_yours)}
+        searched = [record for record in records if record.key not in yours]
+        run = self.task.steps + self.task.overhead
+        spent, so_far = cost_of(searched, self.task), cost_of(records, self.task) / run
+        untrained = len(yours - {record.key for record in records})
+        has_room = budget >= so_far + untrained + 1 - 1e-9
+        if not has_room and (not self.predicts or budget <= so_far):
+            raise InputError(
+                f"The run has cost {so_far:.2f} runs so far, and --budget counts those too. Give "
+                f"{math.ceil(so_far + untrained + 1)} or more."
+            )
+        if not has_room:
+            spent = cost_of((each for each in records if each.role != "full"), self.task)
+        keys = [record.key for record in searched]
+        request = replace(full, budget=budget, predicts=not has_room, seconds=seconds, is_timed=False)
+        return replace(request, spent=spent, earlier=keys, runs_before=so_far)
+
+    @property
+    def needs_facts(self) -> bool:
+        """A prediction may have ended before the script's first score, by which full runs are to be ranked."""
+        facts = self.task.facts if isinstance(self.task, ScriptProfile) else None
+        return super().needs_facts or bool(facts and not (self.predicts or facts.score or facts.is_whole_run))
+
     def with_facts(self) -> Plan[Self]:
+        if self.task.is_known:
+            return self._with_a_score()
         if self.predicts:
             return self.after_a_probe(self._reach)
-        has_second_seed = self.has_own_baseline and self.target is None and self.budget >= _LEAST_FOR_A_SECOND_SEED
-        return self.after_a_whole_run(
-            self.budget >= _LEAST_FOR_SHORT_RUNS, self._second_seed() if has_second_seed else ()
-        )
+        beside = self._further_seed_of_yours if self.has_own_baseline and self.target is None else ()
+        return self.after_a_whole_run(self.budget >= _LEAST_FOR_SHORT_RUNS, beside)
+
+    def _with_a_score(self) -> Plan[Self]:
+        assert isinstance(self.task, ScriptProfile)
+        (whole,) = yield [self._own_run]
+        return replace(self, task=with_score_of(self.task, whole))
 
     def allowed(self, seconds: float, seconds_a_run: float, workers: int) -> Allowance:
         allowed = allowance(seconds, seconds_a_run, workers, self._least_runs)
@@ -190,6 +242,12 @@ class Search(Budgeted, name="search"):
         return [replace(trial, seed=trial.seed + 1) for trial in self.baseline_trials()]
 
     @property
+    def _further_seed_of_yours(self) -> list[Trial]:
+        """In the user's own loop, nothing else shows the noise."""
+        has_room = self.task.own_loop and self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED
+        return self._second_seed() if has_room else []
+
+    @property
     def _least_runs(self) -> int:
         return len(set(self.optimizers)) + len(self.baseline_trials())
 
@@ -210,10 +268,12 @@ class Search(Budgeted, name="search"):
         return self._best_at_full_length() if self.target is None else self._fastest_to_target()
 
     def _best_at_full_length(self) -> Plan[Findings]:
-        baseline = self.baseline_trials()
-        if self.task.own_loop and self.task.can(Ability.SEED) and self.budget >= _LEAST_FOR_A_SECOND_SEED:
-            baseline += self._second_seed()  # nothing else shows its noise
-        stages = Stages(replace(self._request(None, len(baseline)), earlier=(yield Recall(self.earlier))))
+        baseline = [*self.baseline_trials(), *self._further_seed_of_yours]
+        request = replace(self._request(None, len(baseline)), earlier=(yield Recall(self.earlier)))
+        if self.keeps_shape and self.has_own_baseline and self.task.is_cut_short(1):
+            (own,) = yield baseline[:1]  # its miniatures are that schedule, squeezed
+            request = replace(request, kept_shape=with_peak(in_terms_of(self.task, own).policy, 1, digits=6))
+        stages = Stages(request)
         yield Ahead(baseline[: len(baseline) - stages.split.finalists % 2])  # one may keep the odd finalist company
         yield from stages.plan(baseline)
         records = yield baseline
@@ -221,7 +281,7 @@ class Search(Budgeted, name="search"):
         if self.seconds and not (has_finished and all(record.status != "failed" for record in records[:1])):
             return replace(self._findings(stages, records), prediction=prediction_of(stages, self.baseline))
         has_only_one = stages.split.finalists == 1 and not stages.split.rungs and self.task.can(Ability.SHORTEN)
-        return self._findings(stages, records, [_ONE_TRY] if has_only_one else [])
+        return self._findings(stages, records, [_ONE_TRY.format(further=going_on(self.budget))] if has_only_one else [])
 
     def _predicted(self) -> Plan[Findings]:
         """The baseline gets a miniature too, as long as the longest of the others. The probe may serve as that."""
@@ -234,7 +294,10 @@ class Search(Budgeted, name="search"):
         own = (in_terms_of(task, record) for record in earlier if record.observed and self.has_own_baseline)
         probed = [each for record in own if (each := record.up_to(length)) and task.miniature_goal.name in each.metrics]
         yours = self._baseline_in_miniature(length)[len(probed) :]
-        if budget.left < (LEAST_TRIALS + bool(task.overhead)) * stages.state.cost(length) and not task.is_erratic:
+        if (
+            budget.left < (LEAST_TRIALS + bool(task.overhead)) * stages.state.cost(length)
+            and not self._must_measure_yours
+        ):
             yours = []
         budget.left -= len(yours) * stages.state.cost(length)
         if task.overhead:  # it must answer
@@ -243,9 +306,23 @@ class Search(Budgeted, name="search"):
         yield from stages.plan()
         measured = [in_terms_of(task, record) for record in (yield yours)]
         prediction = prediction_of(stages, self.baseline, [*probed, *measured])
+        prediction = prediction and self._checked(prediction, stages, [*probed, *measured])
         if prediction and not prediction.has_signal:
             return replace(self._findings(stages, is_decided=False), prediction=self._keeping_yours(prediction))
         return replace(self._findings(stages, [], self.outlook.remarks(stages.split)), prediction=prediction)
+
+    def _checked(self, prediction: Prediction, stages: Stages, yours: list[Record]) -> Prediction:
+        return prediction
+
+    @property
+    def _is_wary(self) -> bool:
+        """Miniatures reward speed, which harms a model that learns its data by heart. Only a full run would show it."""
+        return self.predicts and self.task.may_learn_by_heart
+
+    @property
+    def _must_measure_yours(self) -> bool:
+        """Whether the baseline gets a miniature, however small the budget."""
+        return self.task.is_erratic
 
     def _baseline_in_miniature(self, length: int) -> list[Trial]:
         """On two seeds where luck could pass for a better recipe."""
@@ -296,8 +373,13 @@ class Search(Budgeted, name="search"):
 
     def _request(self, target: float | None, baseline_runs: int) -> SearchRequest:
         task, runs = self.task, self.budget - baseline_runs
-        are_given = list(self.optimizers) != [None] or "optimizer" not in self.vary
-        own_rate = parse_recipe(self.baseline).policy.peak if self.baseline and "@" not in self.baseline else None
+        are_given = list(self.optimizers) != [None] or "optimizer" not in self.vary or self._is_wary
+        yours = parse_recipe(self.baseline) if self.baseline else Recipe(OWN(1))
+        is_scaled = isinstance(yours.policy, OWN)
+        own_rate = task.own_rate and task.own_rate * (yours.policy.peak if is_scaled and not self.keeps_shape else 1)
+        if not is_scaled and kind_of(yours.optimizer or task.optimizer).has_rates_of(task.optimizer_kind):
+            own_rate = yours.policy.peak
+        keeps_shape = self.keeps_shape or task.takes_only_own
         return SearchRequest(
             task,
             math.floor(runs * (task.steps + task.overhead)) - self.spent,
@@ -309,7 +391,11 @@ class Search(Budgeted, name="search"):
             stored=[parse_policy(text) for stored in self.stored[:1] for text in stored],
             target=target,
             near=parse_recipe(self.near) if self.near else None,
-            own_rate=own_rate or task.own_rate,
+            own_rate=own_rate,
+            kept_shape=(OWN(1) if task.takes_only_own else with_peak(yours.policy, 1, digits=6))
+            if keeps_shape
+            else None,
+            scales_own=keeps_shape and is_scaled,
         )
 
     def _findings(
@@ -318,9 +404,14 @@ class Search(Budgeted, name="search"):
         notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
         if self.task.miniature_metric and any(length < self.task.steps for length in search.state.model.trials):
             notes.append(_BY_LOSS)
+        if self.keeps_shape and isinstance(search.state.shapes.kept, OWN) and self.task.is_cut_short(1):
+            notes.append(_CUT_SHORT)
+        if self._is_wary and is_decided:
+            notes.append(_WARY.format(further=going_on(self.budget)))
         notes += left_out(self.task, self.vary)
         if unafforded := search.state.untried_kinds():
-            notes.append(_UNAFFORDED.format(optimizers=", ".join(kind.title or kind.name for kind in unafforded)))
+            titles = ", ".join(kind.title or kind.name for kind in unafforded)
+            notes.append(_UNAFFORDED.format(optimizers=titles, further=going_on(self.budget)))
         notes += remarks
         findings = Findings(
             ranges=tuple(search.state.ranges), notes=tuple(notes), untried=untried(self.task, self.vary)
@@ -330,5 +421,5 @@ class Search(Budgeted, name="search"):
         yours = [in_terms_of(self.task, record) for record in yours if record.trained]
         side = search.open_side([record.policy.peak for record in yours])
         if side and is_decided and not self.limits:
-            notes.append(_AT_AN_EDGE.format(side=side))
+            notes.append(_AT_AN_EDGE.format(side=side, further=going_on(self.budget)))
         return replace(findings, notes=tuple(notes), rate_error=rate_error(search, yours))

@@ -8,15 +8,17 @@ import shutil
 import sys
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
+from lrbench_tune.display.values import nearby
 from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.results import folder as files
+from lrbench_tune.results.final_runs import final_runs_in
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.result import Result
@@ -66,11 +68,13 @@ def _has_gpu() -> bool:
 
 def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) -> Result:
     folder = RunFolder(options.get("out") or _new_folder(workflow))
-    if is_requeued() and folder.exists(files.REQUEST):
-        logger.warning("The job was requeued, so the run in %s goes on.", folder.location)
+    asked = _digest(workflow)
+    if folder.exists(files.REQUEST) and (is_requeued() or _was_asked_alike(folder, workflow)):
+        reason = "The job was requeued" if is_requeued() else "This was asked for before"
+        logger.warning("%s, so the run in %s goes on.", reason, nearby(folder.location))
         placement: Any = {name: value for name, value in options.items() if name != "out"}
         return resume(folder.location, **placement)
-    if is_requeued():
+    if is_requeued() or (workflow.goes_on_by_itself and folder.names("") == [files.TASK]):
         folder.remove(files.TASK)  # it was stopped between that and its request
     folder.check_unused()
     database = open_database(options.get("db"))
@@ -79,6 +83,7 @@ def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) ->
     parcel, run_id = pack(task), uuid.uuid4().hex
     request = {
         "id": run_id,
+        "asked": asked,
         "version": __version__,
         "workflow": workflow.name,
         "arguments": asdict(workflow),
@@ -98,9 +103,29 @@ def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) ->
 
 def _new_folder(workflow: Workflow) -> Path:
     name = re.sub(r"[^\w-]+", "-", workflow.task.name).strip("-")[:60]
+    if workflow.goes_on_by_itself:
+        folders = _numbered(f"{name}-{workflow.name}-{_digest(workflow)[:6]}")
+        return next(each for each in folders if not _has_trained(RunFolder(each)))
     if job := slurm_job():  # the same after a requeue
-        request = hashlib.sha256(repr(workflow).encode()).hexdigest()[:4]
-        first = f"{name}-{workflow.name}-job{job}-{request}"
-        names = (Path("runs", f"{first}-{n}" if n else first) for n in itertools.count())
-        return next(each for each in names if is_requeued() or not each.exists())
+        folders = _numbered(f"{name}-{workflow.name}-job{job}-{_digest(workflow)[:4]}")
+        return next(each for each in folders if is_requeued() or not each.exists())
     return Path("runs", f"{name}-{workflow.name}-{datetime.now():%Y%m%d-%H%M%S}-{uuid.uuid4().hex[:4]}")
+
+
+def _numbered(name: str) -> Iterator[Path]:
+    return (Path("runs", f"{name}-{number}" if number else name) for number in itertools.count())
+
+
+def _digest(workflow: Workflow) -> str:
+    return hashlib.sha256(repr(workflow).encode()).hexdigest()[:16]
+
+
+def _was_asked_alike(folder: RunFolder, workflow: Workflow) -> bool:
+    return workflow.goes_on_by_itself and folder.read_json(files.REQUEST).get("asked") == _digest(workflow)
+
+
+def _has_trained(folder: RunFolder) -> bool:
+    """To an end, good or bad, from which the same request could not go on."""
+    endings = [run.status for run in final_runs_in(folder) if run.by == "train"]
+    is_another = folder.exists(files.REQUEST) and "asked" not in folder.read_json(files.REQUEST)
+    return is_another or "completed" in endings or endings.count("diverged") > 1

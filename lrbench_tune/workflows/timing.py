@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from lrbench_tune.errors import check_number
-from lrbench_tune.planning.plan import Plan, Trial
+from lrbench_tune.planning.plan import Plan, Recall, Trial
 from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.workflows.workflow import Workflow
@@ -28,6 +28,7 @@ class Budgeted(Workflow):
     budget: float  # in full runs
     predicts: bool = False  # whether nothing is to be trained in full
     is_timed: bool = False  # whether the budget has been fitted to the `seconds`
+    runs_before: float = 0  # what a finished run had cost when it was taken further
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -42,6 +43,8 @@ class Budgeted(Workflow):
 
     def timed(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
         """A run is timed by short trials, or a script's by its probe. A budget that was given stays the most."""
+        if self.runs_before:
+            return (yield from self._timed_further(seconds_left, workers))
         if self.task.is_known:
             known, seconds_a_run = yield from self._after_short_trials()
         else:
@@ -55,6 +58,16 @@ class Budgeted(Workflow):
         if not (predicts or known.whole_probe):  # the baseline will show more of a script than its probe has
             known = replace(self, spent=known.spent)
         return replace(known, budget=min(allowed.budget, self.budget), predicts=predicts, is_timed=True)
+
+    def _timed_further(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
+        """By the pace of the longest trial so far. The time is on top of what has been spent."""
+        task, records = self.task, (yield Recall(self.earlier))
+        longest = max(records, key=lambda each: each.steps_trained)
+        seconds_a_run = longest.seconds * (task.steps + task.overhead) / (longest.steps_trained + task.overhead)
+        allowed = self.allowed(seconds_left(), max(seconds_a_run, 1e-3), workers)
+        predicts = allowed.predicts and not any(each.role == "full" for each in records)
+        budget = min(self.runs_before + allowed.budget, self.budget)
+        return replace(self, budget=budget, predicts=predicts or self.predicts, is_timed=True)
 
     def _after_short_trials(self) -> Plan[tuple[Self, float]]:
         task, paces = self.task, []

@@ -71,6 +71,7 @@ class Workflow(ABC):
     """A request. Its fields are plain data, stored in the run folder so that the run can resume."""
 
     name: ClassVar[str]
+    goes_on_by_itself: ClassVar[bool] = False  # whether the same request, made again, finds its unfinished run
     task: TaskProfile
     seed: int = 0
     target: float | None = None

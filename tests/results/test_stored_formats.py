@@ -84,6 +84,8 @@ def test_an_interrupted_prediction_of_format_3_goes_on_by_the_training_loss_wher
     assert earlier.keys() < {record.key for record in result.records}
     assert (result.conclusion, list(result.miniatures[1].metrics)) == ("predicted", ["training_loss"])
     assert result.recommended.policy.peak > 0.002
+    further = lt.resume(folder.location, budget=result.runs_spent + 2.1, progress=False)
+    assert (further.is_predicted, len(further.ranking), further.failures) == (False, 2, [])
 
 
 needs_their_python = pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="pickled functions are bytecode")

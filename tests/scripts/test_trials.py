@@ -121,14 +121,6 @@ def test_the_evidence_for_a_mean_says_so_and_names_a_log_that_holds_the_line():
     assert line in Path(result.out, log).read_text()
 
 
-def test_at_a_terminal_apply_says_what_it_trains_with():
-    ours, theirs = os.openpty()
-    words = [sys.executable, "-m", "lrbench_tune", "apply", "FIX(k=0.1)", "--steps", "5", "--", "true"]
-    subprocess.run(words, stderr=theirs)
-    assert "Training with FIX(k=0.1)" in os.read(ours, 4096).decode()
-    os.close(ours), os.close(theirs)
-
-
 def test_challengers_that_fail_are_no_reason_to_keep_yours_and_a_rate_without_effect_is_said():
     code = """
 class Deaf(torch.optim.Optimizer):

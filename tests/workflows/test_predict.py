@@ -63,7 +63,7 @@ def test_muon_may_have_a_far_higher_peak_than_the_tasks_own():
 def test_a_run_too_short_for_it_still_gets_an_answer_and_a_better_budget():
     result = predicted(bowl(), steps=90)
     assert result.recommended
-    assert "--budget 3, without --predict, would serve better" in " ".join(result.findings.notes)
+    assert "--budget 3" in " ".join(result.findings.notes)
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.peak import Belief, Curve, Hint, belief
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.optimizers import OptimizerSpec
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.findings import LRRange
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
@@ -108,9 +109,11 @@ class Model:
     def highest_safe_rate(self, optimizer: OptimizerChoice, length: int) -> float:
         tried = (trial for trials in self.trials.values() for trial in trials.items())
         diverged = (
-            record for candidate, record in tried if candidate.optimizer == optimizer and record.status == "diverged"
+            candidate.rate if isinstance(record.policy, OWN) else record.policy.peak
+            for candidate, record in tried
+            if candidate.optimizer == optimizer and record.status == "diverged"
         )
-        limits = [math.inf, *(record.policy.peak / numbers.CLIFF_MARGIN for record in diverged)]
+        limits = [math.inf, *(peak / numbers.CLIFF_MARGIN for peak in diverged)]
         for other_length in self.trials:
             if other_length <= length and (cliff := _cliff(self.curve(optimizer, other_length))):
                 limits.append(cliff / numbers.CLIFF_MARGIN * (length / other_length) ** numbers.CLIFF_DRIFT)

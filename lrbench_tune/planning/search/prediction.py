@@ -24,11 +24,13 @@ def prediction_of(stages: Stages, baseline: str | None, own: Sequence[Record] = 
     ]
     if not tried:
         return None
-    _, best = max(
+    leader, best = max(
         tried, key=lambda pair: (pair[1].steps, pair[0].variant == favourite.variant, -model.badness(pair[1]))
     )
     own = [each for each in own if is_about(each.steps, best.steps) and each.status != "failed"]
     yours = own[0] if own else None
+    if task.may_learn_by_heart:
+        favourite = favourite._replace(rate=min(favourite.rate, _safe_rate(stages, leader.rate, best.steps)))
     recipe = stages.state.trial(stages.state.allowed(favourite, task.steps), task.steps).recipe
     gain = model.badness(yours) - model.badness(best) if yours and yours.metrics else 0
     below, above = _octaves_about_as_good(stages, favourite.optimizer, numbers.ABOUT_AS_GOOD * gain)
@@ -42,6 +44,21 @@ def prediction_of(stages: Stages, baseline: str | None, own: Sequence[Record] = 
         baseline_measured=yours.key if yours else None,
         has_signal=_tells_recipes_apart(model, own) and _leads_beyond_luck(model, best, own),
     )
+
+
+def _safe_rate(stages: Stages, rate: float, length: int) -> float:
+    """At which a full run goes no further than the best miniature did, or than the user's own rate takes it."""
+    state = stages.state
+    own = (state.own_rate(None) or 0) * (1 if state.shapes.kept else numbers.PEAK_OVER_FIXED_RATE)
+    return max(own, rate * length / state.task.steps)
+
+
+def has_a_clear_lead(model: Model, prediction: Prediction, own: Sequence[Record]) -> bool:
+    """Of the best miniature over the baseline's. Without a baseline there is nothing to fall back on."""
+    best = next(each for each in model.trials[prediction.length].values() if each.key == prediction.measured)
+    yours = [model.badness(each) for each in own if each.key == prediction.baseline_measured]
+    margin = numbers.CLEAR * model.noise(prediction.length)
+    return not own or (bool(yours) and yours[0] - model.badness(best) > margin)
 
 
 def _tells_recipes_apart(model: Model, own: Sequence[Record]) -> bool:

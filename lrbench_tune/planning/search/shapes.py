@@ -11,7 +11,6 @@ import optuna
 
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.policies.optimizers import OptimizerKind
-from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.sampling import COMPOSITE, FAMILIES, RandomDraw, draw_shape, functions_in
 
@@ -40,16 +39,16 @@ def strong_shapes(optimizer: OptimizerKind) -> list[Policy]:
 
 
 class Shapes:
-    """All are written for a full run, of `steps`."""
+    """All are written for a full run, of `steps`. A `kept` one is the only one."""
 
-    def __init__(self, steps: int, limits: Limits | None, seed: int, only_own: bool = False) -> None:
-        self._steps, self._limits, self._seed, self._only_own = steps, limits, seed, only_own
+    def __init__(self, steps: int, limits: Limits | None, seed: int, kept: Policy | None = None) -> None:
+        self._steps, self._limits, self._seed, self.kept = steps, limits, seed, kept
         self._open: list[optuna.Trial] = []
 
     def strong(self, optimizer: OptimizerKind) -> list[Policy]:
         """The first is the optimizer's plain shape."""
-        if self._only_own:
-            return [OWN(1)]
+        if self.kept:
+            return [self.kept]
         if self._limits:
             return [draw_shape(RandomDraw(self._seed), self._limits.functions, self._limits.warmup)]
         return strong_shapes(optimizer)

@@ -84,7 +84,7 @@ class Stages:
 
     def _screen_shapes(self, length: int, count: int) -> Plan[None]:
         """The database's recommendations, and as far as a large budget or a given space calls for, Optuna's."""
-        if self._request.task.takes_only_own:
+        if self.state.shapes.kept:
             return
         state, shapes, leader = self.state, self.state.shapes, self._likeliest(self._leaders()[0], length)
         stored = [shapes.as_variant(state.kind(leader.optimizer), policy) for policy in self._request.stored]

@@ -1,17 +1,18 @@
 """What a search was asked for and has done so far. It turns candidates into trials, within the budget."""
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from lrbench_tune.planning.ladder import HIGHEST_RATE, LOWEST_RATE, Budget
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import Candidate, Model, OptimizerChoice
+from lrbench_tune.planning.search.model import Candidate, Model, OptimizerChoice, Variant
 from lrbench_tune.planning.search.peak import Hint
 from lrbench_tune.planning.search.shapes import Limits, Shapes
 from lrbench_tune.policies import Policy, Recipe
-from lrbench_tune.policies.optimizers import OptimizerKind, OptimizerSpec
+from lrbench_tune.policies.optimizers import OptimizerKind, OptimizerSpec, parse_optimizer
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.findings import LRRange
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
@@ -35,6 +36,8 @@ class SearchRequest:
     earlier: Sequence[Record] = ()  # trials that have been paid for, and that it can learn from
     near: Recipe | None = None  # what did best for a neighbouring setting
     predicts: bool = False  # whether nothing is to be trained in full
+    kept_shape: Policy | None = None  # the only one to try. `OWN` is a script's own where that is not known
+    scales_own: bool = False  # whether full runs are a script's own rates times a factor
 
 
 class SearchState:
@@ -43,7 +46,7 @@ class SearchState:
     def __init__(self, request: SearchRequest, adapt: Callable[[Trial], Trial] = lambda trial: trial) -> None:
         self.request, self.task, self._adapt = request, request.task, adapt
         self.model, self.budget = Model(request.task), Budget(request.steps, overhead=request.task.overhead)
-        self.shapes = Shapes(request.task.steps, request.limits, request.seed, request.task.takes_only_own)
+        self.shapes = Shapes(request.task.steps, request.limits, request.seed, request.kept_shape)
         self.asked: dict[str, Trial] = {}
         self.repeats: dict[Trial, Record] = {}
         self.ranges: list[LRRange] = []
@@ -70,6 +73,8 @@ class SearchState:
             optimizer = optimizer or OptimizerSpec(kind.name)
             decay = candidate.variant.timescale / (policy.peak * length * (optimizer.decay_gain or 1))
             optimizer = replace(optimizer, weight_decay=float(f"{decay:.2g}"))
+        if self.request.scales_own and (length == full or isinstance(policy, OWN)):
+            policy = OWN(float(f"{policy.peak / (self.request.own_rate or 1):.3g}"))
         if length == full:
             return Trial(
                 policy,
@@ -94,6 +99,8 @@ class SearchState:
                 new.append(self.allowed(candidate, length))
         trials = [self._adapt(self.trial(candidate, length)) for candidate in new]
         self.asked.update((trial.key, trial) for trial in trials)
+        paid = {record.key for record in self.request.earlier}
+        self.budget.left += self.cost(length) * sum(trial.key in paid for trial in trials)
         records = yield from self.budget.train(trials)
         for candidate, record in zip(new, records, strict=True):
             self.model.add(candidate, length, record)
@@ -148,16 +155,28 @@ class SearchState:
         return Hint(usual_rate * numbers.PEAK_OVER_OWN_RATE, full, numbers.OCTAVES_AROUND_USUAL_RATE)
 
     def _candidate_of(self, record: Record) -> Candidate | None:
-        """Of a trial that this search did not ask for, if it has the plain shape and the task's own decay."""
-        if record.observed or record.seed != self.request.seed or not record.policy.peak:
+        """Of a trial that this search did not ask for, if it is one that it could have."""
+        if record.observed or record.seed != self.request.seed or not record.policy.peak or record.role == "partial":
             return None
         if record.metrics and record.steps < self.task.steps and self.task.miniature_goal.name not in record.metrics:
             return None  # an earlier release scored it in another way
-        for optimizer in self.request.optimizers:
-            if record.optimizer == str(optimizer or self.task.optimizer):
-                candidate = Candidate(optimizer, record.policy.peak)
-                return candidate if self.trial(candidate, record.steps).policy == record.policy else None
+        for candidate in self._like(record):
+            trial = self.trial(candidate, record.steps)
+            if (trial.policy, str(trial.optimizer or self.task.optimizer)) == (record.policy, record.optimizer):
+                return candidate
         return None
+
+    def _like(self, record: Record) -> Iterator[Candidate]:
+        """Under each optimizer, with its own weight decay and with the record's."""
+        policy = record.policy.rescaled(record.steps, self.task.steps)
+        peak = policy.peak * ((self.request.own_rate or 1) if isinstance(policy, OWN) else 1)
+        for optimizer in self.request.optimizers:
+            shape, rate = (None, peak) if self.shapes.kept else self.shapes.as_variant(self.kind(optimizer), policy)
+            yield Candidate(optimizer, float(f"{rate:.3g}"), Variant(shape))
+            if "weight_decay=" in record.optimizer and (spec := parse_optimizer(record.optimizer)).weight_decay:
+                timescale = spec.weight_decay * peak * record.steps * (spec.decay_gain or 1)
+                for each in (round(timescale), round(timescale, 1), timescale):
+                    yield Candidate(optimizer, float(f"{rate:.3g}"), Variant(shape, each))
 
 
 def _are_alike(first: Candidate, second: Candidate) -> bool:

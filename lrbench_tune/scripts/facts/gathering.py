@@ -47,6 +47,7 @@ def facts_of(
         processes=sum(bool(rank.rounds) for rank in trace.ranks.values()),
         visible_gpus=visible_gpus(trace),
         loads=loaded_files(trace, directory),
+        libraries=tuple(name for event in trace.events["devices"][:1] for name in event.get("libraries", ())),
         is_whole_run=is_whole_run,
         seed=seed,
         movements=movements(trace),

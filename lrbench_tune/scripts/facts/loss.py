@@ -9,6 +9,7 @@ from lrbench_tune.scripts.scores.series import Series
 from lrbench_tune.scripts.trace import Trace
 
 _SCORED_SHARE = 0.25  # of a trial, at its end
+_LAST_LOSSES, _BLOWN_UP = 10, 100  # fewer may be overflows or a spike, which a run survives
 
 
 def loss_problem(trace: Trace, series: Iterable[Series]) -> str:
@@ -22,6 +23,14 @@ def loss_problem(trace: Trace, series: Iterable[Series]) -> str:
     if trace.events["teacher"]:
         return "its targets come from a teacher whose weights move"
     return ""
+
+
+def has_blown_up(trace: Trace, may_rise: bool) -> bool:
+    """Whether its last losses are all not finite, or unless it `may_rise` all far above the first ones."""
+    losses = trace.main.losses
+    start, last = max(losses[:2], default=0), losses[-_LAST_LOSSES:]
+    ceiling = _BLOWN_UP * start if start > 0 and not may_rise else math.inf
+    return len(last) == _LAST_LOSSES and not any(-math.inf < loss < ceiling for loss in last)
 
 
 def rl_environment(trace: Trace) -> str:

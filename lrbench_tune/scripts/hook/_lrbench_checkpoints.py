@@ -22,7 +22,8 @@ class Known:
     """A group that has stepped has a `member`. One that was loaded before that has the checkpoint's `mark`."""
 
     def __init__(self, group: dict[str, Any], member: Member | None = None, mark: Any = None) -> None:
-        self.group, self.member, self.mark = group, member, mark  # holding the dict keeps its id its own
+        self.group, self.mark = group, mark  # holding the dict keeps its id its own
+        self.member = member
 
 
 class KnownGroups:

@@ -20,7 +20,7 @@ class Member:
     def __init__(self, name: str) -> None:
         self.name = name
         self.plan: dict[str, Any] = {}  # the fields of a GroupPlan
-        self.count, self.own_rate = 0, 0.0
+        self.count, self.own_rate, self.used_rate = 0, 0.0, 0.0
         self.is_resumed = False  # whether its count came from a checkpoint
         self.updates, self.last_update, self.rate_sum = 0, -1, 0.0  # in this process
         self.witness: _Witness | None = None
@@ -109,6 +109,7 @@ class Lineage:
         return member
 
     def on_update(self, member: Member, used_rate: float) -> None:
+        member.used_rate = used_rate
         member.updates, member.last_update, self.updates = member.updates + 1, self.updates, self.updates + 1
         if member.witness and (member.updates <= _EARLY_UPDATES or not member.updates % _EARLY_UPDATES):
             member.witness.recent = recent = member.witness.sample()

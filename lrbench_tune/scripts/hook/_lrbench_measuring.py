@@ -15,6 +15,12 @@ from _lrbench_teacher import TeacherWatch
 from _lrbench_tools import TraceWriter, after, wrap
 
 _ENVIRONMENTS = ("gym", "gymnasium", "dm_env", "pettingzoo", "envpool", "torchrl")  # of reinforcement learning
+_LIBRARIES = {  # that have schedules of their own, by a module that shows them to be in use
+    "trainer": "transformers.trainer",
+    "timm": "timm.scheduler",
+    "lightning": "lightning.pytorch",
+    "pytorch_lightning": "pytorch_lightning",
+}
 _LOSS_SCALERS = {  # beside torch's GradScaler
     "torch.distributed.fsdp.sharded_grad_scaler": "ShardedGradScaler.scale",
     "keras.src.optimizers.base_optimizer": "BaseOptimizer.scale_loss",
@@ -96,6 +102,7 @@ class Measuring:
             devices=sorted({str(weight.device) for group in optimizer.param_groups for weight in group["params"]}),
             visible_gpus=cuda.device_count() if cuda.is_initialized() else 0,
             environment=next((name for name in _ENVIRONMENTS if name in sys.modules), ""),
+            libraries=[name for name, module in _LIBRARIES.items() if module in sys.modules],
             sources=own_sources(),
             is_own_loop=all(is_own(file) or "-packages" not in file or "-packages/torch/" in file for file in files),
         )

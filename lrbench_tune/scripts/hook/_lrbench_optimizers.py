@@ -29,9 +29,9 @@ class Optimizers:
     def __init__(self, trace: TraceWriter, folder: Path, settings: dict[str, Any]) -> None:
         self._trace, self._lineage = trace, Lineage(trace, folder)
         self._substitution = Substitution(settings)
-        self._steering = Steering(self._lineage, Asker(trace, folder), self._substitution, folder, settings)
+        self.steering = Steering(self._lineage, Asker(trace, folder), self._substitution, folder, settings)
         self._describes = settings["describes"]
-        self.measuring = Measuring(trace, settings, self._steering.on_count)
+        self.measuring = Measuring(trace, settings, self.steering.on_count)
         self.variation = Variation(settings["further_seed"]) if settings["further_seed"] else None
         self._open: list[tuple[Any, Step | None]] = []  # each with the frame of torch's wrapper of `step`
         self._described: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -47,7 +47,7 @@ class Optimizers:
             "torch.distributed.fsdp.sharded_grad_scaler": self._hook_sharded_scaler,
             "deepspeed.runtime.engine": lambda module: wrap(module, "DeepSpeedEngine._take_model_step", self._engine),
             "keras.src.optimizers.base_optimizer": functools.partial(hook_keras, self._foreign_step, self._trace),
-            "fastai.optimizer": functools.partial(hook_fastai, self._foreign_step, self._steering.groups),
+            "fastai.optimizer": functools.partial(hook_fastai, self._foreign_step, self.steering.groups),
             "torch.distributed.checkpoint.state_dict": lambda module: wrap(module, "_init_optim_state", self._unseen),
             "torch._dynamo.eval_frame": _keep_step_hooks,
         }
@@ -63,7 +63,7 @@ class Optimizers:
         self._cuda = torch.cuda
         hooks.register_optimizer_step_pre_hook(self._before_step)
         hooks.register_optimizer_step_post_hook(self._after_step)
-        self._steering.groups.hook(hooks.Optimizer, lambda optimizer: optimizer.param_groups)
+        self.steering.groups.hook(hooks.Optimizer, lambda optimizer: optimizer.param_groups)
         after(hooks, "Optimizer.add_param_group", self._lineage.on_new_group)
         after(getattr(torch.amp, "GradScaler", None) or torch.cuda.amp.GradScaler, "update", self._on_scaling)
         self._trace.note(torch=True)
@@ -151,7 +151,7 @@ class Optimizers:
         if optimizer not in self._described:
             self._describe(optimizer)
             self._hook_parents(type(optimizer))
-        return Step(self._steering, optimizer, [(group, group["params"]) for group in groups])
+        return Step(self.steering, optimizer, [(group, group["params"]) for group in groups])
 
     def _is_capturing(self, groups: list[Any]) -> bool:
         try:
@@ -218,7 +218,7 @@ class Optimizers:
             self._describe(optimizer)
         self._substitution.check_keeps(optimizer)
         self._before_update(optimizer)
-        step = Step(self._steering, optimizer, groups)
+        step = Step(self.steering, optimizer, groups)
         step.hold()
         try:
             result = update()

@@ -66,6 +66,17 @@ class Steering:
             return None
         return float(self._rates.look_up(min(member.count * size // length, size - 1)) * member.plan["height"])
 
+    def true_rate(self, own: float) -> float:
+        """For a rate that the script logs: that of the last update, in the group whose own rate is nearest to it."""
+        if not self._rates.size:
+            return float(own * self._factor)
+        latest = sorted(self._members.values(), key=lambda member: -member.last_update)
+        if any(own == member.used_rate for member in latest):  # a framework hands on what was put right already
+            return own
+        if not latest:
+            return float(self._rates.look_up(0))
+        return float(min(latest, key=lambda member: abs(member.own_rate - own)).used_rate)
+
     def count(self, member: Member, used_rate: float) -> str:
         """After an update. Returns what the trace says of it."""
         count = member.count
@@ -88,7 +99,8 @@ class Steering:
         if name and name in self._members:  # a rollback into a new optimizer
             saved_count = max(saved_count, self._members[name].count)
         member = self._lineage.meet(optimizer, known.group, weights, name)
-        start = member.count if self._members.get(member.name) is member else self._place(member)
+        is_known = member in self._members.values()
+        start = member.count if is_known else self._place(member)
         length = member.plan["length"]
         is_resumed = name or (self._run == _APPLYING and saved_count and not self._members)  # as Keras's is
         is_finished = 0 <= saved_count - length <= 1 + length // 50  # what follows is a new run

@@ -40,6 +40,7 @@ class _AfterImport:
 def _install(folder: Path) -> None:
     from _lrbench_files import CopyOnWrite
     from _lrbench_launchers import Gpus, Ports
+    from _lrbench_logged_rates import LoggedRates
     from _lrbench_loggers import Loggers
     from _lrbench_optimizers import Optimizers
     from _lrbench_seeds import Seeds
@@ -68,9 +69,12 @@ def _install(folder: Path) -> None:
         if not settings["uploads"]:
             parts.append(Uploads(trace, folder))
         parts.append(CopyOnWrite(settings["root"], settings["shared"], trace.note, settings["home"]))
-        parts += [Loggers(trace), Texts(trace, optimizers.updates, settings["log"])]
         parts += [Ports(folder), Gpus(trace, settings["gpus"])]
         wrap(os, "get_terminal_size", _usual_terminal)
+    if settings["log"]:
+        parts += [Loggers(trace), Texts(trace, optimizers.updates, settings["log"])]
+    if settings["factor"] != 1:
+        parts.append(LoggedRates(optimizers.steering.true_rate))
     actions: dict[str, list[Callable[[Any], None]]] = {}
     for part in parts:
         for module, action in part.actions().items():

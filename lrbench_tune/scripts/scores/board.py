@@ -3,7 +3,7 @@
 import json
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from lrbench_tune.metrics import Metric
@@ -20,17 +20,27 @@ from lrbench_tune.scripts.scores.series import OF_ANOTHER_RANK, Series, Sighting
 from lrbench_tune.scripts.trace import Trace
 
 PRINTED = "its output"
+LOST_LOSSES = 3  # in a row; under float16 a single one may be an overflow that the script survives
 _OF_A_RANK = re.compile(r"\[rank([1-9]\d*)\]: ")  # as the hook marks the lines of all ranks but the first
 _EARLY_STOP = re.compile(r"(?i)early[ _-]?stop|stop(?:ping|ped)? early|patience.*(?:reached|exceeded|exhausted)")
 _MOST_SERIES = 2000
 
 
 class Scoreboard:
-    """With a `kept` series, which the baseline showed to be the score, the others are not stored."""
+    """Once it is known which series may be the score, only those that it `keeps` are stored.
 
-    def __init__(self, folder: Path, directory: Path, metric: Metric | None, kept: SeriesKey | None = None) -> None:
-        self._metric, self._kept = metric, kept and kept._replace(strand="")
-        self.output = Output(folder / OUTPUT, kept.label if kept else metric.name if metric else "")
+    Progress bars that hold the `wanted` label are read after every update.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        directory: Path,
+        metric: Metric | None,
+        keeps: Callable[[SeriesKey], bool] | None = None,
+        wanted: str = "",
+    ) -> None:
+        self._metric, self._keeps, self.output = metric, keeps, Output(folder / OUTPUT, wanted)
         self._printed, self._files = {PRINTED: Lines(metric, PRINTED)}, Files(metric, directory)
         self._logged = Logged(metric.name if metric else "reported")
         self._sources: list[Source] = [self._logged, self._files]
@@ -91,7 +101,7 @@ class Scoreboard:
             if each.after and not key.is_record and not each.doubt and labels.words(key.label)[-1:] == ["loss"]:
                 losses.append(each)
             has_room = len(self.series) < _MOST_SERIES or labels.is_score(key.label) or key.is_literal
-            if key not in self.series and (key == self._kept if self._kept else has_room):
+            if key not in self.series and (self._keeps(key) if self._keeps else has_room):
                 self.series[key] = Series(key, self._files.origin(key.source))
             if key in self.series:
                 self.series[key].add(each)

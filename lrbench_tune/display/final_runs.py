@@ -1,0 +1,104 @@
+"""What `apply` and `train` say before and after they train."""
+
+import shlex
+
+from lrbench_tune.display.rates import becomes_text
+from lrbench_tune.display.values import nearby, value_text
+from lrbench_tune.durations import duration_text
+from lrbench_tune.policies import Recipe, parse_recipe
+from lrbench_tune.results.final_runs import FinalRun
+from lrbench_tune.results.result import Result
+
+_NOT_ITS_RATE = "A rate that the script prints is not the one in use; TensorBoard, W&B and MLflow get the true one."
+_REASONS_TO_KEEP = {
+    False: "The miniatures could not tell recipes apart",
+    True: "No recipe had a clear lead over yours in miniature",
+}
+
+
+def opening_text(recipe: Recipe | None, steps: int, result: Result | None = None) -> str:
+    """None is the script's own schedule."""
+    if recipe is None or str(recipe) == "OWN(x=1)":
+        return "Training with the script's own recipe, unchanged."
+    length = f" for {steps:,} updates" if steps else ""
+    is_script = not result or result.task.command
+    sentences = f"Training with {recipe}{length}.", result and becomes_text(result, recipe), is_script and _NOT_ITS_RATE
+    return " ".join(each for each in sentences if each and isinstance(each, str))
+
+
+def choice_text(result: Result) -> str:
+    """Why `train` keeps the user's recipe. Empty if it does not."""
+    prediction = result.findings.prediction
+    if not prediction or prediction.has_signal or not result.keeps_yours:
+        return ""
+    if not result.miniatures[1]:
+        return "No short trial can be scored, so your own recipe stands."
+    return f"{_REASONS_TO_KEEP[prediction.lacks_a_lead]}, so your own recipe stands."
+
+
+def score_text(result: Result, run: FinalRun) -> str:
+    return f"{run.metric} {value_text(result.task.goal, run.metric, run.score)}"
+
+
+def beside_the_search(result: Result, run: FinalRun) -> str:
+    """The end of `apply`."""
+    if run.status == "diverged":
+        return f"It diverged, by update {run.reached:,} of {run.steps:,}."
+    if run.score is None:
+        return ""
+    best, goal = result.best, result.task.goal
+    if best and run.metric in best.metrics:
+        then = f"In the search the winner got {value_text(goal, run.metric, best.metrics[run.metric])}"
+        baseline = result.baseline if result.baseline is not best else None
+        if baseline and run.metric in baseline.metrics:
+            then += f", and yours {value_text(goal, run.metric, baseline.metrics[run.metric])}"
+        if run.steps != best.steps:
+            then += f", in {best.steps:,} updates"
+    else:
+        then = "The search trained nothing in full to set beside that"
+        if (miniature := result.miniatures[1]) and run.metric in miniature.metrics:
+            value = value_text(goal, run.metric, miniature.metrics[run.metric])
+            then = f"The search's best miniature got {value}, in {miniature.steps:,} updates"
+    return f"It ended with {score_text(result, run)}. {then}."
+
+
+def training_lines(result: Result) -> list[str]:
+    """The end of `train`. The first line is the verdict."""
+    runs = [each for each in result.final_runs if each.by == "train"]
+    last, out = runs[-1], shlex.quote(nearby(result.out))
+    name = "your own recipe" if result.keeps_yours else last.recipe
+    if last.status == "completed":
+        lines = [
+            f"Trained with {name}: {score_text(result, last)}." if last.score is not None else f"Trained with {name}."
+        ]
+    elif last.status == "diverged":
+        lines = [f"Not trained: {name} diverged, by update {last.reached:,} of {last.steps:,}."]
+    else:
+        cause = "was stopped" if last.status == "interrupted" else f"failed with exit status {last.exit_status}"
+        lines = [f"Not finished: the training {cause}. The same command goes on, and does not predict again."]
+    lines += [choice_text(result), "" if result.keeps_yours else becomes_text(result, parse_recipe(last.recipe))]
+    lines += [f"{each.recipe} diverged by update {each.reached:,}." for each in runs[:-1] if each.status == "diverged"]
+    if last.evidence:
+        lines.append(f"The score is from {last.evidence}.")
+    lines.append(_cost_text(result, runs))
+    if last.status == "completed" and not result.keeps_yours:
+        if result.baseline_policy or result.task.command:
+            confirm = f"lrbench-tune confirm {out}"
+            lines.append(f"Yours was not trained beside it, so no gain is claimed. To measure one: {confirm}")
+        lines.append(export_text(result))
+    lines.append(f"Weights: {nearby(result.weights_location)}" if result.weights_location else "")
+    return [*filter(None, lines), f"Run folder: {nearby(result.out)}"]
+
+
+def export_text(result: Result) -> str:
+    out = shlex.quote(nearby(result.out))
+    return f"For a file that needs only torch: lrbench-tune export {out} --to lr_recipe.py"
+
+
+def _cost_text(result: Result, runs: list[FinalRun]) -> str:
+    """A task's full runs are among its trials."""
+    training = sum(each.updates for each in runs)
+    total = result.steps_trained + (training if result.task.command else 0)
+    in_all, predicting = total / result.task.steps, (total - training) / result.task.steps
+    took = duration_text(sum(each.seconds for each in runs))
+    return f"Cost: {total:,} updates, or {in_all:.2f} runs, with {predicting:.2f} to predict. The training took {took}."

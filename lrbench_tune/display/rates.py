@@ -1,0 +1,30 @@
+"""A recipe's rates, named as the user knows their own."""
+
+from lrbench_tune.policies import Recipe
+from lrbench_tune.policies.own import OWN
+from lrbench_tune.results.result import Result
+
+_MOST_NAMED = 3
+
+
+def group_ratios(result: Result) -> list[float]:
+    """Each of a script's parameter groups' rate over the policy's. Empty for a task, whose optimizer says that."""
+    facts = getattr(result.task, "facts", None)
+    return [group.height for group in facts.layout.groups if group.length] if facts else []
+
+
+def becomes_text(result: Result, recipe: Recipe) -> str:
+    """As in "Your 0.01 becomes 0.54." Empty if the user's own rate is not known, or stays."""
+    given = result.baseline_policy
+    own = given.peak if given and not isinstance(given, OWN) and not result.task.own_rate else result.task.own_rate
+    if not own or recipe == Recipe(OWN(1)):
+        return ""
+    is_scaled = isinstance(recipe.policy, OWN)
+    peak = own * recipe.policy.peak if is_scaled else recipe.policy.peak
+    ratios = sorted(set(filter(None, group_ratios(result))), reverse=True) or [1]
+    changes = ", and ".join(f"your {own * each:.3g} becomes {peak * each:.3g}" for each in ratios[:_MOST_NAMED])
+    others = "; the other groups keep their ratios" if len(ratios) > _MOST_NAMED else ""
+    swap = f", with {recipe.optimizer} in place of {result.task.optimizer}"
+    is_swapped = recipe.optimizer not in (None, result.task.optimizer)
+    where = "In your own schedule" if is_scaled else "At the peak"
+    return f"{where}, {changes}{swap if is_swapped else ''}{others}."

@@ -1,0 +1,156 @@
+"""Running a script once under a recipe, in the user's own folder and with its output passing through."""
+
+import logging
+import math
+import os
+import subprocess
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+from lrbench_tune.errors import InputError
+from lrbench_tune.metrics import TRAINING_LOSS
+from lrbench_tune.reported import OUTPUT
+from lrbench_tune.results.final_runs import Ending
+from lrbench_tune.results.profile import ScriptProfile
+from lrbench_tune.results.record import Score
+from lrbench_tune.scripts import check
+from lrbench_tune.scripts.command import check_lengths, filled
+from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.facts.loss import has_blown_up, training_loss
+from lrbench_tune.scripts.guard import Guard, end_processes, processes_of
+from lrbench_tune.scripts.hook._lrbench_tools import TRACE
+from lrbench_tune.scripts.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.notes import on_applying
+from lrbench_tune.scripts.refitting import Expected, Refitter
+from lrbench_tune.scripts.scores.final import FinalScore
+from lrbench_tune.scripts.signals import Relay
+from lrbench_tune.scripts.trace import Trace
+
+_CLUSTER_LAUNCHERS = ("srun", "mpirun", "mpiexec")  # their other nodes share the script's folder, and not ours
+_SECONDS_BETWEEN_LOOKS = 0.05
+
+logger = logging.getLogger("lrbench_tune")
+
+
+@dataclass(frozen=True)
+class Launch:
+    """With the `tuned` script's profile, the run's score is read as the search read it."""
+
+    course: Course
+    settings: HookSettings
+    command: Sequence[str]
+    directory: Path
+    epochs: int | None
+    expected: Expected
+    tuned: ScriptProfile | None = None
+    stops_if_diverged: bool = False
+
+
+class Outcome(NamedTuple):
+    """`course` is the one that the run ended with."""
+
+    ending: Ending
+    exit_status: int
+    course: Course
+    trace: Trace
+    metric: str
+    score: Score | None
+
+
+def run_once(launch: Launch) -> Outcome:
+    """Raises InputError if it cannot start, or had to be stopped in its first updates."""
+    course, directory = launch.course, launch.directory
+    check_lengths(launch.command, course.steps, launch.epochs)
+    has_policy = course.factor is None
+    if course.recipe and has_policy:
+        course.recipe.policy.check(course.steps)
+    reads = bool(launch.tuned)
+    settings = replace(launch.settings, counts_updates=has_policy, reads_scores=reads, reads_loss=reads)
+    spans_nodes = "SLURM_JOB_ID" in os.environ or any(Path(word).name in _CLUSTER_LAUNCHERS for word in launch.command)
+    with closing(Guard(directory if spans_nodes and os.access(directory, os.W_OK) else None)) as guard:
+        (guard.folder / OUTPUT).touch()  # for lt.report
+        environment = hooked_environment(os.environ, guard.folder, course, settings) | {"PWD": str(directory)}
+        words = filled(launch.command, steps=course.steps, epochs=launch.epochs, seed=settings.seed or 0)
+        try:
+            process = subprocess.Popen(words, cwd=directory, env=environment)
+        except OSError as error:
+            raise InputError(f"Cannot run {words[0]!r}: {error.strerror}. Check the command.") from None
+        with Relay() as relay:
+            outcome = _Follower(launch, guard.folder, process, relay).follow()
+        guard.leave_processes()
+    return outcome
+
+
+class _Follower:
+    """Answers the hook until the training ends, which may outlive the shell that started it."""
+
+    def __init__(self, launch: Launch, folder: Path, process: "subprocess.Popen[bytes]", relay: Relay) -> None:
+        self._launch, self._folder, self._process, self._relay = launch, folder, process, relay
+        self._refitter = Refitter(folder, launch.course, launch.directory, launch.expected)
+        self._hosts: dict[str, tuple[Trace, FinalScore]] = {}  # by the name of each one's trace
+        self._unheard: list[int] = []  # signals that were sent to the process that we started, and to no other
+        self._has_diverged = False
+
+    def follow(self) -> Outcome:
+        while self._process.poll() is None or self._signal_survivors():
+            self._relay.pass_on(self._send)
+            self._look()
+            if self._has_diverged and self._launch.stops_if_diverged:
+                self._process.kill()
+                end_processes(self._folder)
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+        self._look(is_over=True)
+        if self._refitter.refusal:
+            raise self._refitter.refusal
+        return self._outcome()
+
+    def _look(self, is_over: bool = False) -> None:
+        launch = self._launch
+        for name in {TRACE, *(file.name for file in self._folder.glob(f"{TRACE}*"))}:
+            if name not in self._hosts:
+                self._hosts[name] = Trace(self._folder, name), FinalScore(self._folder, launch.directory, launch.tuned)
+            trace, score = self._hosts[name]
+            score.read(trace, is_over)
+            self._refitter.answer(trace)
+            is_erratic = bool(launch.tuned and launch.tuned.is_erratic)
+            self._has_diverged |= score.is_lost or has_blown_up(trace, may_rise=is_erratic)
+
+    def _send(self, number: int) -> None:
+        self._unheard = [number]
+        self._process.send_signal(number)
+
+    def _signal_survivors(self) -> bool:
+        """Whether there are any that use torch, or that may be about to. A shell that dies tells them nothing."""
+        self._look()
+        training = {event["pid"] for event in self._hosts[TRACE][0].events["torch"]}
+        left = [] if self._refitter.refusal else processes_of(self._folder)
+        survivors = [each for each in left if each.pid in training or not training]
+        while self._unheard:
+            number = self._unheard.pop()
+            for survivor in survivors:
+                with suppress(psutil.Error):
+                    survivor.send_signal(number)
+        return bool(survivors)
+
+    def _outcome(self) -> Outcome:
+        """By the busiest host's trace, as the launcher's may be empty."""
+        trace, reader = max(self._hosts.values(), key=lambda pair: pair[0].size)
+        status, course = self._process.returncode, self._refitter.course
+        for warning in on_applying(trace, self._refitter, has_finished=status == 0 and not self._has_diverged):
+            logger.warning("%s", warning)
+        metric, score = reader.score() or (TRAINING_LOSS, training_loss(trace, trace.main.rounds))
+        is_not_finite = bool(score and not math.isfinite(score.value))
+        ending: Ending = "failed" if status else "completed"
+        if self._has_diverged or is_not_finite:
+            ending = "diverged"
+        elif self._relay.has_received and (status or not trace.main.groups or check.share_done(trace.main, course) < 1):
+            ending = "interrupted"
+        exit_status = 128 - status if status < 0 else status
+        score = None if is_not_finite else score
+        return Outcome(ending, exit_status, course, trace, metric, score)
