@@ -71,7 +71,7 @@ def follow(plan, outcome_of, own_optimizer="momentum", stored=None):
         made = record(
             trial.policy, trial.seed, status, trial.role, trial.steps, str(trial.optimizer or own_optimizer), **metrics
         )
-        agenda.add(replace(made, key=trial.key, steps_trained=trial.until or trial.steps))
+        agenda.add(replace(made, key=trial.key, setting=trial.setting or "", steps_trained=trial.until or trial.steps))
     return agenda
 
 

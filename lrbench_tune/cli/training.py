@@ -31,6 +31,14 @@ Vary = Annotated[
 ]
 
 
+Scale = Annotated[
+    str | None,
+    Option(
+        metavar="NAME=A,B", help="Widths for {NAME} in the command: tune the narrow ones, and predict for the last."
+    ),
+]
+
+
 def _names(tables: bool) -> str:
     return ", ".join(name for name in installed(SPACES) if name.startswith("paper-") == tables)
 
@@ -46,6 +54,7 @@ def train(
     vary: Annotated[
         list[str] | None, Option(metavar="WHAT", help="schedule, weight_decay or optimizer. Default: all.")
     ] = None,
+    scale: Scale = None,
     baseline: Baseline = None,
     seed: Seed = 0,
     out: Out = None,
@@ -56,8 +65,9 @@ def train(
 
     def workflow() -> Result:
         present, levers = None if baseline is None else load_schedule(baseline), ",".join(vary or ["all"])
+        is_a_run = not source.command and ("://" in source.task or Path(source.task, "run.json").is_file())
         return lt.train(
-            source.load(),
+            source.task if is_a_run else _by_width(source.load(), scale),
             budget=budget,
             time=time,
             vary=levers,
@@ -86,6 +96,7 @@ def search(
         Option(metavar="X|baseline", help="Find what reaches this value, or the baseline's, in the fewest steps."),
     ] = None,
     vary: Vary = None,
+    scale: Scale = None,
     space: Annotated[
         str | None, Option(metavar="NAME", help=f"Keep to a family: {_names(tables=False)}. Or own, for your shape.")
     ] = None,
@@ -102,7 +113,7 @@ def search(
         chosen: Any = load_space(space) if space and space != "own" else space
         task, several = _with_optimizers(source, optimizers)
         return lt.search(
-            task,
+            _by_width(task, scale),
             budget=budget,
             predict=predict,
             time=time,
@@ -319,6 +330,14 @@ def apply(
 ) -> None:
     """Run a script once with a winner: the command that was tuned, or the one after --."""
     raise typer.Exit(lt.apply(source, command, steps=steps, epochs=epochs, seed=seed))
+
+
+def _by_width(task: Any, scale: str | None) -> Any:
+    from lrbench_tune.scripts.variants import scripts_by_width
+
+    if scale and not isinstance(task, lt.Script):
+        raise lt.InputError("--scale fills a command. For Tasks, call lt.search({64: narrow, 512: wide}) in Python.")
+    return scripts_by_width(task, scale) if scale else task
 
 
 def _target(text: str | None) -> Any:

@@ -23,7 +23,8 @@ def comparison_headline(result: Comparison) -> str:
         return "No setting trained."
     score = f"{result.by} {value_text(goal, result.by, best.metrics[result.by])}"
     if result.is_predicted:
-        return f"Predicted: {best.setting} leads in miniature, with {score}. Short runs favour what learns fastest."
+        caution = "Short runs favour what learns fastest, such as a small batch."
+        return f"Predicted: {best.setting} leads in miniature, with {score}. {caution}"
     if result.conclusion == "challengers failed":
         return f"No verdict: every setting but {first} failed."
     tied = [entry.setting for entry in result.ranking if entry.rank == 1]

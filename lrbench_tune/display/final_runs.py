@@ -99,6 +99,8 @@ def _cost_text(result: Result, runs: list[FinalRun]) -> str:
     """A task's full runs are among its trials."""
     training = sum(each.updates for each in runs)
     total = result.steps_trained + (training if result.task.command else 0)
-    in_all, predicting = total / result.task.steps, (total - training) / result.task.steps
+    searched = result.runs_spent * result.task.steps if result.findings.scaling else result.steps_trained
+    in_all = (searched + total - result.steps_trained) / result.task.steps
+    predicting = in_all - training / result.task.steps
     took = duration_text(sum(each.seconds for each in runs))
     return f"Cost: {total:,} updates, or {in_all:.2f} runs, with {predicting:.2f} to predict. The training took {took}."

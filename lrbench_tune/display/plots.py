@@ -11,14 +11,15 @@ import plotly.graph_objects as go
 
 from lrbench_tune.display.wording import brief, policy_name
 from lrbench_tune.metrics import Metric
-from lrbench_tune.policies import Policy
+from lrbench_tune.policies import Policy, parse_recipe
 from lrbench_tune.policies.composite import stage_spans
 from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.results.comparison import Comparison
-from lrbench_tune.results.findings import LRRange, MOptAdvice
+from lrbench_tune.results.findings import LRRange, MOptAdvice, Scaling
 from lrbench_tune.results.ranking import Entry
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.result import Result
 
 # Mostly Okabe and Ito's colours, which stay apart under colour blindness.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#7a7a7a", "#332288")
@@ -171,6 +172,27 @@ def settings_figures(result: Comparison) -> tuple[go.Figure, go.Figure]:
                 **point, error_y=spread, mode="markers+text", textposition="middle left", marker=marker, name=""
             )
     return by_rate, by_time
+
+
+def scaling_figure(result: Result, scaling: Scaling) -> go.Figure:
+    """The peaks that were tried and found at each width, and the line on to the widest."""
+    widths = {each.name: each.width for each in scaling.widths}
+    tried = [(widths[r.setting], r.policy.peak) for r in result.records if r.setting in widths and not r.observed]
+    found = [(each.width, parse_recipe(each.recipe).policy.peak) for each in scaling.widths if each.recipe]
+    ticks = {"type": "log", "tickvals": [*widths.values(), scaling.target]}
+    figure = _figure("width", "peak rate", xaxis=ticks, yaxis={"type": "log", "tickformat": "~g", "dtick": "D2"})
+    for name, points, size, colour in (("tried", tried, 5, _MUTED), ("best for a full run", found, 11, COLOURS[0])):
+        x, y = zip(*points, strict=True) if points else ((), ())
+        figure.add_scatter(x=x, y=y, mode="markers", marker={"size": size, "color": colour}, name=name)
+    if prediction := result.findings.prediction:
+        peak, ends = parse_recipe(prediction.recipe).policy.peak, [scaling.widths[0].width, scaling.target]
+        line = [peak * (width / scaling.target) ** scaling.slope for width in ends]
+        style = {"dash": "dash", "color": COLOURS[1], "width": 1.5}
+        figure.add_scatter(x=ends, y=line, mode="lines", line=style, name=f"slope {scaling.slope:g}")
+        spread = {"array": [prediction.high - peak], "arrayminus": [peak - prediction.low], "color": COLOURS[1]}
+        marker = {"size": 14, "symbol": "star", "color": COLOURS[1]}
+        figure.add_scatter(x=ends[1:], y=[peak], error_y=spread, mode="markers", marker=marker, name="predicted")
+    return figure.update_layout(height=380)
 
 
 def _variant(record: Record) -> tuple[str, str]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from lrbench_tune.display import plots
 from lrbench_tune.display.comparing import comparison_table
 from lrbench_tune.display.pages import render
+from lrbench_tune.display.scaling import scaling_table
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import RUNCLOCK, stage_spans
 from lrbench_tune.results.comparison import Comparison
@@ -27,13 +28,16 @@ class StageRow(NamedTuple):
 
 def report_html(result: Result) -> str:
     task, comparison = result.task, result if isinstance(result, Comparison) else None
+    scaling = result.findings.scaling
     drawn = _leaders(result, result.ranking, _CURVES)
     on_target = [entry for entry in result.rank("steps_to_target") if entry.rank] if result.target is not None else []
     staged = [(entry, rows) for entry in drawn if not entry.records[0].observed and len(rows := _stages(entry)) > 1]
     screened = [record for record in result.records if record.role in ("miniature", "full") and not record.observed]
     measured = {str(r.policy): r for r in reversed(result.records) if r.mopt and r.role == "full"}
     advice = [each for each in result.findings.mopt if each.policy in measured]
-    is_yours = result.conclusion == "no signal" or (result.best and result.best.records[0].observed)
+    is_yours = (
+        result.conclusion == "no signal" or result.keeps_yours or (result.best and result.best.records[0].observed)
+    )
     recommended = None if is_yours else result.recommended
     choice = (recommended.optimizer or task.optimizer, recommended.policy.peak) if recommended else None
     return render(
@@ -45,7 +49,8 @@ def report_html(result: Result) -> str:
         curves=drawn and plots.curves_figure([entry.records for entry in drawn], task.goal.curve_name, result.target),
         ranges=[(found, plots.range_figure(found)) for found in result.findings.ranges],
         comparison=comparison and (comparison_table(comparison), plots.settings_figures(comparison)),
-        screening=not comparison
+        scaling=scaling and (scaling_table(result, scaling), plots.scaling_figure(result, scaling)),
+        screening=not (comparison or scaling)
         and any(r.role == "miniature" for r in screened)
         and plots.screening_figure(screened, task.miniature_goal, choice),
         staged=staged[:_STAGED_POLICIES],

@@ -14,6 +14,7 @@ from rich.text import Text
 from lrbench_tune.display.comparing import comparison_table
 from lrbench_tune.display.final_runs import export_text, training_lines
 from lrbench_tune.display.rates import becomes_text
+from lrbench_tune.display.scaling import scaling_table
 from lrbench_tune.display.values import counted, entry_text, nearby, rank_text, value_text
 from lrbench_tune.display.wording import (
     board_text,
@@ -148,6 +149,8 @@ class Terminal:
             self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run{scored}")
         if isinstance(result, Comparison):
             self.table(*comparison_table(result), wide="setting")
+        elif result.findings.scaling and not result.fresh_seeds:
+            self.table(*scaling_table(result, result.findings.scaling), wide="best trial")
         elif is_range_test:
             for found in result.findings.ranges:
                 self.range_curve(task.goal, found)

@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lrbench_tune.display.comparing import comparison_headline, comparison_lines
+from lrbench_tune.display.scaling import scaling_headline, scaling_lines
 from lrbench_tune.display.values import before_and_after, counted, entry_text, gain_text, nearby, value_text
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
 from lrbench_tune.policies.composite import Composite
 from lrbench_tune.policies.optimizers import kind_of
+from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, LRRange, MOptAdvice, Verdict
 from lrbench_tune.results.gain import Gain
@@ -21,6 +23,7 @@ from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 
 _LONGEST_OWN = 50  # characters
+_SLOWER = 1.25  # the factor from which a difference in speed is more than noise
 _OPENINGS = {
     "better": "Better than yours",
     "not distinguishable": "Not distinguishable from yours",
@@ -73,10 +76,12 @@ def headline(result: Result) -> str:
     best, baseline, goal = result.best, result.baseline, result.task.goal
     if isinstance(result, Comparison):
         return comparison_headline(result)
+    if result.findings.scaling and not result.fresh_seeds:
+        return scaling_headline(result, result.findings.scaling)
+    if result.is_predicted and result.conclusion == "keep yours":
+        return f"Yours is about right: nothing had a clear lead over it. {_measured_text(result)}"
     if result.conclusion == "no signal":
         cause = "the trials could not tell recipes apart" if result.miniatures[1] else "no short trial can be scored"
-        if result.findings.prediction and result.findings.prediction.lacks_a_lead:
-            cause = "no recipe had a clear lead in miniature"
         return f"No signal: {cause}, so keep yours."
     if result.is_predicted:
         return f"Predicted: {result.recommended}. {_measured_text(result)}"
@@ -98,6 +103,8 @@ def headline(result: Result) -> str:
     if result.is_unchallenged:
         return f"No verdict: only yours was trained in full, with {result.by} {ours}, so it was compared with nothing."
     if baseline.records == best.records:
+        if side := _untried_side(result, baseline):
+            return f"Keep yours, with {result.by} {ours}: nothing beat it, but no {side} rate was tried in full."
         return f"Keep yours: it is already as good as we can find, with {result.by} {ours}."
     gain = result.gain()
     if not gain:
@@ -108,6 +115,29 @@ def headline(result: Result) -> str:
             return "The target is met before any training."
         figures = _saving_text(result) or figures
     return f"{_OPENINGS[gain.conclusion]}: {figures}, a gain of {gain_text(goal, gain)}."
+
+
+def _untried_side(result: Result, baseline: Entry) -> str:
+    """On which no other entry has a rate."""
+
+    def peak(entry: Entry) -> float:
+        return entry.policy.peak * ((result.task.own_rate or 1) if isinstance(entry.policy, OWN) else 1)
+
+    others = [peak(entry) for entry in result.ranking if entry is not baseline and entry.status != "failed"]
+    has_lower, has_higher = min(others, default=math.inf) < peak(baseline), max(others, default=0) > peak(baseline)
+    return " or ".join(side for side, is_tried in (("lower", has_lower), ("higher", has_higher)) if not is_tried)
+
+
+def _slowness_lines(ours: Record | None, yours: Record | None, overhead: int) -> list[str]:
+    """Another optimizer may win by updates, and lose by the clock."""
+    if not (ours and yours and yours.seconds and kind_of(ours.optimizer) != kind_of(yours.optimizer)):
+        return []
+    ours_each, yours_each = (record.seconds / (record.steps_trained + overhead or 1) for record in (ours, yours))
+    if ours_each < _SLOWER * yours_each:
+        return []
+    return [
+        f"Its trial took {ours_each / yours_each:.1f} times as long as yours for an update. All is compared by updates."
+    ]
 
 
 def _measured_text(result: Result) -> str:
@@ -127,6 +157,8 @@ def score_text(goal: Metric, record: Record) -> str:
 def prediction_lines(result: Result) -> list[str]:
     """What was measured and what is predicted, beyond the headline."""
     prediction, (yours, ours), task = result.findings.prediction, result.miniatures, result.task
+    if result.findings.scaling and result.is_predicted:
+        return scaling_lines(result, result.findings.scaling)
     if not (result.is_predicted and prediction and ours):
         return []
     if not prediction.has_signal:
@@ -137,9 +169,7 @@ def prediction_lines(result: Result) -> list[str]:
         lines.append(f"Peaks from {prediction.low:g} to {prediction.high:g} should be about as good.")
     if yours and yours.observed and isinstance(task, ScriptProfile) and task.is_cut_short(ours.steps):
         lines.append("Yours was ended there, before its own schedule had finished, so this overstates the difference.")
-    goal = task.goal_of(ours)
-    if yours and goal.meets(yours.metrics.get(goal.name), ours.metrics[goal.name]):
-        lines.append("Yours did no worse in miniature, so there may be nothing to gain.")
+    lines += _slowness_lines(ours, yours, task.overhead)
     confirm = f"lrbench-tune confirm {shlex.quote(nearby(result.out))}"
     return [*lines, f"The gain at full length is not known. For a verdict: {confirm}"]
 
@@ -170,7 +200,7 @@ def is_advisable(result: Result) -> bool:
     best, is_verify = result.best, result.findings.verdict
     if isinstance(result, Comparison):
         return bool(best) and result.conclusion != "challengers failed"
-    if result.conclusion in ("challengers failed", "predicted", "no signal"):
+    if result.conclusion in ("challengers failed", "predicted", "no signal") or result.keeps_yours:
         return result.conclusion == "predicted"
     if not best or (result.fresh_seeds and is_verify):
         return bool(best and not _trouble(result, best))
@@ -197,6 +227,8 @@ def gain_lines(result: Result) -> list[str]:
         return []
     shown = gains if result.findings.verdict else gains[1:]
     lines = [f"Gain in {gain.metric}: {gain_text(result.task.goal, gain)}" for gain in shown]
+    if result.by != "steps_to_target":  # whose headline has the time
+        lines += _slowness_lines(best.records[0], baseline.records[0], result.task.overhead)
     confirm = f"lrbench-tune confirm {shlex.quote(nearby(result.out))}"
     if gains[0].low is None and not result.task.can(Ability.SEED):
         return [*lines, "One seed gives no interval. For one, pass {seed} to the script and search again."]

@@ -67,7 +67,7 @@ class Prediction:
 
     `measured` and `baseline_measured` are the keys of its miniature and the baseline's, of `length` steps. The
     first is of the best miniature, whose peak is seldom the recipe's own. Without a signal the recipe is the baseline;
-    so it is for `train` if the best `lacks_a_lead` over the baseline's miniature.
+    so it is if the best `lacks_a_lead` over the baseline's miniature.
     """
 
     recipe: str
@@ -100,6 +100,32 @@ class TunedSetting:
 
 
 @dataclass(frozen=True)
+class Width:
+    """One narrow model. Its update costs the share `cost` of the widest's. `measured` is its best trial's key."""
+
+    name: str
+    width: int
+    cost: float
+    task: TaskProfile
+    recipe: str | None = None  # for a full run of its own
+    measured: str = ""
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The prediction is for the width `target`, with a peak that goes as the width to the power `slope`."""
+
+    widths: tuple[Width, ...]
+    target: int
+    slope: float
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> Self:
+        widths = tuple(Width(**{**each, "task": TaskProfile.from_dict(each["task"])}) for each in data["widths"])
+        return cls(widths, data["target"], data["slope"])
+
+
+@dataclass(frozen=True)
 class Findings:
     """`notes` are sentences for the user, and `untried` what `vary="all"` would add. `target` is the baseline's
     result, if the search was to match it."""
@@ -113,6 +139,14 @@ class Findings:
     prediction: Prediction | None = None
     rate_error: float = 0.0  # what the chosen peak may cost against the best, as a share of the loss or the error rate
     settings: tuple[TunedSetting, ...] = ()
+    scaling: Scaling | None = None
+    open_side: str | None = None  # "highest" or "lowest", if that of the rates tried did best
+
+    @property
+    def tasks(self) -> dict[str, TaskProfile]:
+        """By the name of their setting or width."""
+        widths = self.scaling.widths if self.scaling else ()
+        return {each.name: each.task for each in self.settings} | {each.name: each.task for each in widths}
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> Self:
@@ -126,4 +160,6 @@ class Findings:
             prediction=Prediction(**data["prediction"]) if data.get("prediction") else None,
             rate_error=data.get("rate_error", 0),
             settings=tuple(map(TunedSetting.from_dict, data.get("settings", ()))),
+            scaling=Scaling.from_dict(data["scaling"]) if data.get("scaling") else None,
+            open_side=data.get("open_side"),
         )

@@ -25,8 +25,8 @@ def load_result(out: str | Path) -> Result:
     if not baseline and findings.prediction and findings.prediction.baseline:  # it has not been trained in full
         recipe = parse_recipe(findings.prediction.baseline)
         baseline = {"policy": str(recipe.policy), "optimizer": recipe.optimizer_text}
-    tasks = {setting.name: setting.task for setting in findings.settings}
-    return (Comparison if tasks else Result)(
+    tasks = findings.tasks
+    return (Comparison if findings.settings else Result)(
         workflow=data["workflow"],
         task=task,
         by=data["by"],
@@ -34,7 +34,7 @@ def load_result(out: str | Path) -> Result:
         records=tuple(in_terms_of(tasks.get(records[key].setting, task), records[key]) for key in data["trials"]),
         findings=findings,
         target=data["target"],
-        baseline_policy=parse_policy(baseline["policy"]) if baseline and not tasks else None,
+        baseline_policy=parse_policy(baseline["policy"]) if baseline and not findings.settings else None,
         baseline_optimizer=baseline and baseline["optimizer"],
         fresh_seeds=tuple(data.get("fresh_seeds", ())),
     )

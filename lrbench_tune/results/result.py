@@ -63,7 +63,9 @@ class Result:
     def rank(self, by: str | Metric) -> list[Entry]:
         """The same entries, ordered by another metric."""
         roles = ("range-test",) if self.workflow == "range-test" else RANKED_ROLES
-        records = [self._as_ranked(record) for record in self.records if record.role in roles]
+        records = [
+            self._as_ranked(record) for record in self.records if record.role in roles and not self._is_narrow(record)
+        ]
         if not self.task.can(Ability.SEED):  # another seed would be the same run again
             records = [record for record in records if record.seed == min(each.seed for each in records)]
         confirmed = {_identity(r) for r in records if r.seed in self.fresh_seeds and r.status != "failed"}
@@ -71,12 +73,16 @@ class Result:
         entries = rank_records(records, by, self._examples(by if isinstance(by, str) else by.name), self.task.goal)
         return [replace(entry, keeps_optimizer=entry.optimizer == self.task.optimizer) for entry in entries]
 
+    def _is_narrow(self, record: Record) -> bool:
+        return bool(self.findings.scaling and record.setting)
+
     def _examples(self, metric: str) -> int | None:
         return self.task.test_size if metric.startswith("test_") else self.task.validation_size
 
     def _as_ranked(self, record: Record) -> Record:
         if record.observed:  # a script's own schedule is one entry, even if its rates depend on the seed
-            first = next(each for each in self.records if each.observed and each.role == record.role)
+            alike = (each for each in self.records if (each.role, each.setting) == (record.role, record.setting))
+            first = next(each for each in alike if each.observed)
             record = record if record is first else replace(record, policy=first.policy)
         if self.findings.target is not None and record.role == "full":  # the baseline, whose result takes its whole run
             record = replace(record, metrics={**record.metrics, "steps_to_target": record.steps})
@@ -163,11 +169,12 @@ class Result:
         It is "unmeasured" if the gain has no interval or the baseline no rival, and None if there is no baseline or no
         best. It is "challengers failed" if every trial that could have beaten the baseline raised an error, and
         "predicted" if the recommendation has not been trained in full. It is "no signal" if a prediction's trials could
-        not tell recipes apart, and the baseline is then `recommended`.
+        not tell recipes apart, and the baseline is then `recommended`. So it is, with "keep yours", if no
+        miniature had a clear lead over the baseline's.
         """
         best, baseline, prediction = self.best, self.baseline, self.findings.prediction
         if prediction and self.is_predicted:
-            return "predicted" if prediction.has_signal else "no signal"
+            return "predicted" if prediction.has_signal else "keep yours" if prediction.lacks_a_lead else "no signal"
         if self._challengers_failed:
             return "challengers failed"
         if not (best and baseline):
@@ -207,7 +214,11 @@ class Result:
     @property
     def runs_spent(self) -> float:
         """The cost in full runs, with what each trial takes to start and to score."""
-        return (self.steps_trained + len(self.records) * self.task.overhead) / (self.task.steps + self.task.overhead)
+        costs = {each.name: each.cost for each in self.findings.scaling.widths} if self.findings.scaling else {}
+        overhead = 0 if costs else self.task.overhead  # the widest's is not known
+        return sum(costs.get(r.setting, 1) * (r.steps_trained + overhead) for r in self.records) / (
+            self.task.steps + overhead
+        )
 
     @cached_property
     def weights(self) -> str | None:

@@ -1,4 +1,4 @@
-"""One script in several settings, from `compare --set`."""
+"""One script in several settings, from `compare --set` or `--scale`."""
 
 import itertools
 import math
@@ -22,7 +22,7 @@ def scripts_for(script: Script, sets: Sequence[str]) -> tuple[dict[str, Script],
         name, _, listed = text.partition("=")
         values = list(dict.fromkeys(each.strip() for each in listed.split(",")))
         if not re.fullmatch(_NAME, name) or not all(values) or name in choices or mentions(values, *_OF_A_TRIAL):
-            raise InputError(f"--set takes a name, once, and its values, as in batch=32,128; got {text!r:.80}.")
+            raise InputError(f"Give a name, once, and its values, as in batch=32,128; got {text!r:.80}.")
         _check_placeholder(name, script.command)
         choices[name] = values
     count = math.prod(map(len, choices.values()))
@@ -33,6 +33,15 @@ def scripts_for(script: Script, sets: Sequence[str]) -> tuple[dict[str, Script],
     settings = [dict(zip(choices, chosen, strict=True)) for chosen in itertools.product(*choices.values())]
     named = {" ".join(f"{name}={value}" for name, value in each.items()): each for each in settings}
     return {name: _filled(script, name, chosen) for name, chosen in named.items()}, named
+
+
+def scripts_by_width(script: Script, text: str) -> dict[int, Script]:
+    """`text` is NAME=A,B,…, whose numbers fill {NAME}."""
+    scripts, values = scripts_for(script, [text])
+    widths = [value for each in values.values() for value in each.values()]
+    if not all(map(str.isdecimal, widths)):
+        raise InputError(f"--scale takes a name and whole numbers, as in width=64,128,512; got {text!r:.80}.")
+    return dict(zip(map(int, widths), scripts.values(), strict=True))
 
 
 def _check_placeholder(name: str, command: Sequence[str]) -> None:

@@ -106,6 +106,15 @@ class Task:
         metric = self.metric
         return as_metric(metric) if isinstance(metric, str | Metric) else Metric(type(metric).__name__, metric)
 
+    @property
+    def parameter_count(self) -> int | None:
+        """Of its model, which is built without memory for that. None if it cannot be."""
+        try:
+            with torch.device("meta"):
+                return sum(weight.numel() for weight in self.model().parameters())
+        except Exception:
+            return None
+
     def with_optimizer(self, name: str) -> Self:
         """The same task with that optimizer, which keeps this one's groups and weight decay."""
         check_optimizer(name)

@@ -13,9 +13,10 @@ from lrbench_tune.scripts.script import Script
 
 @dataclass(frozen=True)
 class Several:
-    """A trial names its member by `setting`. The first stands for all where one must."""
+    """A trial names its member by `setting`. One that names none is of the `unnamed`, or else of the first."""
 
     members: Mapping[str, Trainee]
+    unnamed: str | None = None
 
     @property
     def trains_with_our_torch(self) -> bool:
@@ -29,7 +30,7 @@ class Several:
         for name, member in self.members.items():
             earlier = next((each for each in members.values() if isinstance(each, Script)), None)
             members[name] = member.pinned(earlier) if isinstance(member, Script) else member
-        return type(self)(members)
+        return type(self)(members, self.unnamed)
 
     def open(self, worker: Worker) -> TrialRunner:
         @cache
@@ -37,6 +38,6 @@ class Several:
             return self.members[name].open(worker)
 
         def runner(trial: Trial, task: TaskProfile) -> Training:
-            return runner_of(trial.setting or next(iter(self.members)))(trial, task)
+            return runner_of(trial.setting or self.unnamed or next(iter(self.members)))(trial, task)
 
         return runner

@@ -68,7 +68,7 @@ def chosen(result: Result) -> Result:
     if isinstance(result, Comparison) and result.best:
         logger.warning("Taking the best setting, %s.", result.best.setting)
         result = result.as_chosen(result.best.setting)
-    if result.conclusion in ("challengers failed", "no signal"):
+    if result.conclusion in ("challengers failed", "no signal") or result.keeps_yours:
         logger.warning("%s", headline(result))
     elif result.fresh_seeds and not is_advisable(result):
         logger.warning("This applies a winner that did not hold. %s", headline(result))

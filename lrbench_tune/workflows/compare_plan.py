@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, Self
 
 from lrbench_tune.display.comparing import held_equal, order_at_own_rates
@@ -15,12 +14,13 @@ from lrbench_tune.planning.search.split import has_miniatures
 from lrbench_tune.planning.side_by_side import side_by_side
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, TunedSetting
-from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
-from lrbench_tune.workflows.search import Search
-from lrbench_tune.workflows.timing import Allowance, Budgeted, allowance
+from lrbench_tune.workflows.search_plan import Search
+from lrbench_tune.workflows.settings import OverSettings
+from lrbench_tune.workflows.timing import Allowance, allowance
 from lrbench_tune.workflows.workflow import cost_of, full_run
 
 _IN_FULL_AFTER_ALL = (
@@ -30,12 +30,10 @@ _IN_FULL_AFTER_ALL = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Compare(Budgeted, name="compare"):
+class Compare(OverSettings, name="compare"):
     """A prediction for each setting, starting from the first one's; then full runs, with more seeds for close calls."""
 
-    profiles: Mapping[str, Mapping[str, Any]]
     values: Mapping[str, Mapping[str, str]]
-    vary: Sequence[str]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,29 +48,6 @@ class Compare(Budgeted, name="compare"):
                 f"Give --budget {count * (1 if self.predicts else numbers.RUNS_FOR_A_SETTING)}, compare fewer{others}."
             )
         self._check_alike()
-
-    @cached_property
-    def _tasks(self) -> dict[str, TaskProfile]:
-        """What is known of each by now."""
-        return {name: TaskProfile.from_dict(profile) for name, profile in self.profiles.items()}
-
-    def task_of(self, setting: str | None) -> TaskProfile:
-        return self._tasks[setting or next(iter(self._tasks))]
-
-    @property
-    def by(self) -> str:
-        return self.task_of(None).metric
-
-    @property
-    def needs_facts(self) -> bool:
-        return False
-
-    @property
-    def has_facts(self) -> bool:
-        return all(task.is_known for task in self._tasks.values())
-
-    def suited(self, database: Any) -> Self:
-        return self
 
     @property
     def most_steps(self) -> int:
@@ -121,6 +96,7 @@ class Compare(Budgeted, name="compare"):
         search = Search(
             task=task, budget=for_rates, predicts=True, baseline=self.baseline, seed=self.seed, vary=self.vary
         )
+        search = replace(search, must_choose=True, reserve=0 if self.predicts else max(0, share - 1 - for_rates))
         if not task.is_known:
             search = yield from search.after_a_probe(reach=1)  # settings are compared by a score of their own
         if not (self.predicts or has_miniatures(search.task, for_rates)):

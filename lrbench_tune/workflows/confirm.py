@@ -52,7 +52,7 @@ def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> 
 def _check(result: Result, folder: RunFolder) -> None:
     if not result.recommended or result.workflow == "range-test":
         raise InputError(f"{folder.location} has no winner to confirm. Give the folder of a search or a run.")
-    if result.conclusion == "no signal":
+    if result.conclusion == "no signal" or result.keeps_yours:
         raise InputError(
             f"{folder.location} recommends what you have, so there is no gain to confirm. To compare full runs: "
             f"lrbench-tune resume {shlex.quote(folder.location)} --budget 3"

@@ -8,7 +8,7 @@ from lrbench_tune.planning.probe import REACH, patience, probe_of, profiled
 from lrbench_tune.results.facts import ScriptFacts
 from lrbench_tune.scripts.probing import run_here
 from lrbench_tune.scripts.script import Script
-from lrbench_tune.workflows.search import Search
+from lrbench_tune.workflows.search_plan import Search
 
 _SECONDS_OF_TRAINING = 20
 

@@ -47,8 +47,8 @@ def resume(
     result = load_result(out) if folder.exists(files.RESULT) else None
     is_further = bool(budget or seconds)
     # Another winner would void a confirmation, or a training that has begun.
-    if result and not is_further and (result.fresh_seeds or not result.failures or request["workflow"] == "train"):
-        if request["workflow"] != "train":  # whose full run may have left a checkpoint
+    if result and not is_further and (result.fresh_seeds or not result.failures or result.workflow == "train"):
+        if result.workflow != "train":  # whose full run may have left a checkpoint
             tidy(result, folder)
     else:
         workflow = _workflow_in(folder, request, budget, seconds)
@@ -56,7 +56,7 @@ def resume(
             check_shared(folder)
             save_request(workflow, folder)
             result = finish(workflow, folder, placement, database)
-    if result.workflow == "train":
+    if result.workflow == "train" and not result.fresh_seeds:
         result = train_in_full(result, request["arguments"]["seed"], placement)
     store(result, request["id"], database)
     return result
@@ -64,7 +64,7 @@ def resume(
 
 def _workflow_in(folder: RunFolder, request: dict[str, Any], budget: float | None, seconds: float | None) -> Workflow:
     if (budget or seconds) and request["workflow"] not in ("search", "train"):
-        raise InputError(f"Only a search can be taken further, and this is a {request['workflow']}. Start a new one.")
+        raise InputError(f"Only a search can be taken further, and not {request['workflow']!r}. Start a new one.")
     if not folder.exists(files.TASK):
         raise InputError(f"{folder.location} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
     task = TaskProfile.from_dict(request["arguments"]["task"])

@@ -35,8 +35,11 @@ def store(result: Result, run_id: str, choice: DatabaseChoice) -> None:
     try:
         if database := open_database(choice):
             # A failure says nothing about the policy, and resume may yet replace it.
+            for name, task in result.findings.tasks.items() if result.findings.scaling else ():
+                database.add(task, (r for r in result.records if r.setting == name and r.status != "failed"), run_id)
             for each in map(result.of, result.settings) if isinstance(result, Comparison) else [result]:
-                records = (record for record in each.records if record.status != "failed")
+                narrow = each.findings.tasks if each.findings.scaling else ()
+                records = (r for r in each.records if r.status != "failed" and r.setting not in narrow)
                 database.add(each.task, records, run_id, each.findings.ranges)
     except StorageError as error:
         logger.warning("%s The results are in the run folder; `lrbench-tune resume %s` stores them.", error, result.out)

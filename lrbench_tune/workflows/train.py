@@ -1,27 +1,27 @@
 """One command to a better model: a prediction, and then one full run with it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from datetime import timedelta
-from typing import ClassVar, Unpack
+from pathlib import Path
+from typing import Any, Unpack
 
 from lrbench_tune.durations import seconds_in
+from lrbench_tune.errors import InputError
 from lrbench_tune.planning.search.levers import LEVERS, chosen_levers
-from lrbench_tune.planning.search.prediction import has_a_clear_lead
-from lrbench_tune.planning.search.stages import Stages
 from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.results import folder as files
-from lrbench_tune.results.findings import Prediction
 from lrbench_tune.results.folder import RunFolder
+from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import Ability, TaskProfile
-from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.scripts.script import Script
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.workflows.execution import check_options
 from lrbench_tune.workflows.resume import resume
-from lrbench_tune.workflows.search import Search
+from lrbench_tune.workflows.scale import scale
+from lrbench_tune.workflows.search_plan import Search
 from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, policy_text
 
@@ -29,7 +29,7 @@ _USUAL_BUDGET, _MOST_IN_TIME = 0.5, 3  # runs
 
 
 def train(
-    task: Trainee,
+    task: Trainee | Mapping[int, Trainee] | Result | str | Path,
     *,
     budget: float | None = None,
     time: float | str | timedelta | None = None,
@@ -45,12 +45,18 @@ def train(
     trained, `result.final_runs[-1]` has the score, and for a Task `result.weights` has the weights.
 
     Args:
+        task: Or one model by its width, as for `search`; or a finished prediction, or its folder, to train that.
         budget: What the prediction may cost, in full runs. By default 0.5.
         time: What the prediction may take, in seconds or as in "1h". The full run comes on top of that.
         vary: "all", or some of "schedule", "weight_decay" and "optimizer".
         baseline: The policy, recipe or scheduler in use now. For a script it is by default its own schedule.
     """
     check_options(options, Options)
+    placement: Any = {name: value for name, value in options.items() if name != "out"}
+    if isinstance(task, Result | str | Path):
+        return _of_a_prediction(load_result(task.out if isinstance(task, Result) else task), placement)
+    if isinstance(task, Mapping) and time is not None:
+        raise InputError("A search over widths counts runs of the widest. Give --budget in place of --time.")
     levers, seconds = chosen_levers(vary), None if time is None else seconds_in(time, "A prediction's time")
     runs = (_MOST_IN_TIME if seconds else _USUAL_BUDGET) if budget is None else budget
 
@@ -61,24 +67,32 @@ def train(
             task=profile, budget=runs, baseline=present, seed=seed, vary=varied, predicts=True, seconds=seconds
         )
 
+    first = next(iter(task.values()), None) if isinstance(task, Mapping) else task
     with ExitStack() as stack:
-        if not isinstance(as_trainee(task), Script):  # one Ray for both halves; a script gets the machine to itself
+        if not isinstance(as_trainee(first), Script):  # one Ray for both halves; a script gets the machine to itself
             stack.enter_context(connected(options.get("address"), options.get("verbose", False)))
-        result = start(task, request, options)
-        placement = {name: value for name, value in options.items() if name != "out"}
+        if isinstance(task, Mapping):
+            result = scale(task, budget, baseline, seed, vary, options, trains=True)
+        else:
+            result = start(task, request, options)
         is_new = not RunFolder(result.out).names(files.FINAL_RUNS)
-        return resume(result.out, **placement) if is_new else result  # type: ignore[arg-type]
+        return resume(result.out, **placement) if is_new else result
+
+
+def _of_a_prediction(result: Result, placement: Any) -> Result:
+    if not result.findings.prediction or result.fresh_seeds:
+        raise InputError(f"{result.out} has been trained in full already. To train a script with it again, use apply.")
+    replace(result, workflow="train").save()
+    return resume(result.out, **placement)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Train(Search, name="train"):
-    goes_on_by_itself: ClassVar[bool] = True
+    """Nobody will look at its recipe before that is trained, so the baseline always gets a miniature."""
 
-    def _checked(self, prediction: Prediction, stages: Stages, yours: list[Record]) -> Prediction:
-        """Nobody will look at the recipe before it is trained, so it must have earned that."""
-        if has_a_clear_lead(stages.state.model, prediction, yours):
-            return prediction
-        return replace(prediction, has_signal=False, lacks_a_lead=prediction.has_signal)
+    @property
+    def goes_on_by_itself(self) -> bool:
+        return True
 
     @property
     def _must_measure_yours(self) -> bool:

@@ -71,7 +71,6 @@ class Workflow(ABC):
     """A request. Its fields are plain data, stored in the run folder so that the run can resume."""
 
     name: ClassVar[str]
-    goes_on_by_itself: ClassVar[bool] = False  # whether the same request, made again, finds its unfinished run
     task: TaskProfile
     seed: int = 0
     target: float | None = None
@@ -99,6 +98,11 @@ class Workflow(ABC):
     def by(self) -> str:
         """The metric that orders the ranking."""
         return self.task.metric
+
+    @property
+    def goes_on_by_itself(self) -> bool:
+        """Whether the same request, made again, finds its unfinished run."""
+        return False
 
     @property
     def optimizer_specs(self) -> list[OptimizerSpec | None]:

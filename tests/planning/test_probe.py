@@ -19,7 +19,7 @@ from lrbench_tune.results.facts import (
     Timing,
 )
 from lrbench_tune.results.profile import Ability, ScriptProfile
-from lrbench_tune.workflows.search import Search
+from lrbench_tune.workflows.search_plan import Search
 
 
 def own_record(trial, made, evaluates_after, length=None, overhead=100, **facts):

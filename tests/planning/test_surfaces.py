@@ -14,7 +14,7 @@ import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda, Trial
 from lrbench_tune.planning.search.levers import LEVERS
 from lrbench_tune.results.profile import Ability, ScriptProfile
-from lrbench_tune.workflows.search import Search
+from lrbench_tune.workflows.search_plan import Search
 
 TASK = replace(PROFILE, metric="loss")
 SALTS = range(12)

@@ -19,7 +19,7 @@ from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.probe import own_run
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.scripts import injection, trials
-from lrbench_tune.workflows.search import Search
+from lrbench_tune.workflows.search_plan import Search
 
 
 def notes(result):

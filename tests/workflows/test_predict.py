@@ -16,7 +16,7 @@ from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.display.wording import headline
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.planning.search.levers import LEVERS
-from lrbench_tune.workflows.search import Search
+from lrbench_tune.workflows.search_plan import Search
 from lrbench_tune.workflows.timing import allowance
 
 BY_LOSS = """

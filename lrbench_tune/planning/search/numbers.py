@@ -2,7 +2,7 @@
 
 import numpy as np
 
-PLAN_VERSION = 3  # raise it when the same records would lead to other trials, or `resume` would overspend
+PLAN_VERSION = 4  # raise it when the same records would lead to other trials, or `resume` would overspend
 
 # How the budget is split
 LEAST_FOR_MINIATURES = 1.0  # runs: about what it takes to tell optimizers and peaks apart

@@ -66,15 +66,22 @@ class Stages:
         ]
         if len(set(tried)) < 2:
             return None
+        if not self._best_finalist():  # a prediction lies below its best miniature, by design
+            curve = self._model.curve(best.optimizer, self._longest)
+            best = best._replace(rate=float(f"{2 ** min(curve, key=lambda point: point[1])[0]:.3g}")) if curve else best
         if best.rate >= max([*tried, *own_rates]):
             return "highest"
-        return "lowest" if self._best_finalist() and best.rate <= min([*tried, *own_rates]) else None
+        return "lowest" if best.rate <= min([*tried, *own_rates]) else None
 
     def _climb(self, length: int, count: int) -> Plan[None]:
         state, before = self.state, self.state.budget.left
         room = 1 + max(0, count - numbers.TRIALS_TO_CLIMB) // numbers.TRIALS_TO_FOLLOW
         optimizers = self._request.optimizers if self._request.compares else state.by_promise()[:room]
         yield from climbing.climb(state, optimizers, length, count)
+        if self._request.reserve and not climbing.is_bracketed(state, self._leaders()[0]):
+            ordinary, state.budget.left = state.budget.left, self._request.reserve
+            yield from climbing.climb(state, self._leaders()[:1], length, math.inf)
+            state.budget.left = ordinary
         left = count - round((before - state.budget.left) / state.cost(length))
         needed = len(self._request.stored) + (numbers.TRIALS_TO_CLIMB if self._request.limits else 0)
         affordable = int(self._spare / state.cost(length) * numbers.SHARE_FOR_SHAPES)
@@ -87,8 +94,9 @@ class Stages:
         if self.state.shapes.kept:
             return
         state, shapes, leader = self.state, self.state.shapes, self._likeliest(self._leaders()[0], length)
-        stored = [shapes.as_variant(state.kind(leader.optimizer), policy) for policy in self._request.stored]
-        candidates = (Candidate(leader.optimizer, rate, Variant(shape)) for shape, rate in stored)
+        theirs = self._request.optimizers[0]  # for which the database was asked
+        stored = [shapes.as_variant(state.kind(theirs), policy) for policy in self._request.stored]
+        candidates = (Candidate(theirs, rate, Variant(shape)) for shape, rate in stored)
         count -= yield from state.train(candidates, length, count)
         while count >= (1 if self._request.limits else numbers.LEAST_DRAWN_SHAPES):
             proposed = [Variant(shape) for shape in shapes.propose(min(count, max(4, count // 4)))]
@@ -110,7 +118,7 @@ class Stages:
 
         def outward(optimizer: OptimizerChoice) -> list[Candidate]:
             rates = climbing.outward_rates(self.state, optimizer, length, factor)
-            return [Candidate(optimizer, rate) for rate in rates]
+            return [self._scaled(Candidate(optimizer, rate), length, 1) for rate in rates]
 
         # The leader's peak, the runner-up, and a weight decay.
         if self._model.curve(leader, length):
@@ -160,7 +168,7 @@ class Stages:
         untried = [each for each in others if not self._model.has_tried(each) and self.state.share_rates(each, leader)]
         yield from (best._replace(optimizer=each) for each in untried[:1])
         outward = climbing.outward_rates(self.state, best.optimizer, self._full, factor)
-        yield from (best._replace(rate=rate) for rate in outward)
+        yield from (self._scaled(best, self._full, rate / best.rate) for rate in outward)
         for rate in outward:
             yield self._scaled(best, self._full, rate / best.rate * (factor if rate > best.rate else 1 / factor))
 

@@ -36,6 +36,7 @@ class SearchRequest:
     earlier: Sequence[Record] = ()  # trials that have been paid for, and that it can learn from
     near: Recipe | None = None  # what did best for a neighbouring setting
     predicts: bool = False  # whether nothing is to be trained in full
+    reserve: int = 0  # steps beyond the budget, for a climb that has not yet found a worse rate on each side
     kept_shape: Policy | None = None  # the only one to try. `OWN` is a script's own where that is not known
     scales_own: bool = False  # whether full runs are a script's own rates times a factor
 
