@@ -70,6 +70,23 @@ def grid(gym: Gym, usual: str, seed: int, budget: int) -> str:
     return max(recipes, key=lambda recipe: merit(gym, recipe, 0))
 
 
+def tuned(gym: Gym, usual: str, seed: int = 0, budget: int = 0) -> str:
+    """The best of the grid's peaks and shapes under the task's own optimizer and weight decay."""
+    peaks = grid_rates(gym, usual)[gym.profile.optimizer]
+    policies = [str(with_peak(lt.parse_policy(shape), peak)) for shape in _GRID_SHAPES for peak in peaks]
+    return max(policies, key=lambda policy: merit(gym, policy, 0))
+
+
+def search_from_tuned(gym: Gym, usual: str, seed: int, budget: float) -> str:
+    return search(gym, tuned(gym, usual), seed, budget)
+
+
+def untuned_muon(gym: Gym, usual: str, seed: int, budget: int) -> str:
+    """At three times the usual rate, which for a task on SGD is taken to be Adam's."""
+    peak = lt.parse_policy(usual).peak if gym.profile.optimizer == "adamw" else OPTIMIZERS["adamw"].usual_rate
+    return f"muon @ WSD(k={3 * peak:.3g}, warmup=10%, decay=40%)"
+
+
 def tpe(gym: Gym, usual: str, seed: int, budget: int) -> str:
     """Over the grid's optimizers and ranges, and the search's shapes. One trial at a time, so it has seen them all."""
     rates, tried = grid_rates(gym, usual), {}
@@ -158,6 +175,9 @@ METHODS = {
     "schedule": Method("`search`", partial(search, vary=LEVERS[:1]), [6]),
     "bisected": Method("WSD, bracketed and bisected", bisected, [6]),
     "schedule-free": Method("Schedule-Free's defaults", lambda *_: SCHEDULE_FREE_DEFAULTS, [1]),
+    "muon": Method("An untuned Muon", untuned_muon, [0]),
+    "tuned": Method("Grid over peaks and shapes", tuned, [18]),
+    "from-tuned": Method("`search --predict --vary all`, from that", search_from_tuned, [0.5]),
     "tpe": Method("TPE over recipes", tpe, [6, 30]),
     "asha": Method("Tune's ASHA over recipes", asha, [3, 6]),
     "grid": Method("Grid over recipes", grid, [135]),

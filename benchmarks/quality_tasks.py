@@ -1,4 +1,4 @@
-"""The ten tasks of the quality benchmark, each with the recipe that its users would start from.
+"""The twelve tasks of the quality benchmark, each with the recipe that its users would start from.
 
 A full run of each takes a few seconds on one core.
 """
@@ -203,6 +203,48 @@ def _autoencoder(data: Path) -> lt.Task:
     )
 
 
+class _RowReader(nn.Module):
+    def __init__(self, width: int = 40) -> None:
+        super().__init__()
+        self.rows, self.gru, self.head = (
+            nn.Linear(28, width),
+            nn.GRU(width, width, batch_first=True),
+            nn.Linear(width, 10),
+        )
+
+    def forward(self, rows: Tensor) -> Tensor:
+        return self.head(self.gru(self.rows(rows))[1][0])
+
+
+def _rows(data: Path) -> lt.Task:
+    """A GRU reads MNIST's digits at 14 pixels, two rows at a time."""
+    full = lt.load_task("mnist-lenet", data / "mnist")
+    parts = (
+        (F.avg_pool2d(images.float() / 255, 2).reshape(-1, 7, 28), labels)
+        for images, labels in (full.train, full.validation, full.test)
+    )
+    return lt.Task("rows", _RowReader, *parts, optimizer=_adamw(0.01), steps=540, batch_size=48, clip_norm=1)
+
+
+def _denoiser(data: Path) -> lt.Task:
+    """The noise that was added to Fashion-MNIST at 14 pixels, as a diffusion model predicts it."""
+    full, generator = lt.load_task("fashion-mnist-mlp", data / "fashion"), torch.Generator().manual_seed(0)
+
+    def examples(images: Tensor) -> Examples:
+        clean = F.avg_pool2d(images.float() / 128 - 1, 2)
+        noise = torch.randn(clean.shape, generator=generator)
+        return clean + 0.5 * noise, noise
+
+    def model() -> nn.Module:
+        hidden = [nn.Conv2d(16, 16, 3, padding=1), nn.SiLU(), nn.Conv2d(16, 16, 3, padding=1), nn.SiLU()]
+        return nn.Sequential(nn.Conv2d(1, 16, 4, 2, 1), nn.SiLU(), *hidden, nn.Conv2d(16, 4, 1), nn.PixelShuffle(2))
+
+    parts = examples(full.train[0][:20_000]), examples(full.validation[0][:1000]), examples(full.test[0][:2000])
+    return lt.Task(
+        "denoiser", model, *parts, optimizer=_adamw(0.01), steps=810, batch_size=12, loss=F.mse_loss, metric="loss"
+    )
+
+
 class Benchmark(NamedTuple):
     build: Callable[[Path], lt.Task]
     usual_peak: float
@@ -224,11 +266,15 @@ VERDICT = {
     "names": Benchmark(_names, 0.1),
     "fine-tune": Benchmark(_fine_tune, 0.0003),
 }
+FRESH = {
+    "rows": Benchmark(_rows, 0.001),
+    "denoiser": Benchmark(_denoiser, 0.001),
+}
 LONG = {
     "reviews": Benchmark(_reviews, 0.001),
     "autoencoder": Benchmark(_autoencoder, 0.001),
 }
-BENCHMARKS = TUNING | VERDICT | LONG
+BENCHMARKS = TUNING | VERDICT | FRESH | LONG
 
 
 @cache

@@ -148,7 +148,34 @@ EXACT = {
             if brain.is_over: break""",
     "an exit": "for step in itertools.count(1):\n    update()\n    if step == 33: sys.exit()",
 }
+STOPPER = """
+class Stopper:
+    early_stop = False
+    def __call__(self, loss):
+        if loss < -8: self.early_stop = True
+    def on_epoch_end(self, trainer): self.judge(trainer)
+    def judge(self, trainer):
+        if weight.item() < -8: trainer.early_stop = True
+class Trainer:
+    def __init__(self): self.early_stop, self.stopper, self.hooks = False, Stopper(), {"stop": Stopper()}
+    def by_alias(self):
+        stopper = self.stopper
+        stopper(weight.item())
+    def by_callbacks(self):
+        for hook in self.hooks.values(): hook.on_epoch_end(self)
+    def by_name(self):
+        for hook in [self.stopper]: getattr(hook, "on_epoch_end")(self)
+def main():
+    stopper, trainer = Stopper(), Trainer()
+    for epoch in range(9):
+        for _ in range(20): update()
+        %s
+        if stopper.early_stop or trainer.early_stop or trainer.stopper.early_stop: break
+main()"""
+STOPPING = ("stopper(weight.item())", "trainer.by_alias()", "trainer.by_callbacks()", "trainer.by_name()")
+
 UNKNOWN = {
+    **{f"a stopper's flag, set in {call}": (STOPPER % call, "may end it sooner") for call in STOPPING},
     "early stopping": ("for epoch in range(50):\n    update()\n    if weight.item() < -60: break", "may end it sooner"),
     "a stream that ends before the bound": (
         "for step, batch in enumerate(batches(30)):\n    update()\n    if step == 99: break",

@@ -80,6 +80,8 @@ class DryRun(Executor):
             return self.memory.field(receiver, arguments[0], lambda *_: receiver.get(*arguments))
         elif word in ("any", "all", "item") and type(receiver) is bool:
             return receiver
+        if not is_known(callee):
+            self.memory.forget(self._finder.assigned_by_namesakes(node))
         if word in MUTATORS or is_stateful(callee):
             self.memory.mutate(receiver if word in MUTATORS else callee)
         result = library_call(word, callee, arguments, named)

@@ -8,7 +8,7 @@ import os
 import sys
 from typing import Any, Callable, NamedTuple
 
-from .source import FUNCTIONS, LOOPS, index_of, is_own, package_of, tree_of
+from .source import FUNCTIONS, LOOPS, index_of, is_own, own_modules, package_of, tree_of
 from .values import MUTATORS, UNKNOWN, function_behind, global_or_builtin, is_known, is_optimizer, peek
 
 BREAK, CONTINUE, RETURN, EXIT = "break", "continue", "return", "exit"
@@ -44,11 +44,14 @@ class EffectsFinder:
     """Calls are followed into the user's functions and those of the `packages`, by what their names stand for now.
 
     `sites` are the calls that were seen to lead to an update, and `steps` those among them that made it themselves.
-    `entry` is the code of a framework's `fit`.
+    `entry` is the code of a framework's `fit`. `modules` are the variables of the modules that are running.
     """
 
-    def __init__(self, sites: set[Any], steps: set[Any], packages: set[str], entry: Any) -> None:
+    def __init__(
+        self, sites: set[Any], steps: set[Any], packages: set[str], entry: Any, modules: list[dict[str, Any]]
+    ) -> None:
         self.sites, self.steps, self._packages, self._entry = sites, steps, packages, entry
+        self._assigned_by_methods = _assigned_by_methods(modules)
         self.training_calls: set[Any] = set()  # that may train, apart from what their arguments do
         self._found: dict[Any, Effects] = {}
 
@@ -65,6 +68,11 @@ class EffectsFinder:
             return None, []
         is_followed = is_own(function.__code__.co_filename) or package_of(function.__globals__) in self._packages
         return (function, bound) if is_followed else (None, [])
+
+    def assigned_by_namesakes(self, call: Any) -> frozenset[Any]:
+        """The attributes that a call to an unknown object may assign: those that methods of that name do."""
+        word = call.func.attr if isinstance(call.func, ast.Attribute) else "__call__"
+        return frozenset(self._assigned_by_methods.get(word, ()))
 
     def starts_framework(self, call: Any, callee: Any) -> bool:
         if self._entry is None or last_word(call.func) != self._entry.co_name:
@@ -116,6 +124,10 @@ class EffectsFinder:
             parts.append(Effects(shared=frozenset([last_word(call.func.value)])))
         elif is_stateful(callee):
             parts.append(Effects(shared=frozenset([word])))
+        if not is_known(callee) and isinstance(call.func, ast.Attribute):
+            parts.append(Effects(shared=self.assigned_by_namesakes(call)))
+        elif not is_known(callee):  # a variable may hold any method, and the dry run may yet find out which
+            parts.append(Effects(shared=frozenset([word]).union(*self._assigned_by_methods.values())))
         if any(part.trains for part in parts):
             self.training_calls.add(call)
         return combined(parts)
@@ -124,6 +136,23 @@ class EffectsFinder:
         names = names_in(function, given)
         found = combined([self.of(statement, names) for statement in tree_of(function.__code__).body])
         return Effects(trains=found.trains, jumps=found.jumps & {EXIT}, shared=found.shared)
+
+
+def _assigned_by_methods(running: list[dict[str, Any]]) -> dict[str, set[str]]:
+    """For the name of each method of the user's classes, the attributes that it assigns, or the methods it calls do."""
+    modules = [*running, *own_modules()]
+    classes = [value for module in modules for value in module.values() if issubclass(type(value), type)]
+    assigned: dict[str, set[str]] = {}
+    called: dict[str, set[str]] = {}
+    for name, method in {each for owner in classes for each in vars(owner).items() if inspect.isfunction(each[1])}:
+        tree = tree_of(method.__code__) if name != "__init__" and is_own(method.__code__.co_filename) else None
+        for node in ast.walk(tree) if tree else ():
+            if isinstance(node, ast.Attribute):
+                table = assigned if isinstance(node.ctx, ast.Store) else called
+                table.setdefault(name, set()).add(node.attr)
+    for name, others in called.items():
+        assigned[name] = assigned.get(name, set()).union(*(assigned.get(other, ()) for other in others))
+    return assigned
 
 
 def is_stateful(callee: Any) -> bool:

@@ -86,7 +86,11 @@ class Gauge:
         if count and count.left == math.inf:
             return self._note(None, doubt="its framework knows of no end")
         packages = {package_of(frame.globals) for frame in stack if not is_own(frame.code.co_filename)}
-        finder = EffectsFinder(self._sites, self._steps, packages, frames[place].f_code if count else None)
+        entry = frames[place].f_code if count else None
+        finder = EffectsFinder(self._sites, self._steps, packages, entry, [frame.globals for frame in stack])
+        for frame in reversed(stack):  # innermost first, so that each function is read with its variables' real values
+            for statement in frame.path[0].body:
+                finder.of(statement, frame.names)
         optimizers = None if self._constants is None else self._optimizers
         deadline = time.thread_time() + _SECONDS_FOR_A_COUNT
         start = Start(stack, int(count.left) - 1 if count else None, self._positions, finder, optimizers, deadline)

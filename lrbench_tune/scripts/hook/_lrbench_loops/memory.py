@@ -47,7 +47,7 @@ class Memory:
         self.followed = followed
         self.passed_over: set[Any] = set()
         self._fields: dict[tuple[int, Any], Any] = {}
-        self._mutated: dict[int, Any] = {}
+        self._mutated: dict[Any, Any] = {}  # objects by their ids, and the names of attributes of any object
         self._numbers_read: dict[tuple[int, Any], Any] = {}
 
     def need(self, name: Any) -> None:
@@ -78,6 +78,8 @@ class Memory:
     def field(self, owner: Any, key: Any, read: Any) -> Any:
         """An attribute, an item or a global. `read` gives its present value."""
         self.need(key)
+        if type(key) is str and key in self._mutated:
+            return UNKNOWN
         if (id(owner), key) in self._fields:
             return self._fields[id(owner), key]
         value = read(owner, key)
@@ -95,6 +97,10 @@ class Memory:
         """From now on, nothing is known of what it holds."""
         if is_known(owner) and type(owner) not in PLAIN:
             self._mutated[id(owner)] = owner
+
+    def forget(self, attributes: frozenset[Any]) -> None:
+        """From now on, nothing is known of any object's attributes of these names."""
+        self._mutated.update(dict.fromkeys(filter(self.wants, attributes)))
 
     def intact(self, value: Any) -> Any:
         """A container that has been mutated has no known length or items."""

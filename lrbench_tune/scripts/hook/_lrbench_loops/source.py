@@ -21,10 +21,15 @@ def is_own(file: object) -> bool:
     return isinstance(file, str) and "-packages" not in file and not file.startswith(_NOT_THE_USERS)
 
 
+def own_modules() -> list[dict[str, Any]]:
+    """The variables of each of the user's modules that is loaded."""
+    loaded = (vars(module) for module in list(sys.modules.values()) if type(module) is type(sys))
+    return [variables for variables in loaded if is_own(variables.get("__file__"))]
+
+
 def own_sources() -> list[str]:
-    """The user's files among the loaded modules."""
-    files = (vars(module).get("__file__") for module in list(sys.modules.values()) if type(module) is type(sys))
-    return [str(Path(str(file)).absolute()) for file in files if is_own(file)]
+    """The files of those modules."""
+    return [str(Path(variables["__file__"]).absolute()) for variables in own_modules()]
 
 
 def package_of(variables: dict[str, Any]) -> str:
