@@ -12,8 +12,8 @@ from in_process import Gym
 from quality_methods import grid_rates, grid_recipe
 
 import lrbench_tune as lt
-from lrbench_tune.planning.search.shapes import strong_shapes
 from lrbench_tune.policies.optimizers import OPTIMIZERS
+from lrbench_tune.tuning.space import strong_shapes
 
 FILE = Path(__file__).parents[1] / "tests" / "planning" / "recorded.json"
 PROFILE = ("optimizer", "steps", "metric", "validation_size", "steps_per_epoch", "batch_size", "parameters")

@@ -37,6 +37,13 @@ def bowl(best=0.05, depth=0.05, drift=0.0, cliff=math.inf, noise=0.0, salt=0, ex
     return outcome
 
 
+def likeness_to_linear(policy):
+    """The recorded shapes decay over 40% of the run and over 90%."""
+    if decay := re.match(r"WSD.*decay=(\d+)%", str(policy)):
+        return (int(decay[1]) - 40) / 50
+    return 1 if re.search("LINEAR|COSINE", str(policy)) else 0
+
+
 class Recorded:
     """One seed's grid over a real task, interpolated. `salt` adds noise as large as a second seed's."""
 
@@ -66,8 +73,8 @@ class Recorded:
 
         by_decay = np.array([at(row) for row in ("0", "2", "8")]).T
         values = np.array([np.interp(math.log1p(timescale), np.log1p([0, 2, 8]), each) for each in by_decay])
-        if "linear" in grid and re.search("LINEAR|COSINE", str(trial.policy)):
-            values = values + at("linear") - at("0")
+        if "linear" in grid and (share := likeness_to_linear(trial.policy)):
+            values = values + share * (at("linear") - at("0"))
         if np.isnan(values).any():
             return {}
         metrics = dict(zip(self._task["metrics"], map(float, values), strict=True))

@@ -31,7 +31,8 @@ class OptimizerKind:
         peak_over_adams: If its best peak follows Adam's, the usual ratio. A search of both then begins from there.
         decay_gain: Rate × decay × this is the share by which a step shrinks the weights. None if there is no such
             share, and then its weight decay is not searched.
-        promise: `--vary all` tries the kinds that have one, the highest first. The task's own counts as 0.
+        promise: What it is expected to gain over AdamW, in the unit of planning/search/axes.py. `--vary all` tries the
+            kinds that have one.
         title: How such a kind is named in sentences.
     """
 
@@ -48,7 +49,7 @@ class OptimizerKind:
     same_rates_as: str | None = None
     peak_over_adams: float | None = None
     decay_gain: float | None = None
-    promise: int | None = None
+    promise: float | None = None
     title: str = ""
 
     def has_rates_of(self, other: "OptimizerKind") -> bool:
@@ -81,7 +82,7 @@ _TABLE = (
         same_rates_as="adam",
         peak_over_adams=1,
         decay_gain=1,
-        promise=-2,
+        promise=0,
         title="AdamW",
         **_LIKE_ADAM,
     ),
@@ -91,9 +92,9 @@ _TABLE = (
         settings=("weight_decay", "momentum", "betas"),  # the betas are for the weights that get AdamW
         can_fuse=True,
         needs_hidden_matrices=True,
-        peak_over_adams=2.2,  # measured from 1 to 8
+        peak_over_adams=1.8,  # measured from 1 to 8
         decay_gain=1,
-        promise=1,
+        promise=1.3,
         title="Muon",
         **_LIKE_ADAM,
     ),
@@ -115,7 +116,7 @@ _TABLE = (
         usual_rate=0.01 / _HALF_DECADE,
         peak_over_adams=1.5,
         decay_gain=1,
-        promise=-1,
+        promise=0.2,
         title="Schedule-Free",
     ),
 )

@@ -10,14 +10,25 @@ from ray import tune
 from ray.tune.search.sample import Categorical
 
 from lrbench_tune.errors import InputError, check_count, unknown
-from lrbench_tune.planning.search.shapes import strong_shapes
 from lrbench_tune.policies import Policy, Recipe, parse_policy
-from lrbench_tune.policies.optimizers import OPTIMIZERS
+from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerKind
 from lrbench_tune.policies.parameters import Draw
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.sampling import COMPOSITE, FAMILIES, RandomDraw, draw_shape, functions_in
 
 _LISTED_POLICIES = 256
+_STRONG = (
+    "WSD(k=1, warmup=10%, decay=40%)",
+    "WARMUP(LINEAR(k=1), l=10%)",
+    "WARMUP(LINEAR(k=1), l=30%)",
+    "WARMUP(COSINE(k=1), l=5%)",
+)
+_STRONG_WITH_AVERAGING = ("WARMUP(FIX(k=1), l=10%)", "WARMUP(FIX(k=1), l=30%)")
+
+
+def strong_shapes(optimizer: OptimizerKind) -> list[Policy]:
+    """A few policies with a peak of 1 that are hard to beat under that optimizer."""
+    return list(map(parse_policy, _STRONG_WITH_AVERAGING if optimizer.averages else _STRONG))
 
 
 class Space(dict[str, Any]):

@@ -6,13 +6,12 @@ from typing import Any, Unpack, cast
 
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_name
-from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.levers import chosen_levers
 from lrbench_tune.planning.trainee import Trainee, as_trainee
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.tuning.several import Several
-from lrbench_tune.workflows.compare_plan import Compare
+from lrbench_tune.workflows.compare_plan import MOST_SEEDS, RUNS_FOR_A_SETTING, Compare
 from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, policy_text
 
@@ -55,9 +54,7 @@ def compare_settings(
     several, budget = Several({name: as_trainee(task) for name, task in tasks.items()}), request["budget"]
     seconds = None if request["time"] is None else seconds_in(request["time"], "A comparison's time")
     if budget is None:
-        budget = len(tasks) * (
-            numbers.MOST_SEEDS if seconds else 1 if request["predict"] else numbers.RUNS_FOR_A_SETTING
-        )
+        budget = len(tasks) * (MOST_SEEDS if seconds else 1 if request["predict"] else RUNS_FOR_A_SETTING)
 
     def workflow(first: TaskProfile) -> Workflow:
         profiles = [first, *(task.examine(0) for task in list(several.members.values())[1:])]

@@ -9,7 +9,6 @@ from lrbench_tune.display.comparing import held_equal, order_at_own_rates
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Plan, Trial, recording
 from lrbench_tune.planning.probe import own_run
-from lrbench_tune.planning.search import numbers
 from lrbench_tune.planning.search.split import has_miniatures
 from lrbench_tune.planning.side_by_side import side_by_side
 from lrbench_tune.results.comparison import Comparison
@@ -23,6 +22,13 @@ from lrbench_tune.workflows.settings import OverSettings
 from lrbench_tune.workflows.timing import Allowance, allowance
 from lrbench_tune.workflows.workflow import cost_of, full_run
 
+RUNS_FOR_A_SETTING = 3  # one for its rate, one in full, and one more seed
+MOST_SEEDS = 10  # a difference that needs more is too small to matter
+_LEAST_RUNS_FOR_A_SETTING, _LEAST_TO_PREDICT_A_SETTING = 2, 0.3
+_MOST_FOR_A_RATE = 5.9  # runs; from 6 on, a search would spend one on its baseline's second seed
+_SHARE_OF_A_SETTING = 0.9  # of its run for miniatures; the rest may add up to a further seed for a close call
+_ROUGH_RATE_ERROR = 0.15  # in log score: above it, the user is told that a setting's rate is poorly known
+_FAR_BEHIND = 0.25  # of the leader's score: further seeds of such a setting would hardly change the order
 _IN_FULL_AFTER_ALL = (
     "Not every setting gives its score within a miniature's reach, and their training losses cannot be compared. So "
     "each was trained in full once."
@@ -39,13 +45,13 @@ class Compare(OverSettings, name="compare"):
         super().__post_init__()
         count, each = (
             len(self.profiles),
-            numbers.LEAST_TO_PREDICT_A_SETTING if self.predicts else numbers.LEAST_RUNS_FOR_A_SETTING,
+            _LEAST_TO_PREDICT_A_SETTING if self.predicts else _LEAST_RUNS_FOR_A_SETTING,
         )
         if self.budget < count * each and not self.is_timed:
             others = "" if self.predicts else ", or add --predict"
             raise InputError(
                 f"{count} settings need a budget of at least {count * each:g} runs; got {self.budget:g}. "
-                f"Give --budget {count * (1 if self.predicts else numbers.RUNS_FOR_A_SETTING)}, compare fewer{others}."
+                f"Give --budget {count * (1 if self.predicts else RUNS_FOR_A_SETTING)}, compare fewer{others}."
             )
         self._check_alike()
 
@@ -55,7 +61,7 @@ class Compare(OverSettings, name="compare"):
         return 0 if self.budget_is_open or not all(lengths) else math.floor(self.budget * sum(lengths) / len(lengths))
 
     def allowed(self, seconds: float, seconds_a_run: float, workers: int) -> Allowance:
-        return allowance(seconds, seconds_a_run, workers, numbers.LEAST_RUNS_FOR_A_SETTING * len(self.profiles))
+        return allowance(seconds, seconds_a_run, workers, _LEAST_RUNS_FOR_A_SETTING * len(self.profiles))
 
     def without_deadline(self) -> Self:
         return replace(self, seconds=None, predicts=True, budget=len(self.profiles))
@@ -73,7 +79,7 @@ class Compare(OverSettings, name="compare"):
         if not (self.predicts and all(_is_ranked_in_miniature(searches[name], tuned[name]) for name in tuned)):
             yield from self._in_full(findings, records, self.budget)
             notes += [_IN_FULL_AFTER_ALL] if self.predicts else []
-        rough = [each.name for each in findings.settings if each.rate_error > numbers.ROUGH_RATE_ERROR]
+        rough = [each.name for each in findings.settings if each.rate_error > _ROUGH_RATE_ERROR]
         if rough:
             notes.append(
                 f"The best rate is only roughly known for {', '.join(rough)}. A larger budget would settle it."
@@ -90,9 +96,7 @@ class Compare(OverSettings, name="compare"):
     def _search_for(self, name: str) -> Plan[Search]:
         """The search for one setting's rate: a prediction, or where too few miniatures would fit, one in full runs."""
         task, share = self._tasks[name], self.budget / len(self._tasks)
-        for_rates = (
-            share if self.predicts else min(numbers.LEAST_FOR_MINIATURES, share - 1) * numbers.SHARE_OF_A_SETTING
-        )
+        for_rates = share if self.predicts else min(1, share - 1) * _SHARE_OF_A_SETTING
         search = Search(
             task=task, budget=for_rates, predicts=True, baseline=self.baseline, seed=self.seed, vary=self.vary
         )
@@ -100,9 +104,7 @@ class Compare(OverSettings, name="compare"):
         if not task.is_known:
             search = yield from search.after_a_probe(reach=1)  # settings are compared by a score of their own
         if not (self.predicts or has_miniatures(search.task, for_rates)):
-            budget = max(
-                numbers.LEAST_RUNS_FOR_A_SETTING, min(share - 1 if share > 5 else share, numbers.MOST_FOR_A_RATE)
-            )
+            budget = max(_LEAST_RUNS_FOR_A_SETTING, min(share - 1 if share > 5 else share, _MOST_FOR_A_RATE))
             search = replace(search, task=task, budget=budget, predicts=False)
             if not task.is_known:
                 search = yield from search.with_facts()
@@ -126,7 +128,7 @@ class Compare(OverSettings, name="compare"):
     def _in_full(self, findings: Findings, records: list[Record], budget: float) -> Plan[None]:
         """All on the first seed, and then on each further one those that are not clearly behind."""
         contenders = [each for each in findings.settings if each.recipe or each.keeps_own_rates]
-        for seed in range(self.seed, self.seed + numbers.MOST_SEEDS):
+        for seed in range(self.seed, self.seed + MOST_SEEDS):
             left = budget - sum(self._cost(record) for record in {record.key: record for record in records}.values())
             affordable = max(0, math.floor(left + 1e-9))
             if seed == self.seed + 1:  # the leader comes first, whose second seed gives all of them an interval
@@ -148,7 +150,7 @@ class Compare(OverSettings, name="compare"):
         close = [
             e
             for e in open_calls
-            if abs(so_far.between(ranked[0], e).value) <= numbers.FAR_BEHIND * scale or len(ranked[0].records) > 2
+            if abs(so_far.between(ranked[0], e).value) <= _FAR_BEHIND * scale or len(ranked[0].records) > 2
         ]
         return [so_far.settings[entry.setting] for entry in (ranked[0], *close)]
 

@@ -17,7 +17,7 @@ from lrbench_tune.display.values import nearby
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
 from lrbench_tune.planning.plan import Agenda, Plan, watching
 from lrbench_tune.planning.prefixes import sharing_prefixes
-from lrbench_tune.planning.search.numbers import FURTHER_SEEDS
+from lrbench_tune.planning.search.race import FURTHER_SEEDS
 from lrbench_tune.policies import parse_recipe
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.findings import THIS_RUN, Findings

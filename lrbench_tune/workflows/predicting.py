@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from lrbench_tune.errors import InputError
+from lrbench_tune.planning.search.request import SearchRequest
 from lrbench_tune.planning.search.split import Split, split
-from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.results.findings import THIS_RUN
 from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 

@@ -7,7 +7,7 @@ from typing import Any, Unpack
 
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_number
-from lrbench_tune.planning.search.numbers import PLAN_VERSION
+from lrbench_tune.planning.search.request import PLAN_VERSION
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.database.connection import with_password_from_environment
 from lrbench_tune.results.folder import RunFolder

@@ -10,11 +10,11 @@ from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
 from lrbench_tune.planning.probe import REACH, own_run, with_score_of
 from lrbench_tune.planning.search.levers import LEVERS, challengers, left_out, untried
-from lrbench_tune.planning.search.prediction import has_a_clear_lead, prediction_of, rate_error
+from lrbench_tune.planning.search.prediction import has_a_clear_lead, prediction_of
 from lrbench_tune.planning.search.race import Race
-from lrbench_tune.planning.search.shapes import Limits
+from lrbench_tune.planning.search.request import Limits, SearchRequest
+from lrbench_tune.planning.search.split import has_miniatures, split
 from lrbench_tune.planning.search.stages import Stages
-from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.policies import Recipe, parse_policy, parse_recipe
 from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.own import OWN
@@ -138,7 +138,7 @@ class Search(Budgeted, name="search"):
         if self.predicts:
             return self.after_a_probe(self._reach)
         beside = self._further_seed_of_yours if self.has_own_baseline and self.target is None else ()
-        return self.after_a_whole_run(self.budget >= _LEAST_FOR_SHORT_RUNS, beside)
+        return self.after_a_whole_run(self.budget >= _LEAST_FOR_SHORT_RUNS or len(self.vary) > 1, beside)
 
     def _with_a_score(self) -> Plan[Self]:
         assert isinstance(self.task, ScriptProfile)
@@ -193,7 +193,7 @@ class Search(Budgeted, name="search"):
     def plan(self) -> Plan[Findings]:
         if self.matches_baseline:
             return self._fastest_to_baseline()
-        if self.predicts:
+        if self.predicts or self._has_one_run_for_miniatures:
             return self._predicted()
         return self._best_at_full_length() if self.target is None else self._fastest_to_target()
 
@@ -207,16 +207,18 @@ class Search(Budgeted, name="search"):
         yield Ahead(baseline[: len(baseline) - stages.split.finalists % 2])  # one may keep the odd finalist company
         yield from stages.plan(baseline)
         records = yield baseline
-        has_finished = any(record.status != "failed" for record in stages.state.model.trials[self.task.steps].values())
+        has_finished = any(record.status != "failed" for record in stages.state.scores.at(self.task.steps).values())
         if self.seconds and not (has_finished and all(record.status != "failed" for record in records[:1])):
-            return replace(self._findings(stages, records), prediction=prediction_of(stages, self.baseline))
+            return replace(self._findings(stages, records), prediction=prediction_of(stages.state, self.baseline))
         has_only_one = stages.split.finalists == 1 and not stages.split.rungs and self.task.can(Ability.SHORTEN)
         return self._findings(stages, records, [_ONE_TRY.format(further=going_on(self.budget))] if has_only_one else [])
 
     def _predicted(self) -> Plan[Findings]:
         """The baseline gets a miniature too, as long as the longest of the others. The probe may serve as that."""
         task, earlier = self.task, (yield Recall(self.earlier))
-        stages = Stages(replace(self._request(None, 0), earlier=earlier, predicts=True))
+        in_full = [] if self.predicts else self.baseline_trials()
+        yield Ahead(in_full)
+        stages = Stages(replace(self._request(None, len(in_full)), earlier=earlier, predicts=True))
         if not stages.split.rungs:
             nothing = Prediction("", 0, 0, length=0, measured="", baseline=self.baseline, has_signal=False)
             return Findings(notes=(why_no_miniatures(task),), prediction=self._keeping_yours(nothing))
@@ -235,13 +237,23 @@ class Search(Budgeted, name="search"):
         yield Ahead(yours)
         yield from stages.plan()
         measured = [in_terms_of(task, record) for record in (yield yours)]
-        prediction = prediction_of(stages, self.baseline, [*probed, *measured])
+        yield in_full
+        prediction = prediction_of(stages.state, self.baseline, [*probed, *measured])
         is_checked = prediction and prediction.has_signal and not self.must_choose
-        if prediction and is_checked and not has_a_clear_lead(stages.state.model, prediction, [*probed, *measured]):
+        if prediction and is_checked and not has_a_clear_lead(stages.state.scores, prediction, [*probed, *measured]):
             prediction = replace(prediction, has_signal=False, lacks_a_lead=True)
         if prediction and not prediction.has_signal:
             return replace(self._findings(stages, is_decided=False), prediction=self._keeping_yours(prediction))
         return replace(self._findings(stages, [], self.outlook.remarks(stages.split)), prediction=prediction)
+
+    @property
+    def _has_one_run_for_miniatures(self) -> bool:
+        """Whether the baseline leaves room for a single finalist, which would be a blind guess at a whole recipe."""
+        if len(self.vary) == 1 or self.target is not None or self.task.may_learn_by_heart:
+            return False
+        made = split(self._request(None, len(self.baseline_trials())))
+        is_blind = made.finalists == 1 and not made.rungs and not self.earlier
+        return is_blind and bool(self.baseline_trials()) and has_miniatures(self.task, 1)
 
     @property
     def _is_wary(self) -> bool:
@@ -333,9 +345,9 @@ class Search(Budgeted, name="search"):
         self, search: Stages | Race, yours: Sequence[Record] = (), remarks: Sequence[str] = (), is_decided: bool = True
     ) -> Findings:
         notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
-        if self.task.miniature_metric and any(length < self.task.steps for length in search.state.model.trials):
+        if self.task.miniature_metric and any(length < self.task.steps for length in search.state.scores.lengths):
             notes.append(_BY_LOSS)
-        if self.keeps_shape and isinstance(search.state.shapes.kept, OWN) and self.task.is_cut_short(1):
+        if self.keeps_shape and isinstance(search.state.request.kept_shape, OWN) and self.task.is_cut_short(1):
             notes.append(_CUT_SHORT)
         if self._is_wary and is_decided:
             notes.append(_WARY.format(further=going_on(self.budget)))
@@ -344,13 +356,12 @@ class Search(Budgeted, name="search"):
             titles = ", ".join(kind.title or kind.name for kind in unafforded)
             notes.append(_UNAFFORDED.format(optimizers=titles, further=going_on(self.budget)))
         notes += remarks
-        findings = Findings(
-            ranges=tuple(search.state.ranges), notes=tuple(notes), untried=untried(self.task, self.vary)
-        )
+        findings = Findings(notes=tuple(notes), untried=untried(self.task, self.vary))
         if isinstance(search, Race):
             return findings
         yours = [in_terms_of(self.task, record) for record in yours if record.trained]
         side = search.open_side([record.policy.peak for record in yours])
         if side and is_decided and not self.limits:
             notes.append(_AT_AN_EDGE.format(side=side, further=going_on(self.budget)))
-        return replace(findings, notes=tuple(notes), rate_error=rate_error(search, yours), open_side=side)
+        rate_error = round(search.state.model.regret(search.choice()), 4)
+        return replace(findings, notes=tuple(notes), rate_error=rate_error, open_side=side)

@@ -8,13 +8,16 @@ from typing import Self, Unpack
 from lrbench_tune.display.values import value_text
 from lrbench_tune.errors import InputError, check_count, check_number
 from lrbench_tune.planning.judging import score
+from lrbench_tune.planning.ladder import Budget
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
-from lrbench_tune.planning.search.climbing import range_test
+from lrbench_tune.planning.rate_range import find_range
+from lrbench_tune.planning.search.request import SearchRequest
 from lrbench_tune.planning.search.stages import Stages
-from lrbench_tune.planning.search.state import SearchRequest
 from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.policies import Recipe
+from lrbench_tune.policies.modern import WSD
 from lrbench_tune.results.database import Database
-from lrbench_tune.results.findings import Findings, Verdict
+from lrbench_tune.results.findings import Findings, LRRange, Verdict
 from lrbench_tune.results.mopt import advise
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record, Role
@@ -24,6 +27,8 @@ from lrbench_tune.workflows.starting import start
 from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, cost_of, policy_text
 
 _MOPT_EVERY = 250
+_RANGE_TEST_RATES = 7
+_PEAK_OVER_FIXED_RATE = 1.4  # warm-up and decay bear a higher peak than a fixed rate does
 
 
 def verify(
@@ -104,13 +109,22 @@ class Verify(Workflow, name="verify"):
         yield Ahead(suggested)
         budget = math.floor((self.budget - len(suggested)) * (steps + self.task.overhead)) - self.spent
         request = SearchRequest(self.task, budget, self.seed, target=self.target, own_rate=self.task.own_rate)
-        search = Stages(replace(request, stops_at_target=self._stops_at_target))
-        yield from range_test(search.state, self.task.length_near(steps / 9), min(steps, budget - steps))
+        left = Budget(budget, overhead=self.task.overhead)
+        found = yield from self._range_test(left)
+        near = Recipe(WSD(found.best * _PEAK_OVER_FIXED_RATE)) if found else None
+        search = Stages(replace(request, steps=left.left, near=near, stops_at_target=self._stops_at_target))
         yield from search.plan()
         best = self._best((yield [*search.finalists, *suggested]))
-        return Findings(
-            ranges=tuple(search.state.ranges), verdict=self._verdict(3, given, best, len(rivals)), mopt=mopt
-        )
+        verdict = self._verdict(3, given, best, len(rivals))
+        return Findings(ranges=(found,) if found else (), verdict=verdict, mopt=mopt)
+
+    def _range_test(self, budget: Budget) -> Plan[LRRange | None]:
+        """Fixed rates over a wide range, in runs so short that it pays only where a trial starts at little cost."""
+        task, steps = self.task, self.task.length_near(self.task.steps / 27)
+        allowance, price = min(task.steps, budget.left - task.steps) / 2, _RANGE_TEST_RATES * (steps + task.overhead)
+        if not task.overhead < steps < task.steps or price > allowance or task.takes_only_own:
+            return None
+        return (yield from find_range(task, None, self.seed, steps, Budget(min(allowance, 2 * price), budget)))
 
     def _trial(self, policy: str, mopt_every: int | None = None) -> Trial:
         role: Role = "race" if self._stops_at_target else "full"

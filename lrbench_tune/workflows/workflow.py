@@ -11,7 +11,7 @@ from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
 from lrbench_tune.planning.probe import REACH, own_run, probe_of, profiled, unshortened
-from lrbench_tune.planning.search.numbers import PLAN_VERSION
+from lrbench_tune.planning.search.request import PLAN_VERSION
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.policies.optimizers import OptimizerSpec, parse_optimizer
 from lrbench_tune.results.database import Database

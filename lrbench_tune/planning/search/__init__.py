@@ -1,6 +1,12 @@
 """The search. docs/search.md gives the method.
 
-Start at stages.py, which decides what to train next; for a target, race.py does. Both find rates by climbing.py.
-model.py says what the trials so far imply, with peak.py for the best rate. split.py divides the budget, and state.py
-has candidates trained within it. numbers.py holds the constants.
+axes.py       what can vary, one entry each
+space.py      a point on those axes, and the recipe that it stands for
+scores.py     the trials so far, on a log scale
+model.py      what those imply about every other recipe and length
+rule.py       which trials would do most for the final choice
+state.py      a search's request and budget; it puts the above together, and has trials trained
+split.py      how long the miniatures are, and how much of the budget they get
+stages.py     the plan of a search: miniatures, then full runs
+race.py       the plan of a search for a target
 """

@@ -7,7 +7,9 @@ from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerSpec
 from lrbench_tune.results.profile import Ability, TaskProfile
 
 LEVERS = ("schedule", "weight_decay", "optimizer")
-_CHALLENGERS = sorted((kind for kind in OPTIMIZERS.values() if kind.promise), key=lambda kind: -(kind.promise or 0))
+_CHALLENGERS = sorted(
+    (kind for kind in OPTIMIZERS.values() if kind.promise is not None), key=lambda kind: -(kind.promise or 0)
+)
 
 
 def chosen_levers(vary: str | Iterable[str]) -> list[str]:

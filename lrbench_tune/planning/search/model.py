@@ -1,213 +1,216 @@
-"""What the trials so far imply about the score, against optimizer, rate, decay, shape and length.
+"""What the trials so far imply about the log score of any candidate, at any length.
 
-Scores become a *badness*, the log of the loss or of the error rate, in which noise is about even and effects add:
+    log score = floor(length) + depth · (bowl(octave − best) + effects of its choices + misfit) + noise
+    best = the optimizer's best octave + drift · log₂(length)
 
-    badness = floor(optimizer, length) + bowl(rate; see peak.py) + effect(shape or decay, length) + noise
-
-Each optimizer's bowl is measured with its plain candidate: its first shape, and the task's own weight decay.
+An octave is log₂ of the rate. The effects and the misfit are a Gaussian process, and the floors cancel, as each trial
+is set against the best of its length. The rest is not linear, so it is drawn at random: each draw is a *world*, and
+worlds count by how well they explain the trials. One or two trials thus move the belief a little, and many a lot.
 """
 
 import math
-from collections import defaultdict
+from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from lrbench_tune.metrics import Metric
-from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.peak import Belief, Curve, Hint, belief
-from lrbench_tune.policies import Policy
-from lrbench_tune.policies.optimizers import OptimizerSpec
-from lrbench_tune.policies.own import OWN
-from lrbench_tune.results.findings import LRRange
-from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.results.record import Record
+from lrbench_tune.planning.search.request import SearchRequest
+from lrbench_tune.planning.search.scores import Scores
+from lrbench_tune.planning.search.space import Array, Candidate, Space
+from lrbench_tune.policies.optimizers import OptimizerKind
 
-OptimizerChoice = OptimizerSpec | None  # None is the task's own
+# A large model's log score rises by 0.1% an octave, and a small one's by far more.
+_DEPTHS, _USUAL_DEPTH, _DEPTH_SPREAD = np.geomspace(0.0004, 1, 11), 0.03, 2.0
+_NOISE_FACTORS = np.array([0.5, 1.5, 5])  # on the noise that is expected
+_STEEPNESS = 2.0  # of the bowl's upper side over its lower
+_CEILING = 20.0  # in depths: far from the best, a run learns nothing and the curve is level
+_MISFIT, _MISFIT_OCTAVES, _MISFIT_CARRY = 0.4, 1.5, 0.6
+_ROUGHNESS, _DEEPEST_RISE = 0.25, 3.0  # a poor trial departs from the bowl by this share of its rise, which is capped
+# Published exponents for how the best rate falls with a run's length lie from 0.08 to 0.32. By the steps of the longest
+# trial: a very short run wants haste above all.
+_USUAL_DRIFTS, _DRIFT_SPREAD = {30: -0.33, 1000: -0.08}, 0.2
+_WANDER = 0.3  # octaves by which the best rate at one length may lie off that line
+# In a full run it may lie further off, and lower if the model overfits. No miniature shows that.
+_LATE_SPREAD, _LATE_IF_OVERFITTING = 0.6, -1.1
+_PEAK_OVER_OWN_RATE, _NARROWER_BELOW = 2, 0.6  # people choose their rates on the safe side
+_OCTAVES_AROUND_A_GUESS, _OCTAVES_AROUND_A_RELATIVE = 1.7, 1.0
+_MOST_DOUBT = 8.0  # in depths
+_DRAWN, _KEPT = 2048, 128  # worlds
+
+_random = np.random.default_rng(0)  # the same draws every time, as a plan must depend on its records alone
+_NORMAL, _HEAVY_TAILED = _random.standard_normal((8, _DRAWN)), _random.standard_t(4, (16, _DRAWN))
 
 
-class Variant(NamedTuple):
-    """None is the optimizer's plain shape, or the task's own decay. `timescale` is rate × decay × steps."""
+class Worlds(NamedTuple):
+    """One row for each. `best` has each optimizer's best octave, at the length of the longest trial."""
 
-    shape: Policy | None = None
-    timescale: float | None = None
+    best: Array
+    drift: Array
+    late: Array  # octaves that a full run's best rate lies off the drift's line
+    wander: Array  # the same for shorter runs, with a column for each of four successive octaves of length
+    steepness: Array
+    ceiling: Array
+    deepening: Array  # the exponent by which the bowl gets deeper as runs get shorter
 
-
-PLAIN = Variant()
-
-
-class Candidate(NamedTuple):
-    """What to train, at any length. `rate` is the plain shape's peak; another shape gets the same mean rate."""
-
-    optimizer: OptimizerChoice
-    rate: float
-    variant: Variant = PLAIN
+    def chosen(self, rows: np.ndarray) -> "Worlds":
+        return Worlds(*(each[rows] for each in self))
 
 
 class Model:
-    def __init__(self, task: TaskProfile) -> None:
-        self._task = task
-        self.hints: dict[OptimizerChoice, Hint] = {}
-        self.trials: dict[int, dict[Candidate, Record]] = defaultdict(dict)  # by length
-        self.range_test: LRRange | None = None
-        self._seen: dict[str, tuple[float, float]] = {}  # the lowest and the highest value, by the metric's name
+    """The belief after these trials. It is made anew for each batch."""
 
-    def add(self, candidate: Candidate, length: int, record: Record) -> None:
-        self.trials[length][candidate] = record
-        name = self._task.goal_of(record).name
-        if name in record.metrics:
-            self._seen[name] = self._range_with(name, record.metrics[name])
+    def __init__(self, request: SearchRequest, space: Space, scores: Scores) -> None:
+        self._request, self._space, self._scores = request, space, scores
+        self._ended, self._overfit_epochs = scores.ended(), scores.overfit_epochs()
+        self._trained = [each for each, score in self._ended.items() if score < math.inf]
+        self._longest = max((each.length for each in self._ended), default=request.task.steps)
+        self._fit(*self._drawn_worlds())
+        self.highest_safe_peak = cache(scores.highest_safe_peak)
 
-    def badness(self, record: Record) -> float:
-        """Comparable between trials of one length, which are all scored in the same way."""
-        metrics, goal = record.metrics, self._task.goal_of(record)
-        if goal.name not in metrics:
-            return math.inf
-        has_loss = goal.mode == "max" and metrics.get("loss", 0) > 0
-        beside = numbers.SHARE_OF_LOSS * math.log(metrics["loss"]) if has_loss else 0
-        return self.badness_of(metrics[goal.name], goal) + beside
+    def best_rate(self, optimizer: int, length: int) -> float:
+        """That optimizer's best rate is as likely to lie above this as below."""
+        octaves = self._best_octaves(self._worlds, np.array([optimizer]), np.array([length]))
+        return float(2 ** np.sort(octaves, axis=None)[_KEPT // 2])
 
-    def badness_of(self, value: float, goal: Metric | None = None) -> float:
-        """By the metric alone. A rising one is taken to end at 1 or at 100, as long as it stays below."""
-        goal = goal or self._task.goal
-        lowest, highest = self._range_with(goal.name, value)
-        if lowest < 0 or (goal.mode == "max" and highest > 100):
-            return -goal.merit(value) / max(-lowest, highest)
-        if goal.mode == "min":
-            return math.log(value + 1e-12)
-        return math.log(1 - value / (1 if highest <= 1 else 100) + 2 / (self._task.validation_size or 1000))
+    def regret(self, candidate: Candidate) -> float:
+        """By how much the best rate is expected to beat this one, in log score."""
+        return float(np.mean(self._depth * self._bowls(self._worlds, [candidate])[:, 0]))
 
-    def noise(self, length: int) -> float:
-        """Of one trial's badness. For an accuracy it is about half the binomial error, as trials share their data."""
-        examples, (_, best) = self._task.validation_size, self._range_with(self._task.metric, 0)
-        noise = max(numbers.LEAST_NOISE, numbers.NOISE_AT_FIRST * math.sqrt(min(1, numbers.STEPS_AT_FIRST / length)))
-        if self._task.goal.fraction and examples:
-            noise = max(noise, 0.5 * math.sqrt(best / (examples * (1 - best) + 2)))
-        return float(f"{noise:.2g}")
+    def predict(self, candidates: Sequence[Candidate]) -> tuple[Array, Array]:
+        """The means and the covariance of their log scores, in depths, and but for each length's floor."""
+        count = len(candidates)
+        covariance = self._covariance([*candidates, *self._trained])
+        with_trials = covariance[:count, count:] @ self._contrasts.T
+        bowls, corrections = self._bowls(self._worlds, candidates), self._corrections @ with_trials.T
+        mean = (bowls + corrections).mean(0) + self._space.priors(candidates, self._overfit_epochs)
+        within_worlds = covariance[:count, :count] - with_trials @ self._explained @ with_trials.T
+        # A rate can be far worse than expected, and never far better. A Gaussian would take the one for the other.
+        tempered = np.minimum(bowls, _MOST_DOUBT) + corrections
+        return mean, within_worlds + np.cov(tempered, rowvar=False)
 
-    def _range_with(self, name: str, value: float) -> tuple[float, float]:
-        lowest, highest = self._seen.get(name, (value, value))
-        return min(lowest, value), max(highest, value)
+    def noise(self, length: int, rise: Array) -> Array:
+        """In depths: the variance of the score of a trial that lies so far above the best."""
+        return (self._noise_factor * self._scores.noise(length) / self.depth) ** 2 + (_ROUGHNESS * rise) ** 2
 
-    def belief(self, optimizer: OptimizerChoice, length: int) -> Belief:
-        curves = ((each, self.curve(optimizer, each), self.noise(each)) for each in self.trials)
-        known, hint = tuple(each for each in curves if each[1]), self.hints[optimizer]
-        # A user's low rate would pass for evidence that the best one falls steeply with the length.
-        for measured, curve, _ in sorted(known):
-            octave, floor = min(curve, key=lambda point: point[1])
-            if len(curve) > 2 and floor < math.inf:
-                hint = Hint(2**octave, measured, numbers.OCTAVES_AROUND_A_TRIAL)
-        return belief(hint, known, length)
+    def _fit(self, worlds: Worlds, log_weights: Array) -> None:
+        """Weighs every world at every depth and noise, and keeps a sample of them."""
+        trained, (self._contrasts, rises) = self._trained, self._against_the_best()
+        contrasts, observed = self._contrasts, self._contrasts @ rises
+        depths, factors = (each.ravel() for each in np.meshgrid(_DEPTHS, _NOISE_FACTORS))
+        noise = np.array([self._scores.noise(each.length) for each in trained])
+        variances = (factors[:, None] * noise) ** 2 + (_ROUGHNESS * rises) ** 2
+        shared = contrasts @ self._covariance(trained) @ contrasts.T
+        covariances = depths[:, None, None] ** 2 * shared + (contrasts * variances[:, None]) @ contrasts.T
+        precisions = np.linalg.inv(covariances)
 
-    def has_tried(self, optimizer: OptimizerChoice) -> bool:
-        return any(candidate.optimizer == optimizer for trials in self.trials.values() for candidate in trials)
-
-    def rate(self, optimizer: OptimizerChoice, length: int, quantile: float) -> float:
-        """That quantile of the belief about the best rate, but well short of any cliff."""
-        return min(self.belief(optimizer, length).rate(quantile), self.highest_safe_rate(optimizer, length))
-
-    def highest_safe_rate(self, optimizer: OptimizerChoice, length: int) -> float:
-        tried = (trial for trials in self.trials.values() for trial in trials.items())
-        diverged = (
-            candidate.rate if isinstance(record.policy, OWN) else record.policy.peak
-            for candidate, record in tried
-            if candidate.optimizer == optimizer and record.status == "diverged"
+        expected = (self._bowls(worlds, trained) + self._space.priors(trained, self._overfit_epochs)) @ contrasts.T
+        residuals = observed - depths[:, None, None] * expected
+        weighted = residuals @ precisions
+        log_likelihood = -0.5 * (
+            np.einsum("hwn,hwn->hw", residuals, weighted) + np.linalg.slogdet(covariances)[1][:, None]
         )
-        limits = [math.inf, *(peak / numbers.CLIFF_MARGIN for peak in diverged)]
-        for other_length in self.trials:
-            if other_length <= length and (cliff := _cliff(self.curve(optimizer, other_length))):
-                limits.append(cliff / numbers.CLIFF_MARGIN * (length / other_length) ** numbers.CLIFF_DRIFT)
-        return min(limits)
+        log_depths = -0.5 * (np.log(depths / _USUAL_DEPTH) / _DEPTH_SPREAD) ** 2
+        level, world = np.divmod(_sample(log_likelihood + log_depths[:, None] + log_weights), _DRAWN)
 
-    def curve(self, optimizer: OptimizerChoice, length: int) -> Curve:
-        """A trial that failed, or that was stopped, says nothing of how its run would have ended."""
-        return tuple(
-            sorted(
-                (
-                    math.log2(candidate.rate),
-                    math.inf if self._has_collapsed(candidate, record) else self.badness(record),
-                )
-                for candidate, record in self.trials.get(length, {}).items()
-                if (candidate.optimizer, candidate.variant) == (optimizer, PLAIN)
-                and record.status in ("completed", "diverged")
-            )
+        self._worlds, self._depth = worlds.chosen(world), depths[level]
+        self.depth = float(np.median(self._depth))
+        self._noise_factor = float(np.exp(np.log(factors[level]).mean()))
+        self._corrections = self._depth[:, None] * weighted[level, world]
+        self._explained = np.tensordot(np.bincount(level, minlength=len(depths)) * depths**2 / _KEPT, precisions, 1)
+
+    def _against_the_best(self) -> tuple[Array, Array]:
+        """The matrix that takes from each trial's score that of its length's best; and those differences."""
+        scores = np.array([self._ended[each] for each in self._trained])
+        lengths = np.array([each.length for each in self._trained])
+        best = np.array([np.where(lengths == each, scores, math.inf).argmin() for each in lengths], dtype=int)
+        identity = np.eye(len(scores))
+        contrasts = (identity - identity[best])[best != np.arange(len(scores))]
+        return contrasts, np.minimum(scores - scores[best], _DEEPEST_RISE)
+
+    def _drawn_worlds(self) -> tuple[Worlds, Array]:
+        """With the log of each one's weight. Best rates are drawn near the best trials, and weighted to undo that."""
+        usual = np.interp(math.log(self._longest), np.log(list(_USUAL_DRIFTS)), list(_USUAL_DRIFTS.values()))
+        drift, kinds = usual + _DRIFT_SPREAD * _HEAVY_TAILED[-1], self._space.kinds
+        best, log_weights = np.zeros((_DRAWN, len(kinds))), np.zeros(_DRAWN)
+        by_promise = sorted(self._trained, key=lambda each: (-each.length, self._ended[each]))
+        order = list(dict.fromkeys([*(each.optimizer for each in by_promise), *range(len(kinds))]))
+        for number, optimizer in enumerate(order):
+            relative = next((each for each in order[:number] if _ratio(kinds[optimizer], kinds[each])), None)
+            if relative is None:
+                centre, spread, below = self._guess(kinds[optimizer])
+                centre = centre + usual * math.log2(self._longest / self._request.task.steps)
+            else:
+                centre = best[:, relative] + math.log2(_ratio(kinds[optimizer], kinds[relative]))
+                spread, below = _OCTAVES_AROUND_A_RELATIVE, 1
+            draws = _HEAVY_TAILED[number % 15]
+            leader = next((each for each in by_promise if each.optimizer == optimizer), None)
+            near = math.log2(leader.rate) + drift * math.log2(self._longest / leader.length) if leader else centre
+            best[:, optimizer] = near + spread * draws
+            deviations = (best[:, optimizer] - centre) / spread
+            log_weights += _log_density(np.where(deviations < 0, deviations / below, deviations)) - _log_density(draws)
+        steepness, ceiling = _STEEPNESS * np.exp(0.6 * _NORMAL[0]), _CEILING * np.exp(0.7 * _NORMAL[1])
+        late = (_LATE_IF_OVERFITTING if self._overfit_epochs else 0) + _LATE_SPREAD * _NORMAL[3]
+        worlds = Worlds(
+            best, drift, late, _WANDER * _NORMAL[4:].T, steepness, ceiling, deepening=0.15 + 0.2 * _NORMAL[2]
         )
+        diverged = [each for each, score in self._ended.items() if score == math.inf]
+        too_near = 3 * (1.5 - self._octaves_above_best(worlds, diverged))  # the best lies well below such a rate
+        return worlds, log_weights - np.logaddexp(0, too_near).sum(1)
 
-    def floor(self, optimizer: OptimizerChoice, length: int) -> float:
-        return min((badness for _, badness in self.curve(optimizer, length)), default=math.inf)
+    def _guess(self, kind: OptimizerKind) -> tuple[Array, float, float]:
+        """Before any trial: the best octave in a full run, its spread, and the share of that spread below it."""
+        request, near = self._request, self._request.near
+        if near and (ratio := _ratio(kind, request.kind(near.optimizer_spec))):
+            return np.log2(near.policy.peak * ratio), _OCTAVES_AROUND_A_RELATIVE, 1
+        ratio = _ratio(kind, request.task.optimizer_kind)
+        if request.own_rate and ratio:
+            return np.log2(request.own_rate * ratio * _PEAK_OVER_OWN_RATE), _OCTAVES_AROUND_A_GUESS, _NARROWER_BELOW
+        usual = kind.usual_rate * (1 if kind.averages else kind.peak_over_adams or 1)
+        return np.log2(usual * _PEAK_OVER_OWN_RATE), _OCTAVES_AROUND_A_GUESS, 1
 
-    def lags(self, optimizers: list[OptimizerChoice]) -> dict[OptimizerChoice, float]:
-        """How far each is behind the leader, best first. Each counts at the longest length at which it was tried."""
-        lags = dict.fromkeys(optimizers, math.inf if self._seen else 0.0)
-        for length in sorted(self.trials):
-            floors = {each: self.floor(each, length) + self._flattery(each, length) for each in optimizers}
-            floors = {each: floor for each, floor in floors.items() if floor < math.inf}
-            behind = max((lags[each] for each in floors if lags[each] < math.inf), default=0)
-            lags = {each: max(lag, behind) for each, lag in lags.items()}  # those left out stay behind
-            lags |= {each: floor - min(floors.values()) for each, floor in floors.items()}
-        return dict(sorted(lags.items(), key=lambda item: item[1]))
+    def _best_octaves(self, worlds: Worlds, optimizers: np.ndarray, lengths: np.ndarray) -> Array:
+        on_the_line = worlds.best[:, optimizers] + worlds.drift[:, None] * np.log2(lengths / self._longest)
+        shares = np.append(lengths, self._longest) / self._request.task.steps
+        fullness = np.maximum(0, 1 + np.log(shares) / math.log(9))
+        wander = worlds.wander[:, np.round(np.log2(lengths)).astype(int) % 4] * (lengths != self._longest)
+        return np.asarray(on_the_line + wander + worlds.late[:, None] * (fullness[:-1] - fullness[-1]))
 
-    def _flattery(self, optimizer: OptimizerChoice, length: int) -> float:
-        kind = optimizer.kind if optimizer else self._task.optimizer_kind
-        if length == self._task.steps or not kind.averages:
-            return 0
-        return numbers.FLATTERY_OF_AVERAGING * min(self.noise(length), numbers.NOISE_AT_FIRST)
+    def _octaves_above_best(self, worlds: Worlds, candidates: Sequence[Candidate]) -> Array:
+        optimizers = np.array([each.optimizer for each in candidates], dtype=int)
+        best = self._best_octaves(worlds, optimizers, np.array([each.length for each in candidates]))
+        return np.asarray(np.log2([each.rate for each in candidates]) - best)
 
-    def effect(self, variant: Variant) -> float | None:
-        """What it adds to the plain candidate's badness, at the longest length at which it was tried."""
-        for length in sorted(self.trials, reverse=True):
-            effects = [
-                self.badness(record) - _between(plain, math.log2(candidate.rate))
-                for candidate, record in self.trials[length].items()
-                if candidate.variant == variant and record.status in ("completed", "diverged")
-                if (plain := [point for point in self.curve(candidate.optimizer, length) if point[1] < math.inf])
-            ]
-            if effects:
-                return min(effects)
-        return None
+    def _bowls(self, worlds: Worlds, candidates: Sequence[Candidate]) -> Array:
+        """For each world and candidate, what its rate costs, in depths."""
+        above = self._octaves_above_best(worlds, candidates)
+        bowl = np.where(above > 0, worlds.steepness[:, None], 1) * above**2 / (1 + np.abs(above) / 3)
+        shortening = np.log([self._longest / each.length for each in candidates])
+        return np.asarray(np.minimum(bowl, worlds.ceiling[:, None]) * np.exp(worlds.deepening[:, None] * shortening))
 
-    @property
-    def overfits(self) -> bool:
-        """Whether the longest plain runs were no better than shorter ones, or fit their training data much better."""
-        plain = (
-            [r for s, r in self.trials[each].items() if r.metrics and not s.variant.timescale]
-            for each in sorted(self.trials)
-        )
-        leaders = [min(records, key=self.badness) for records in plain if records][-2:]
-        are_alike = len(leaders) == 2 and len({self._task.goal_of(each) for each in leaders}) == 1
-        if are_alike and self.badness(leaders[1]) > self.badness(leaders[0]) - self.noise(leaders[1].steps):
-            return True
-        return any(
-            r.metrics.get("loss_gap", 0) > numbers.LARGE_GAP * r.metrics.get("loss", math.inf) for r in leaders[-1:]
-        )
-
-    def _has_collapsed(self, candidate: Candidate, record: Record) -> bool:
-        """Worse than all the range test's shorter, slower runs. Among such trials, noise would pick the leader."""
-        found, goal = self.range_test, self._task.goal_of(record)
-        value = record.metrics.get(goal.name) if found and found.metric == goal.name else None
-        if not found or value is None or found.optimizer != record.optimizer or record.steps > 4 * found.steps:
-            return False
-        slower = [self.badness_of(each, goal) for rate, each in found.curve if rate <= found.best and each is not None]
-        return candidate.rate > found.best and self.badness_of(value, goal) > max(
-            *slower, min(slower) + numbers.FAR_WORSE
-        )
+    def _covariance(self, candidates: Sequence[Candidate]) -> Array:
+        """Of the effects and the misfit, in depths."""
+        optimizers = np.array([each.optimizer for each in candidates])
+        octaves = np.log2([each.rate for each in candidates])
+        rungs = np.log([each.length for each in candidates]) / math.log(3)
+        misfit = np.exp(-0.5 * ((octaves[:, None] - octaves) / _MISFIT_OCTAVES) ** 2)
+        misfit *= (optimizers[:, None] == optimizers) * _MISFIT_CARRY ** np.abs(rungs[:, None] - rungs)
+        return np.asarray(self._space.covariance(candidates) + _MISFIT**2 * misfit)
 
 
-def _cliff(curve: Curve) -> float | None:
-    """The lowest rate above the best that diverged, or that is worse by far more than the slope below explains."""
-    best, floor = min(curve, key=lambda point: point[1], default=(0, math.inf))
-    if floor == math.inf:
-        return 2 ** curve[0][0] if curve else None
-    slope = next(
-        ((badness - floor) / (best - octave) for octave, badness in reversed(curve) if octave < best), math.inf
-    )
-    steepest = max(numbers.COLLAPSE, numbers.STEEPER_ABOVE * slope)
-    above = ((octave, badness) for octave, badness in curve if octave > best)
-    return next(
-        (2**octave for octave, badness in above if badness - floor >= steepest * max(1, octave - best) ** 2), None
-    )
+def _ratio(ours: OptimizerKind, theirs: OptimizerKind) -> float:
+    """Of their best peaks, as a rule. 0 if one says nothing of the other."""
+    if ours.peak_over_adams and theirs.peak_over_adams:
+        return ours.peak_over_adams / theirs.peak_over_adams
+    return float(ours.has_rates_of(theirs))
 
 
-def _between(points: list[tuple[float, float]], octave: float) -> float:
-    octaves, badness = np.array(points).T
-    return float(np.interp(octave, octaves, badness))
+def _log_density(deviations: Array) -> Array:
+    """Of Student's t with 4 degrees of freedom, under which clear evidence can overrule an expectation."""
+    return np.asarray(-2.5 * np.log1p(deviations**2 / 4))
+
+
+def _sample(log_weights: Array) -> np.ndarray:
+    """Indices into the flattened weights, at even steps through their sum."""
+    cumulative = np.exp(log_weights - log_weights.max()).cumsum()
+    return np.searchsorted(cumulative, (np.arange(_KEPT) + 0.5) / _KEPT * cumulative[-1])

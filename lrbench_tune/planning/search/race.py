@@ -1,15 +1,22 @@
 """Cost-effective tuning: the recipe that reaches a target in the fewest steps, with the run's length free."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 
 from lrbench_tune.planning.plan import Plan, Trial
-from lrbench_tune.planning.search import climbing, numbers
-from lrbench_tune.planning.search.model import Candidate, OptimizerChoice, Variant
-from lrbench_tune.planning.search.state import SearchRequest, SearchState
+from lrbench_tune.planning.search.request import SearchRequest
+from lrbench_tune.planning.search.space import Candidate
+from lrbench_tune.planning.search.state import SearchState
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.ranking import Entry, rank_records
+
+FURTHER_SEEDS = 2  # and one more if they disagree
+_EVALUATIONS = 10
+_FIRST_LENGTH = 1 / 27
+_CLOSE_ENOUGH = 1.1  # it ends when a failed length is within this factor of the fastest
+_TO_SPARE = 1.15  # on the length at which the target is expected
+_SHARE_FOR_ONE_LENGTH = 0.2  # most of the budget is left for closing in, and for further seeds
+_MOST_AT_FIRST = 14  # trials
 
 
 class Race:
@@ -21,76 +28,39 @@ class Race:
 
     def __init__(self, request: SearchRequest) -> None:
         self.state = state = SearchState(request, self._as_race)
-        self._request, self._task, self._model = request, request.task, state.model
+        self._request, self._task, self._scores = request, request.task, state.scores
 
     def plan(self) -> Plan[None]:
         state, full = self.state, self._task.steps
-        length = self._task.length_near(max(full * numbers.RACE_FIRST_LENGTH, self._task.overhead))
-        allowance, before = min(1.5 * state.cost(full), self._spare / 3), state.budget.left
-        yield from climbing.range_test(state, length, allowance)
-        count = (allowance - (before - state.budget.left)) / state.cost(length)
-        yield from climbing.climb(state, self._request.optimizers, length, count, numbers.REFINING_FACTOR)
+        length = self._task.length_near(max(full * _FIRST_LENGTH, self._task.overhead))
+        count = int(min(1.5 * state.cost(full), self._spare / 3) // state.cost(length))
+        yield from state.explore(length, min(count, _MOST_AT_FIRST), aim=length)
         yield from self._confirm()
-        failed = {0} if self._standings() or not self._model.trials[length] else {0, min(length, full - 1)}
+        failed = {0} if self._standings() or not self._scores.records else {0, min(length, full - 1)}
         while length := self._next_length(max(failed)) or self._second_chance(max(failed)):
             before = self._fastest()
-            yield from state.train(self._runners(length), length, self._width(length))
+            yield from self._try(length)
             yield from self._confirm()
-            failed = (
-                set(filter(self._has_tried_the_winner, failed - {length}))
-                if self._fastest() < before
-                else failed | {length}
-            )
+            if self._fastest() < before:  # a length that failed with other choices says nothing about the new winner's
+                failed = {each for each in failed - {length} if not each or self._has_tried_the_winner(each)}
+            else:
+                failed.add(length)
         if not self._standings():
-            yield from state.train(self._runners(full), full, 4)
+            yield from state.train(state.most_telling(full, 4, aim=full))
+
+    def _try(self, length: int) -> Plan[None]:
+        """The winner so far at that length, and the rule's challengers."""
+        state = self.state
+        width = min(4, max(2, int(state.budget.left / state.cost(length) * _SHARE_FOR_ONE_LENGTH)))
+        winners = [self._winner_at(length)] if self._standings() else []
+        winners = list(filter(state.is_new, winners))
+        yield from state.train([*winners, *state.most_telling(length, width - len(winners), aim=length)])
 
     def _has_tried_the_winner(self, length: int) -> bool:
-        """A length that failed with other optimizers says nothing about a new winner's."""
-        winner = self._winner()
-        return not length or any(
-            (each.optimizer, each.variant) == (winner.optimizer, winner.variant) for each in self._model.trials[length]
-        )
-
-    def _width(self, length: int) -> int:
-        """How many to try at once. Most of the budget must be left for closing in, and for further seeds."""
-        return min(4, max(2, int(self.state.budget.left / self.state.cost(length) * numbers.RACE_SHARE_FOR_ONE_LENGTH)))
-
-    def _runners(self, length: int) -> Iterator[Candidate]:
-        """The winner so far and its challengers, the likeliest, a lower and a higher rate, and what else may gain."""
-        leader, *others = self._model.lags(list(self._request.optimizers))
-        likeliest, safe = self._likeliest(leader, length), self._model.highest_safe_rate(leader, length)
-        apart = 2 ** min(max(0.5, self._model.belief(leader, length).width), 1)
-        variants = [Variant(shape) for shape in self.state.shapes.strong(self.state.kind(leader))[1:2]]
-        if self._request.varies_decay and self.state.can_decay(leader):
-            variants.append(Variant(timescale=numbers.RACE_TIMESCALE))
-        variants.sort(key=lambda variant: self._model.effect(variant) or 0)
-        yield from self._contenders(length) if self._standings() else ()
-        yield from (likeliest._replace(variant=each) for each in variants[:1] if (self._model.effect(each) or 0) < 0)
-        yield likeliest
-        yield likeliest._replace(rate=likeliest.rate / apart)
-        yield likeliest._replace(rate=min(safe, likeliest.rate * apart))
-        yield from (self._likeliest(other, length) for other in others[:1] if not self._standings())
-        yield from (likeliest._replace(variant=each) for each in variants if self._model.effect(each) is None)
-        yield from (likeliest._replace(variant=each) for each in variants)
-
-    def _contenders(self, length: int) -> Iterator[Candidate]:
-        """The winner, then the other optimizers with another shape and decay at once, which may make up their lag."""
-        state, winner = self.state, self._winner()
-        yield winner
-        for optimizer, lag in self._model.lags(list(self._request.optimizers)).items():
-            if optimizer != winner.optimizer and lag < numbers.RACE_LAG_TO_MAKE_UP:
-                shape = next(iter(state.shapes.strong(state.kind(optimizer))[1:]), None)
-                timescale = (
-                    numbers.RACE_TIMESCALE if self._request.varies_decay and state.can_decay(optimizer) else None
-                )
-                yield self._likeliest(optimizer, length)._replace(variant=Variant(shape, timescale))
-
-    def _likeliest(self, optimizer: OptimizerChoice, length: int) -> Candidate:
-        return Candidate(optimizer, self._model.rate(optimizer, length, 0.55))
+        return any(each.choices == self._winner_at(length).choices for each in self._scores.at(length))
 
     def _standings(self) -> list[Entry]:
-        records = [record for trials in self._model.trials.values() for record in trials.values()]
-        ranking = rank_records([*records, *self.state.repeats.values()], "steps_to_target")
+        ranking = rank_records([*self._scores.records.values(), *self.state.repeats.values()], "steps_to_target")
         return [entry for entry in ranking if entry.rank]
 
     def _fastest(self) -> float:
@@ -109,36 +79,37 @@ class Race:
             longer = longer if longer > failed and self._spare >= 2 * state.cost(longer) else task.steps
             return longer if failed < task.steps and state.cost(longer) <= state.budget.left else 0
         length = task.length_near(max(failed + 1, math.sqrt(failed * fastest) or fastest / 2))
-        is_open = failed < length < fastest and fastest > failed * numbers.RACE_CLOSE_ENOUGH
+        is_open = failed < length < fastest and fastest > failed * _CLOSE_ENOUGH
         return length if is_open and self._is_affordable(length) else 0
 
     def _expected_length(self) -> float:
         """Where the line through the two longest lengths' best results meets the target, with a little to spare."""
         goal, points = self._task.goal, []
-        for length, trials in sorted(self._model.trials.items()):
-            if values := [
-                r.metrics[goal.name] for r in trials.values() if r.status == "completed" and goal.name in r.metrics
-            ]:
-                points.append((math.log(length), self._model.badness_of(max(values, key=goal.merit))))
+        for length in self._scores.lengths:
+            completed = (each.metrics for each in self._scores.at(length).values() if each.status == "completed")
+            if values := [metrics[goal.name] for metrics in completed if goal.name in metrics]:
+                points.append((math.log(length), self._scores.of_value(max(values, key=goal.merit), goal)))
         if len(points) < 2 or points[-1][1] >= points[-2][1] or self._request.target is None:
             return 2 * math.exp(points[-1][0]) if points else 0
         (shorter, worse), (longer, better) = points[-2:]
-        still_to_go = (better - self._model.badness_of(self._request.target)) / (worse - better) * (longer - shorter)
-        return numbers.RACE_TO_SPARE * math.exp(longer + min(still_to_go, 2))
+        still_to_go = better - self._scores.of_value(self._request.target, goal)
+        still_to_go *= (longer - shorter) / (worse - better)
+        return _TO_SPARE * math.exp(longer + min(still_to_go, 2))
 
     def _second_chance(self, failed: int) -> int:
-        """That length again if it failed without the present winner or one of its challengers, or else 0."""
+        """That length again if it failed without the present winner, or else 0."""
         if not (0 < failed < self._fastest() < math.inf and self._is_affordable(failed)):
             return 0
-        return failed if any(self.state.is_new(each, failed) for each in self._contenders(failed)) else 0
+        return failed if self.state.is_new(self._winner_at(failed)) else 0
 
-    def _winner(self) -> Candidate:
+    def _winner_at(self, length: int) -> Candidate:
         record = self._standings()[0].records[0]
-        return next(candidate for candidate, each in self._model.trials[record.steps].items() if each is record)
+        winner = next(candidate for candidate, each in self._scores.records.items() if each is record)
+        return self.state.allowed(winner._replace(length=length))
 
     def _is_affordable(self, length: int) -> bool:
         """Whether two recipes could be tried, and one confirmed."""
-        return (2 + numbers.FURTHER_SEEDS) * self.state.cost(length) <= self.state.budget.left
+        return (2 + FURTHER_SEEDS) * self.state.cost(length) <= self.state.budget.left
 
     def _confirm(self) -> Plan[None]:
         """Train the fastest on further seeds. If too many miss it loses its rank, and the next takes its turn."""
@@ -147,7 +118,7 @@ class Race:
             winner, *fallbacks = standings
             trial = replace(state.asked[winner.records[0].key], until=None)
             reserve = 0 if fallbacks else state.cost(self._task.steps)
-            *repeats, decider = (replace(trial, seed=trial.seed + n) for n in range(1, numbers.FURTHER_SEEDS + 2))
+            *repeats, decider = (replace(trial, seed=trial.seed + n) for n in range(1, FURTHER_SEEDS + 2))
             if state.budget.left - reserve < len(repeats) * state.cost(winner.steps):
                 return
             if repeats[0] in state.repeats:  # they failed, which says nothing about the policy
@@ -160,11 +131,7 @@ class Race:
     def _evaluations(self, length: int) -> int:
         """No more than cost as much as the training. A step takes about as long as scoring three batches."""
         examples, batch = self._task.validation_size, self._task.batch_size
-        return (
-            min(numbers.RACE_EVALUATIONS, max(1, 3 * length * batch // examples))
-            if examples and batch
-            else numbers.RACE_EVALUATIONS
-        )
+        return min(_EVALUATIONS, max(1, 3 * length * batch // examples)) if examples and batch else _EVALUATIONS
 
     def _as_race(self, trial: Trial) -> Trial:
         assert trial.steps

@@ -1,86 +1,45 @@
-"""Where a search gets its shapes: a few known to be strong, then Optuna's. A shape is a policy whose peak is 1."""
+"""The shapes that a search tries. A shape is a policy whose peak is 1, written for a full run."""
 
 import math
 import statistics
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
-import optuna
-
+from lrbench_tune.planning.search.request import SearchRequest
 from lrbench_tune.policies import Policy, parse_policy
 from lrbench_tune.policies.optimizers import OptimizerKind
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.sampling import COMPOSITE, FAMILIES, RandomDraw, draw_shape, functions_in
 
-_STRONG = (
-    "WSD(k=1, warmup=10%, decay=40%)",
-    "WARMUP(LINEAR(k=1), l=10%)",
-    "WARMUP(LINEAR(k=1), l=30%)",
-    "WARMUP(COSINE(k=1), l=5%)",
-)
-_STRONG_WITH_AVERAGING = ("WARMUP(FIX(k=1), l=10%)", "WARMUP(FIX(k=1), l=30%)")
-_RANDOM_PROPOSALS = 4
+_PLAIN, _PLAIN_WITH_AVERAGING = map(parse_policy, ("WSD(k=1, warmup=10%, decay=70%)", "WARMUP(FIX(k=1), l=10%)"))
 _LEAST_FILL = 1 / 3  # a shape that is mostly low must not get a peak that diverges
+_RUNS_BEFORE_DRAWING, _MOST_DRAWN = 10, 40  # on a smaller budget, a shape drawn at random is a poor bet
 
 
-@dataclass(frozen=True)
-class Limits:
-    """What a search may propose, when the user gives it a space."""
-
-    functions: Sequence[str]
-    lr_range: Sequence[float]
-    warmup: bool
-
-
-def strong_shapes(optimizer: OptimizerKind) -> list[Policy]:
-    return list(map(parse_policy, _STRONG_WITH_AVERAGING if optimizer.averages else _STRONG))
+def plain_shape(request: SearchRequest, kind: OptimizerKind) -> Policy:
+    """The one that the search starts from, and whose peak a candidate's rate is."""
+    if request.kept_shape:
+        return request.kept_shape
+    if request.limits:
+        return _drawn(request, 1)[0]
+    return _PLAIN_WITH_AVERAGING if kind.averages else _PLAIN
 
 
-class Shapes:
-    """All are written for a full run, of `steps`. A `kept` one is the only one."""
+def drawn_shapes(request: SearchRequest) -> list[Policy]:
+    """Further shapes, from the user's space or from all the functions. A larger budget gets more."""
+    if request.limits:
+        return list(dict.fromkeys(_drawn(request, min(_MOST_DRAWN, 2 + 2 * int(request.runs)))))[1:]
+    return _drawn(request, min(_MOST_DRAWN, int(request.runs) - _RUNS_BEFORE_DRAWING))
 
-    def __init__(self, steps: int, limits: Limits | None, seed: int, kept: Policy | None = None) -> None:
-        self._steps, self._limits, self._seed, self.kept = steps, limits, seed, kept
-        self._open: list[optuna.Trial] = []
 
-    def strong(self, optimizer: OptimizerKind) -> list[Policy]:
-        """The first is the optimizer's plain shape."""
-        if self.kept:
-            return [self.kept]
-        if self._limits:
-            return [draw_shape(RandomDraw(self._seed), self._limits.functions, self._limits.warmup)]
-        return strong_shapes(optimizer)
+def at_mean_rate_of(policy: Policy, shape: Policy, steps: int) -> Policy:
+    """The shape, scaled to the policy's mean rate. Between shapes, the mean carries over better than the peak."""
+    return with_peak(shape, policy.peak * _fill(with_peak(policy, 1), steps) / _fill(shape, steps), digits=6)
 
-    def policy(self, optimizer: OptimizerKind, shape: Policy | None, rate: float) -> Policy:
-        """The shape at the mean rate of the plain one with that peak. Between shapes, the mean carries over best."""
-        plain = self.strong(optimizer)[0]
-        peak = float(f"{rate * _fill(plain, self._steps) / _fill(shape or plain, self._steps):.3g}")
-        low, high = self._limits.lr_range if self._limits else (0, math.inf)
-        return with_peak(shape or plain, min(max(peak, low), high))
 
-    def as_variant(self, optimizer: OptimizerKind, policy: Policy) -> tuple[Policy | None, float]:
-        """The shape and rate for which `policy` returns this one."""
-        shape, plain = with_peak(policy, 1), self.strong(optimizer)[0]
-        return None if shape == plain else shape, policy.peak * _fill(shape, self._steps) / _fill(plain, self._steps)
-
-    def propose(self, count: int) -> list[Policy]:
-        limits = self._limits or Limits([*functions_in(*FAMILIES), COMPOSITE], (), warmup=True)
-        with _quiet_optuna():
-            self._open = [self._study.ask() for _ in range(count)]
-            return [draw_shape(trial, limits.functions, limits.warmup) for trial in self._open]
-
-    def tell(self, badness: Sequence[float | None]) -> None:
-        """The results of the last proposals, in their order."""
-        with _quiet_optuna():
-            for trial, value in zip(self._open, badness, strict=True):
-                self._study.tell(trial, math.inf if value is None else value)
-
-    @cached_property
-    def _study(self) -> optuna.Study:
-        sampler = optuna.samplers.TPESampler(seed=self._seed % 2**32, n_startup_trials=_RANDOM_PROPOSALS)
-        return optuna.create_study(direction="minimize", sampler=sampler)
+def _drawn(request: SearchRequest, count: int) -> list[Policy]:
+    limits, source = request.limits, RandomDraw(request.seed)
+    functions = limits.functions if limits else [*functions_in(*FAMILIES), COMPOSITE]
+    return [draw_shape(source, functions, limits.warmup if limits else True) for _ in range(count)]
 
 
 @lru_cache(1000)
@@ -88,13 +47,3 @@ def _fill(shape: Policy, steps: int) -> float:
     """Its mean rate over its peak."""
     mean = statistics.fmean(shape.lr(step, steps) for step in range(0, steps, math.ceil(steps / 200)))
     return max(_LEAST_FILL, mean / shape.peak)
-
-
-@contextmanager
-def _quiet_optuna() -> Iterator[None]:
-    level = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    try:
-        yield
-    finally:
-        optuna.logging.set_verbosity(level)

@@ -3,12 +3,24 @@
 import math
 from typing import NamedTuple
 
-from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.state import SearchRequest
+from lrbench_tune.planning.search.request import SearchRequest
 from lrbench_tune.results.profile import TaskProfile
+
+_LEAST_FOR_MINIATURES = 1.0  # runs: about what it takes to tell optimizers and peaks apart
+_SHARE_FOR_MINIATURES = 0.25  # of a larger budget; only full runs show overfitting, so they get the rest
+_RUNG_FACTOR = 3  # between lengths: near enough for the best peak to carry over
+_LONGEST_MINIATURE = 1 / 3  # of a run; a longer one costs too much beside a full run that could win
+_DEAREST_MINIATURE = 0.7  # of a full run, start-up included
+_LEAST_STEPS = 15  # in fewer there is no room for warm-up and decay
+_STEPS_FOR_A_FURTHER_RUNG = 100  # a third rung, far from the full length, must itself be a fair run
+_TRIALS_TO_CLIMB = 4  # on the first rung: two to find the way, one to get there, and one beyond
+_TRIALS_TO_FOLLOW = 3  # for each further optimizer, which begins where the first ended
+_TRIALS_TO_COMPARE = 3  # on each later rung
 
 
 class Rung(NamedTuple):
+    """The miniatures of one length."""
+
     length: int
     share: float  # of what is left for miniatures when its turn comes
 
@@ -22,29 +34,29 @@ class Split(NamedTuple):
 
 
 def split(request: SearchRequest) -> Split:
+    """The longest rungs at which the trials that are wanted fit in the budget."""
     task = request.task
     full_cost = task.steps + task.overhead
-    paid = sum(record.steps_trained + task.overhead for record in request.earlier)
-    runs = (request.steps + paid) / full_cost + 1e-9
+    runs = request.runs
     climbs, compares = _trials_wanted(request)
     least = shortest_length(task)
-    wanted = (climbs * (least + task.overhead) + compares * (numbers.RUNG_FACTOR * least + task.overhead)) / full_cost
-    if least + task.overhead > numbers.DEAREST_MINIATURE * full_cost and not request.predicts:
+    wanted = (climbs * (least + task.overhead) + compares * (_RUNG_FACTOR * least + task.overhead)) / full_cost
+    if least + task.overhead > _DEAREST_MINIATURE * full_cost and not request.predicts:
         return Split([], math.floor(runs), wanted)
     finalists = 0 if request.predicts else _finalists(request, runs)
     allowance = (runs - finalists) * full_cost
     if request.predicts:  # it must answer, so its miniatures shrink until a climb fits
-        fitting = allowance / numbers.TRIALS_TO_CLIMB - task.overhead
-        worth_a_start = min(task.overhead / numbers.RUNG_FACTOR, task.steps / numbers.RUNG_FACTOR**2)
-        least = min(least, task.length_near(max(fitting, worth_a_start, numbers.LEAST_STEPS if task.overhead else 1)))
+        fitting = allowance / _TRIALS_TO_CLIMB - task.overhead
+        worth_a_start = min(task.overhead / _RUNG_FACTOR, task.steps / _RUNG_FACTOR**2)
+        least = min(least, task.length_near(max(fitting, worth_a_start, _LEAST_STEPS if task.overhead else 1)))
     elif allowance < least + task.overhead:
         return Split([], finalists, wanted)
     # The longest rung at which all the trials that are wanted fit.
-    longest = (allowance - (climbs + compares) * task.overhead) / (compares + climbs / numbers.RUNG_FACTOR)
-    longest = min(max(longest, least), max(least, numbers.LONGEST_MINIATURE * task.steps))
+    longest = (allowance - (climbs + compares) * task.overhead) / (compares + climbs / _RUNG_FACTOR)
+    longest = min(max(longest, least), max(least, _LONGEST_MINIATURE * task.steps))
     lengths = [task.length_near(longest)]
-    for fewest in (least, max(least, numbers.STEPS_FOR_A_FURTHER_RUNG)):
-        shorter = task.length_near(max(fewest, lengths[0] / numbers.RUNG_FACTOR))
+    for fewest in (least, max(least, _STEPS_FOR_A_FURTHER_RUNG)):
+        shorter = task.length_near(max(fewest, lengths[0] / _RUNG_FACTOR))
         if 2 * (shorter + task.overhead) <= lengths[0] + task.overhead:
             lengths.insert(0, shorter)
     costs = [(length + task.overhead) * (compares if number else climbs) for number, length in enumerate(lengths)]
@@ -54,24 +66,24 @@ def split(request: SearchRequest) -> Split:
 
 def has_miniatures(task: TaskProfile, runs: float) -> bool:
     """Whether so many runs buy a climb."""
-    return numbers.TRIALS_TO_CLIMB * (shortest_length(task) + task.overhead) <= runs * (task.steps + task.overhead)
+    return _TRIALS_TO_CLIMB * (shortest_length(task) + task.overhead) <= runs * (task.steps + task.overhead)
 
 
 def shortest_length(task: TaskProfile) -> int:
     """A miniature has enough steps to be a schedule, and is worth its start-up."""
-    return task.length_near(max(min(numbers.LEAST_STEPS, numbers.LONGEST_MINIATURE * task.steps), task.overhead))
+    return task.length_near(max(min(_LEAST_STEPS, _LONGEST_MINIATURE * task.steps), task.overhead))
 
 
 def _finalists(request: SearchRequest, runs: float) -> int:
     least = len(request.optimizers) if request.compares else 1
-    for_miniatures = max(numbers.LEAST_FOR_MINIATURES, numbers.SHARE_FOR_MINIATURES * runs)
+    for_miniatures = max(_LEAST_FOR_MINIATURES, _SHARE_FOR_MINIATURES * runs)
     return min(math.floor(runs), max(least, round(runs - for_miniatures)))
 
 
 def _trials_wanted(request: SearchRequest) -> tuple[int, int]:
     """In the climb, and on each later rung."""
     optimizers = len(request.optimizers) if request.compares else min(3, len(request.optimizers))
-    climbs = numbers.TRIALS_TO_CLIMB + numbers.TRIALS_TO_FOLLOW * (optimizers - 1) + 1
+    climbs = _TRIALS_TO_CLIMB + _TRIALS_TO_FOLLOW * (optimizers - 1) + 1
     # One more each for a rival optimizer, a weight decay, and a prediction's miniature of the baseline.
     further = [optimizers > 1, request.varies_decay, request.predicts].count(True)
-    return climbs, numbers.TRIALS_TO_COMPARE + further
+    return climbs, _TRIALS_TO_COMPARE + further

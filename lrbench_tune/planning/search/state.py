@@ -1,44 +1,29 @@
-"""What a search was asked for and has done so far. It turns candidates into trials, within the budget."""
+"""A search under way. It offers candidates to the rule, and has the chosen ones trained within the budget."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from lrbench_tune.planning.ladder import HIGHEST_RATE, LOWEST_RATE, Budget
 from lrbench_tune.planning.plan import Plan, Trial
-from lrbench_tune.planning.search import numbers
-from lrbench_tune.planning.search.model import Candidate, Model, OptimizerChoice, Variant
-from lrbench_tune.planning.search.peak import Hint
-from lrbench_tune.planning.search.shapes import Limits, Shapes
-from lrbench_tune.policies import Policy, Recipe
-from lrbench_tune.policies.optimizers import OptimizerKind, OptimizerSpec, parse_optimizer
+from lrbench_tune.planning.search.model import Model
+from lrbench_tune.planning.search.request import SearchRequest
+from lrbench_tune.planning.search.rule import next_trials
+from lrbench_tune.planning.search.scores import Scores, at_length
+from lrbench_tune.planning.search.space import Candidate, Choices, Space
+from lrbench_tune.policies import Recipe
+from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerKind
 from lrbench_tune.policies.own import OWN
-from lrbench_tune.results.findings import LRRange
-from lrbench_tune.results.profile import TaskProfile
+from lrbench_tune.policies.policy import with_peak
+from lrbench_tune.policies.recipe import recipe_of
 from lrbench_tune.results.record import Record
 
-
-@dataclass(frozen=True)
-class SearchRequest:
-    """What a search is asked for. `steps` is its budget, which each trial's overhead counts against too."""
-
-    task: TaskProfile
-    steps: float
-    seed: int = 0
-    optimizers: Sequence[OptimizerChoice] = (None,)
-    varies_decay: bool = False
-    compares: bool = False  # whether each of the optimizers must reach a full run
-    limits: Limits | None = None
-    stored: Sequence[Policy] = ()
-    target: float | None = None
-    stops_at_target: bool = False
-    own_rate: float | None = None
-    earlier: Sequence[Record] = ()  # trials that have been paid for, and that it can learn from
-    near: Recipe | None = None  # what did best for a neighbouring setting
-    predicts: bool = False  # whether nothing is to be trained in full
-    reserve: int = 0  # steps beyond the budget, for a climb that has not yet found a worse rate on each side
-    kept_shape: Policy | None = None  # the only one to try. `OWN` is a script's own where that is not known
-    scales_own: bool = False  # whether full runs are a script's own rates times a factor
+# From an optimizer's likeliest rate
+_OCTAVES_TO_TRY, _OCTAVES_TO_CHOOSE = np.arange(-1.5, 1.6, 0.5), np.arange(-1.5, 1.1, 0.25)
+_LEAST_OCTAVES_APART = 0.3  # closer rates tell nothing new
+_MOST_ROUNDS = 7  # each waits for the last, however many workers there are
 
 
 class SearchState:
@@ -46,140 +31,156 @@ class SearchState:
 
     def __init__(self, request: SearchRequest, adapt: Callable[[Trial], Trial] = lambda trial: trial) -> None:
         self.request, self.task, self._adapt = request, request.task, adapt
-        self.model, self.budget = Model(request.task), Budget(request.steps, overhead=request.task.overhead)
-        self.shapes = Shapes(request.task.steps, request.limits, request.seed, request.kept_shape)
+        self.space, self.scores = Space(request), Scores(request.task)
+        self.budget = Budget(request.steps, overhead=request.task.overhead)
         self.asked: dict[str, Trial] = {}
         self.repeats: dict[Trial, Record] = {}
-        self.ranges: list[LRRange] = []
-        self.model.hints = {optimizer: self._first_hint(optimizer) for optimizer in request.optimizers}
         for record in request.earlier:
             if candidate := self._candidate_of(record):
-                self.model.add(candidate, record.steps, record)
-
-    def kind(self, optimizer: OptimizerChoice) -> OptimizerKind:
-        return optimizer.kind if optimizer else self.task.optimizer_kind
-
-    def can_decay(self, optimizer: OptimizerChoice) -> bool:
-        return bool(self.kind(optimizer).decay_gain)
+                self.scores.add(candidate, record)
+        self.model = Model(request, self.space, self.scores)
 
     def cost(self, length: int) -> int:
+        """Of a trial, in steps."""
         return length + self.task.overhead
 
-    def trial(self, candidate: Candidate, length: int) -> Trial:
-        """A miniature, unless it has the full length."""
-        kind, full = self.kind(candidate.optimizer), self.task.steps
-        policy = self.shapes.policy(kind, candidate.variant.shape, candidate.rate).rescaled(full, length)
-        optimizer = candidate.optimizer
-        if candidate.variant.timescale is not None:
-            optimizer = optimizer or OptimizerSpec(kind.name)
-            decay = candidate.variant.timescale / (policy.peak * length * (optimizer.decay_gain or 1))
-            optimizer = replace(optimizer, weight_decay=float(f"{decay:.2g}"))
-        if self.request.scales_own and (length == full or isinstance(policy, OWN)):
-            policy = OWN(float(f"{policy.peak / (self.request.own_rate or 1):.3g}"))
-        if length == full:
-            return Trial(
-                policy,
-                length,
-                self.request.seed,
-                optimizer,
-                target=self.request.target,
-                role="race" if self.request.stops_at_target else "full",
-            )
-        scored_by = self.task.miniature_metric
-        return Trial(
-            policy, length, self.request.seed, optimizer, eval_every=length, role="miniature", scored_by=scored_by
-        )
+    def explore(self, length: int, count: int, aim: int, rounds: int = _MOST_ROUNDS) -> Plan[None]:
+        """Train `count` trials of that length, for the sake of the best recipe at the length `aim`."""
+        for rounds_left in range(rounds, 0, -1):
+            batch = min(count, max(2, math.ceil(count / rounds_left)))
+            count -= yield from self.train(self.most_telling(length, batch, aim))
 
-    def train(self, candidates: Iterable[Candidate], length: int, most: float = math.inf) -> Plan[int]:
-        """The first `most` that are new, as far as the budget goes. Returns how many those were."""
-        new: list[Candidate] = []
-        for candidate in candidates:
-            if len(new) + 1 > min(most, self.budget.left / self.cost(length)):
-                break
-            if self.is_new(candidate, length, new):
-                new.append(self.allowed(candidate, length))
-        trials = [self._adapt(self.trial(candidate, length)) for candidate in new]
+    def most_telling(self, length: int, count: int, aim: int) -> list[Candidate]:
+        """The rule's next trials of that length."""
+        count = min(count, int(self.budget.left // self.cost(length)))
+        offered = self._new(self._around_the_favourite(length, _OCTAVES_TO_TRY, aim)) if count > 0 else []
+        if not offered:
+            return []
+        tried = list(self.scores.records)
+        if length == aim:
+            finalists = [*offered, *(each for each, record in self.scores.at(aim).items() if record.trained)]
+        else:
+            finalists = self._around_the_favourite(aim, _OCTAVES_TO_CHOOSE, aim)
+        return next_trials(self.model, offered, finalists, tried, count, self.request.compares)
+
+    def favourite(self, length: int) -> Candidate:
+        """What is expected to do best at that length. Neither its rate nor its choices go beyond the trials'."""
+        choices = self._favourite_choices(length)
+        best = self.best_of([self._likeliest(choices, length, octaves) for octaves in _OCTAVES_TO_CHOOSE])
+        trained = [c for c, record in self.scores.records.items() if c.optimizer == best.optimizer and record.metrics]
+        highest = max((at_length(each, length) for each in trained), default=math.inf)
+        return self.allowed(best._replace(rate=min(best.rate, highest)))
+
+    def best_of(self, candidates: Sequence[Candidate]) -> Candidate:
+        """The one with the least expected log score."""
+        return candidates[int(self.model.predict(candidates)[0].argmin())]
+
+    def train(self, candidates: Iterable[Candidate]) -> Plan[int]:
+        """Those that are new, as far as the budget goes. Returns how many those were."""
+        new = self._new(candidates)
+        trials = [self._adapt(self.trial(candidate)) for candidate in new]
         self.asked.update((trial.key, trial) for trial in trials)
         paid = {record.key for record in self.request.earlier}
-        self.budget.left += self.cost(length) * sum(trial.key in paid for trial in trials)
+        self.budget.left += sum(self.cost(trial.steps or 0) for trial in trials if trial.key in paid)
         records = yield from self.budget.train(trials)
-        for candidate, record in zip(new, records, strict=True):
-            self.model.add(candidate, length, record)
-        return len(new)
-
-    def is_new(self, candidate: Candidate, length: int, pending: Iterable[Candidate] = ()) -> bool:
-        return not any(
-            _are_alike(self.allowed(candidate, length), other) for other in (*self.model.trials[length], *pending)
-        )
+        for candidate, record in zip(new, records, strict=False):
+            self.scores.add(candidate, record)
+        if records:
+            self.model = Model(self.request, self.space, self.scores)
+        return len(records)
 
     def repeat(self, trials: Sequence[Trial]) -> Plan[list[Record]]:
+        """Train these further seeds, as far as the budget goes."""
         records = yield from self.budget.train(trials)
         self.repeats.update(zip(trials, records, strict=False))
         return records
 
-    def by_promise(self) -> list[OptimizerChoice]:
-        """For a budget that cannot try them all."""
-        return sorted(self.request.optimizers, key=lambda each: -(each.kind.promise or 0) if each else 0)
+    def trial(self, candidate: Candidate) -> Trial:
+        """A miniature, unless it has the full length."""
+        request, length, recipe = self.request, candidate.length, self.space.recipe(candidate)
+        policy, is_full = recipe.policy, length == self.task.steps
+        if request.scales_own and (is_full or isinstance(policy, OWN)):
+            policy = OWN(float(f"{policy.peak / (request.own_rate or 1):.3g}"))
+        trial = Trial(policy, length, request.seed, recipe.optimizer_spec)
+        if is_full:
+            return replace(trial, target=request.target, role="race" if request.stops_at_target else "full")
+        return replace(trial, eval_every=length, role="miniature", scored_by=self.task.miniature_metric)
+
+    def allowed(self, candidate: Candidate) -> Candidate:
+        """With a round peak that is within the user's limits, and well below any cliff."""
+        factor = self.space.peak_over_rate(candidate.choices, candidate.length)
+        safe = self.model.highest_safe_peak(candidate.optimizer, candidate.length)
+        peak = float(f"{min(candidate.rate * factor, safe):.2g}")
+        if peak > safe:
+            peak = float(f"{0.95 * safe:.2g}")
+        low, high = self.request.limits.lr_range if self.request.limits else (LOWEST_RATE, HIGHEST_RATE)
+        return candidate._replace(rate=min(max(peak, low), high) / factor)
+
+    def is_new(self, candidate: Candidate) -> bool:
+        """Whether nothing like it has been trained."""
+        return bool(self._new([candidate]))
 
     def untried_kinds(self) -> list[OptimizerKind]:
-        """Those that the budget did not reach, while it reached others."""
-        untried = [self.kind(each) for each in self.request.optimizers if not self.model.has_tried(each)]
-        return untried if len(untried) < len(self.request.optimizers) else []
+        """The optimizers that the budget did not reach, while it reached others."""
+        tried = {each.optimizer for each in self.scores.records}
+        return [kind for number, kind in enumerate(self.space.kinds) if tried and number not in tried]
 
-    def family(self, optimizer: OptimizerChoice) -> str:
-        """Within one, the best rate of each tells where to look for another's."""
-        kind = self.kind(optimizer)
-        return "adam" if kind.peak_over_adams else kind.name
+    def _likeliest(self, choices: Choices, length: int, octaves: float = 0) -> Candidate:
+        return self.allowed(Candidate(choices, self.model.best_rate(choices[0], length) * 2 ** float(octaves), length))
 
-    def share_rates(self, first: OptimizerChoice, second: OptimizerChoice) -> bool:
-        return self.family(first) == self.family(second)
+    def _favourite_choices(self, length: int) -> Choices:
+        tried = {each.choices: None for each, record in self.scores.records.items() if record.metrics}
+        optimizers = sorted({choices[0] for choices in tried}) or range(len(self.space.kinds))
+        options = [
+            self.space.under(optimizer, each) for optimizer in optimizers for each in (self.space.start(0), *tried)
+        ]
+        return self.best_of([self._likeliest(each, length) for each in dict.fromkeys(options)]).choices
 
-    def own_rate(self, optimizer: OptimizerChoice) -> float | None:
-        """The user's present rate, if it says anything about that optimizer's."""
-        return self.request.own_rate if self.share_rates(optimizer, None) else None
+    def _around_the_favourite(self, length: int, octaves: Iterable[float], aim: int) -> list[Candidate]:
+        """Under each optimizer: the favourite's other choices at a row of rates, and each of them changed in turn."""
+        favourite, leader, found = self._favourite_choices(length), self._favourite_choices(aim)[0], []
+        for optimizer in dict.fromkeys([leader, *range(len(self.space.kinds))]):
+            choices = self.space.under(optimizer, favourite)
+            row = [self._likeliest(choices, length, each) for each in octaves]
+            # While every rate is in doubt, the least expected score lies at a timid one.
+            best = self.best_of(row) if self.scores.records else self._likeliest(choices, length)
+            found += [best, *row, *(self.allowed(best._replace(choices=c)) for c in self.space.variations(choices))]
+        return list(dict.fromkeys(found))
 
-    def allowed(self, candidate: Candidate, length: int) -> Candidate:
-        rate = candidate.rate
-        if candidate.variant.shape:  # at the same mean rate, its peak may be nearer to a cliff
-            peak = self.shapes.policy(self.kind(candidate.optimizer), candidate.variant.shape, rate).peak
-            rate *= min(1, self.model.highest_safe_rate(candidate.optimizer, length) / peak)
-        low, high = self.request.limits.lr_range if self.request.limits else (LOWEST_RATE, HIGHEST_RATE)
-        return candidate._replace(rate=min(max(float(f"{rate:.2g}"), low), high))
-
-    def _first_hint(self, optimizer: OptimizerChoice) -> Hint:
-        near, own_rate, full = self.request.near, self.own_rate(optimizer), self.task.steps
-        if near and self.share_rates(optimizer, near.optimizer_spec):
-            return Hint(near.policy.peak, full, numbers.OCTAVES_AROUND_ADAMS)
-        if own_rate:
-            return Hint(own_rate * numbers.PEAK_OVER_OWN_RATE, full, numbers.OCTAVES_AROUND_OWN_RATE)
-        usual_rate = self.kind(optimizer).usual_rate
-        return Hint(usual_rate * numbers.PEAK_OVER_OWN_RATE, full, numbers.OCTAVES_AROUND_USUAL_RATE)
+    def _new(self, candidates: Iterable[Candidate]) -> list[Candidate]:
+        new: list[Candidate] = []
+        for candidate in candidates:
+            if not any(_are_alike(candidate, other) for other in (*self.scores.records, *new)):
+                new.append(candidate)
+        return new
 
     def _candidate_of(self, record: Record) -> Candidate | None:
         """Of a trial that this search did not ask for, if it is one that it could have."""
-        if record.observed or record.seed != self.request.seed or not record.policy.peak or record.role == "partial":
+        request, policy = self.request, record.policy
+        if record.observed or record.seed != request.seed or not policy.peak or record.role == "partial":
+            return None
+        if record.steps > self.task.steps or record.steps < 1:
             return None
         if record.metrics and record.steps < self.task.steps and self.task.miniature_goal.name not in record.metrics:
             return None  # an earlier release scored it in another way
-        for candidate in self._like(record):
-            trial = self.trial(candidate, record.steps)
-            if (trial.policy, str(trial.optimizer or self.task.optimizer)) == (record.policy, record.optimizer):
+        name = record.optimizer.partition("(")[0]
+        theirs = recipe_of(record.optimizer, policy) if name in OPTIMIZERS else Recipe(policy)
+        peak = policy.peak * ((request.own_rate or 1) if isinstance(policy, OWN) and request.scales_own else 1)
+        for candidate in self.space.candidates_with(name, peak, record.steps):
+            trial = self.trial(candidate)
+            if _is_about(recipe_of(trial.optimizer, trial.policy), theirs):
                 return candidate
         return None
 
-    def _like(self, record: Record) -> Iterator[Candidate]:
-        """Under each optimizer, with its own weight decay and with the record's."""
-        policy = record.policy.rescaled(record.steps, self.task.steps)
-        peak = policy.peak * ((self.request.own_rate or 1) if isinstance(policy, OWN) else 1)
-        for optimizer in self.request.optimizers:
-            shape, rate = (None, peak) if self.shapes.kept else self.shapes.as_variant(self.kind(optimizer), policy)
-            yield Candidate(optimizer, float(f"{rate:.3g}"), Variant(shape))
-            if "weight_decay=" in record.optimizer and (spec := parse_optimizer(record.optimizer)).weight_decay:
-                timescale = spec.weight_decay * peak * record.steps * (spec.decay_gain or 1)
-                for each in (round(timescale), round(timescale, 1), timescale):
-                    yield Candidate(optimizer, float(f"{rate:.3g}"), Variant(shape, each))
+
+def _is_about(ours: Recipe, theirs: Recipe) -> bool:
+    """Whether two recipes for one optimizer have the same shape, and about the same weight decay."""
+    has_its_decay = math.isclose(ours.weight_decay or 0, theirs.weight_decay or 0, rel_tol=0.25)
+    has_its_settings = (ours.momentum, ours.betas) == (theirs.momentum, theirs.betas)
+    return has_its_decay and has_its_settings and with_peak(ours.policy, 1) == with_peak(theirs.policy, 1)
 
 
 def _are_alike(first: Candidate, second: Candidate) -> bool:
-    is_close = abs(math.log2(first.rate / second.rate)) < numbers.LEAST_OCTAVES_APART
-    return is_close and (first.optimizer, first.variant) == (second.optimizer, second.variant)
+    if (first.length, first.choices) != (second.length, second.choices):
+        return False
+    return abs(math.log2(first.rate / second.rate)) < _LEAST_OCTAVES_APART
