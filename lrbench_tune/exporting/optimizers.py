@@ -27,7 +27,7 @@ def replacing_lines(spec: OptimizerSpec, is_same_kind: bool, fuses: bool) -> lis
     if not is_same_kind:
         options = {**kind.options, **({"fused": True} if fuses and kind.can_fuse else {})}
         arguments = ["groups", "lr=1.0", *(f"{name}={value!r}" for name, value in options.items())]
-        arguments += ["hidden=hidden_matrices(model.modules())"] if kind.needs_hidden_matrices else []
+        arguments += ["**weights_by_role(model.modules())"] if kind.needs_hidden_matrices else []
         name = kind.implementation if kind.implementation.startswith("torch.") else kind.implementation.split(".")[-1]
         lines.append('kept = ["params", "lr"]')
         if kind.inherits:

@@ -120,6 +120,7 @@ def _with_facts(task: ScriptProfile, record: Record, length: int) -> ScriptProfi
         steps_per_epoch=round(task.steps / task.epochs) if task.epochs else None,
         takes=task.takes if facts.optimizer.is_replaceable else (),
         has_hidden_matrices=facts.optimizer.has_hidden_matrices,
+        has_embeddings=facts.optimizer.has_embeddings,
         overhead=round(min(100 * task.steps, facts.timing.fixed / step_seconds)),
         facts=replace(facts, layout=layout, is_whole_run=record.role == "full"),
     )

@@ -23,7 +23,7 @@ class OptimizerKind:
         settings: What a recipe may give it, by their keys in a parameter group.
         inherits: What it takes from the groups of an Adam or AdamW whose place it takes.
         can_fuse: Whether the class takes `fused=True`.
-        needs_hidden_matrices: Whether the class takes those, as `hidden=`, and is pointless without any.
+        needs_hidden_matrices: Whether the class takes those and the embeddings, and is pointless without any.
         averages: Whether it averages its weights, in place of a decay of the rate.
         fits_scripts: Whether the hook can step it in place of a script's own. That needs nothing but torch.
         usual_rate: Where a search begins that knows no better.
@@ -89,7 +89,12 @@ _TABLE = (
     OptimizerKind(
         "muon",
         ".muon.Muon",
-        settings=("weight_decay", "momentum", "betas"),  # the betas are for the weights that get AdamW
+        settings=(
+            "weight_decay",
+            "momentum",
+            "betas",
+            "embedding_rate",
+        ),  # the betas are for the weights that get AdamW
         can_fuse=True,
         needs_hidden_matrices=True,
         peak_over_adams=1.8,  # measured from 1 to 8
@@ -138,13 +143,14 @@ class OptimizerSpec:
     weight_decay: float | None = None
     momentum: float | None = None
     betas: tuple[float, float] | None = None
+    embedding_rate: float | None = None
 
     def __post_init__(self) -> None:
         if self.name not in OPTIMIZERS:
             raise PolicyError(unknown("optimizer", str(self.name), OPTIMIZERS))
         for name, value in self.settings.items():
             if name not in self.kind.settings:
-                raise PolicyError(f"{self.name} has no {name}. It takes {' and '.join(self.kind.settings)}.")
+                raise PolicyError(f"{self.name} has no {name}. It takes {', '.join(self.kind.settings)}.")
             object.__setattr__(self, name, _checked(name, value))
         needs_momentum = self.kind.averages or "nesterov" in self.kind.options
         if needs_momentum and (self.betas[0] if self.betas else self.momentum) == 0:
@@ -205,6 +211,8 @@ def _checked(name: str, value: Any) -> float | tuple[float, ...]:
         raise PolicyError("betas are two plain numbers from 0 to under 1, as in betas=[0.9, 0.95].")
     if name == "momentum" and not _lies_below(1, value):
         raise PolicyError("momentum is a plain number from 0 to under 1, as in momentum=0.9.")
+    if name == "embedding_rate" and not (_lies_below(math.inf, value) and value):
+        raise PolicyError("embedding_rate is a factor on the rate, above 0, as in embedding_rate=4.")
     if not _lies_below(math.inf, value):
         raise PolicyError(f"{name} is a plain number, 0 or more, as in {name}=0.1.")
     return float(value)

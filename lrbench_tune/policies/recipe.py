@@ -24,6 +24,7 @@ class Recipe:
         weight_decay: None keeps the task's. Parameter groups keep their ratios, so one without decay stays so.
         momentum: For SGD in its forms, and for Muon. None keeps the task's, or else takes the usual.
         betas: The same for Adam in its forms, and for the weights that Muon leaves to AdamW.
+        embedding_rate: For Muon: a factor on the rate of the embeddings.
     """
 
     policy: Policy
@@ -31,6 +32,7 @@ class Recipe:
     weight_decay: float | None = None
     momentum: float | None = None
     betas: tuple[float, float] | None = None
+    embedding_rate: float | None = None
 
     applier: ClassVar[Callable[..., "tuple[Optimizer, LRScheduler]"]]  # needs torch, so the package supplies it
 

@@ -86,6 +86,7 @@ class OptimizerFacts:
     parameters: int
     is_replaceable: bool = False  # whether another optimizer can take its place
     has_hidden_matrices: bool = False
+    has_embeddings: bool = False
 
 
 @dataclass(frozen=True)

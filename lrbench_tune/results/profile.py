@@ -68,6 +68,7 @@ class TaskProfile:
     own_rate: float | None = None  # the highest of its own schedule
     takes: tuple[str, ...] = tuple(OPTIMIZERS)  # the optimizers that can take its own one's place, if any can
     has_hidden_matrices: bool = True  # without them, Muon is AdamW
+    has_embeddings: bool = False
     miniature_metric: str | None = None  # if it is not the `metric`
     command: tuple[str, ...] = ()  # a script's
 

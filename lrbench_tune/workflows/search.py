@@ -48,6 +48,7 @@ def search(
         target: A value of the task's metric, or "baseline" for the baseline's result. The search then looks for
             what reaches it in the fewest steps, over runs of any length up to the task's.
         vary: "all", or some of "schedule", "weight_decay" and "optimizer". The schedule always varies.
+            "embeddings" adds their rate under Muon, and is no part of "all".
         space: One of `search_spaces`, to keep the search to its functions and range of peaks. Or "own", to
             keep the baseline's shape: a script's winner is then `OWN(x=…)`, a factor on its own rates.
         optimizers: Names of optimizers to compare, in place of the task's. Each gets a full run.

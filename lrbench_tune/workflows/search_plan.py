@@ -327,7 +327,7 @@ class Search(Budgeted, name="search"):
             math.floor(runs * (task.steps + task.overhead)) - self.spent,
             self.seed,
             self.optimizer_specs if are_given else [None, *challengers(task)],
-            varies_decay="weight_decay" in self.vary,
+            vary=self.vary,
             compares=are_given,
             limits=Limits(**self.limits) if self.limits else None,
             stored=[parse_policy(text) for stored in self.stored[:1] for text in stored],

@@ -64,8 +64,10 @@ def axes_of(request: SearchRequest) -> list[Axis]:
         axes.append(_shape_axis(request))
     if not (request.kept_shape or request.limits):
         axes += [WARM_UP, DECAY_SHARE]
-    if request.varies_decay:
+    if "weight_decay" in request.vary:
         axes.append(WEIGHT_DECAY)
+    if "embeddings" in request.vary and request.task.has_embeddings:
+        axes.append(EMBEDDING_RATE)
     return axes
 
 
@@ -165,4 +167,12 @@ WEIGHT_DECAY = Axis(
     spread=1.5,
     scale=lambda timescale: math.log1p(timescale) / 2,
     suits=lambda recipe, run: bool(run.kind.decay_gain),
+)
+# As a factor on the peak
+EMBEDDING_RATE = Axis(
+    (1, 4),
+    apply=lambda recipe, factor, run: replace(recipe, optimizer=run.kind.name, embedding_rate=factor),
+    prior=lambda factor, run: -0.15 * math.log2(factor),
+    spread=0.5,
+    suits=lambda recipe, run: "embedding_rate" in run.kind.settings,
 )

@@ -6,19 +6,22 @@ from lrbench_tune.errors import InputError, unknown
 from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerSpec
 from lrbench_tune.results.profile import Ability, TaskProfile
 
-LEVERS = ("schedule", "weight_decay", "optimizer")
+LEVERS = ("schedule", "weight_decay", "optimizer")  # what "all" stands for
+_ON_REQUEST = ("embeddings",)
 _CHALLENGERS = sorted(
     (kind for kind in OPTIMIZERS.values() if kind.promise is not None), key=lambda kind: -(kind.promise or 0)
 )
 
 
 def chosen_levers(vary: str | Iterable[str]) -> list[str]:
+    """The things to vary that the user's words ask for. The schedule always varies."""
     names = vary.replace(",", " ").split() if isinstance(vary, str) else list(vary)
     names = [str(name).lower().replace("-", "_") for name in names]
     for name in names:
-        if name not in (*LEVERS, "all"):
-            raise InputError(unknown("thing to vary", name, ("all", *LEVERS)))
-    return [lever for lever in LEVERS if lever == "schedule" or lever in names or "all" in names]
+        if name not in ("all", *LEVERS, *_ON_REQUEST):
+            raise InputError(unknown("thing to vary", name, ("all", *LEVERS, *_ON_REQUEST)))
+    wanted = {"schedule", *names, *(LEVERS if "all" in names else ())}
+    return [lever for lever in (*LEVERS, *_ON_REQUEST) if lever in wanted]
 
 
 def challengers(task: TaskProfile) -> list[OptimizerSpec]:
@@ -44,6 +47,10 @@ def untried(task: TaskProfile, vary: Sequence[str]) -> tuple[str, ...]:
 
 def left_out(task: TaskProfile, vary: Sequence[str]) -> Iterator[str]:
     """Sentences on what was asked for, and could not be tried."""
+    if "embeddings" in vary and not task.has_embeddings:
+        yield "Left out: the embeddings' rate, as the model trains none that is not tied to its output."
+    elif "embeddings" in vary and "optimizer" not in vary and task.optimizer != "muon":
+        yield "Left out: the embeddings' rate, which is searched under Muon. Vary the optimizer too."
     if "optimizer" in vary:
         if missing := [kind.title for kind in _CHALLENGERS if kind.name not in (*task.takes, task.optimizer)]:
             yield f"Left out: {', '.join(missing)}, which cannot be put into this script faithfully from outside."

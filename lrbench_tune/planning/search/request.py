@@ -30,7 +30,7 @@ class SearchRequest:
     steps: float
     seed: int = 0
     optimizers: Sequence[OptimizerChoice] = (None,)
-    varies_decay: bool = False
+    vary: Sequence[str] = ("schedule",)
     compares: bool = False  # whether each of the optimizers must reach a full run
     limits: Limits | None = None
     stored: Sequence[Policy] = ()  # the database's recommendations

@@ -85,5 +85,5 @@ def _trials_wanted(request: SearchRequest) -> tuple[int, int]:
     optimizers = len(request.optimizers) if request.compares else min(3, len(request.optimizers))
     climbs = _TRIALS_TO_CLIMB + _TRIALS_TO_FOLLOW * (optimizers - 1) + 1
     # One more each for a rival optimizer, a weight decay, and a prediction's miniature of the baseline.
-    further = [optimizers > 1, request.varies_decay, request.predicts].count(True)
+    further = [optimizers > 1, "weight_decay" in request.vary, request.predicts].count(True)
     return climbs, _TRIALS_TO_COMPARE + further

@@ -14,7 +14,7 @@ from lrbench_tune.planning.search.rule import next_trials
 from lrbench_tune.planning.search.scores import Scores, at_length
 from lrbench_tune.planning.search.space import Candidate, Choices, Space
 from lrbench_tune.policies import Recipe
-from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerKind
+from lrbench_tune.policies.optimizers import OPTIMIZERS, SETTINGS, OptimizerKind
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.policies.recipe import recipe_of
@@ -176,7 +176,7 @@ class SearchState:
 def _is_about(ours: Recipe, theirs: Recipe) -> bool:
     """Whether two recipes for one optimizer have the same shape, and about the same weight decay."""
     has_its_decay = math.isclose(ours.weight_decay or 0, theirs.weight_decay or 0, rel_tol=0.25)
-    has_its_settings = (ours.momentum, ours.betas) == (theirs.momentum, theirs.betas)
+    has_its_settings = all(getattr(ours, name) == getattr(theirs, name) for name in SETTINGS if name != "weight_decay")
     return has_its_decay and has_its_settings and with_peak(ours.policy, 1) == with_peak(theirs.policy, 1)
 
 

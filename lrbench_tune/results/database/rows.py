@@ -17,6 +17,7 @@ Row = Mapping[str, Any]
 _OF_ONE_RUN = (
     "takes",
     "has_hidden_matrices",
+    "has_embeddings",
     "abilities",
     "stride",
     "overhead",

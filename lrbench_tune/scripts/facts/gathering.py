@@ -85,6 +85,7 @@ def _optimizer(trace: Trace) -> OptimizerFacts:
         parameters=sum(group.parameters for group in groups if not group.is_late and not group.follows),
         is_replaceable=all(event["is_replaceable"] for event in events),
         has_hidden_matrices=any(event["has_hidden_matrices"] for event in events),
+        has_embeddings=any(event.get("has_embeddings") for event in events),
     )
 
 

@@ -166,10 +166,12 @@ class Optimizers:
         if self._describes and kind not in self._kinds:  # looking for the model is slow
             self._kinds.add(kind)
             is_replaceable = self._substitution.can_replace(optimizer, self._in_engine is not None)
+            roles = self._substitution.weights_by_role(optimizer) if is_replaceable else {}
             self._trace.note(
                 optimizer=kind[0],
                 is_replaceable=is_replaceable,
-                has_hidden_matrices=is_replaceable and bool(self._substitution.hidden_matrices(optimizer)),
+                has_hidden_matrices=bool(roles.get("hidden")),
+                has_embeddings=bool(roles.get("embeddings")),
             )
         is_cycled = any("max_momentum" in group for group in optimizer.param_groups)
         if is_cycled and self._substitution.leaves_momentum(optimizer):

@@ -45,7 +45,7 @@ class Substitution:
             return True
         return self._blueprint.name == name_of(optimizer) and not {"momentum", "betas"} & set(self._blueprint.settings)
 
-    def hidden_matrices(self, optimizer: Any) -> list[Any]:
+    def weights_by_role(self, optimizer: Any) -> dict[str, list[Any]]:
         """The optimizer does not know its model, so that is looked for among all objects."""
         weights = [weight for group in optimizer.param_groups for weight in group["params"]]
         position = {id(weight): index for index, weight in enumerate(weights)}
@@ -57,8 +57,8 @@ class Substitution:
         roots = [owner for owner in owners if id(owner) not in inner]
         roots.sort(key=lambda root: min(position.get(id(weight), len(weights)) for weight in root.parameters()))
         layers = {id(module): module for root in roots for module in root.modules()}
-        hidden = optim_module("muon").hidden_matrices(layers.values())
-        return [weight for weight in hidden if id(weight) in position and weight.requires_grad]
+        roles = optim_module("muon").weights_by_role(layers.values())
+        return {role: [w for w in each if id(w) in position and w.requires_grad] for role, each in roles.items()}
 
     def step_for(self, optimizer: Any, is_in_engine: bool) -> None:
         """Just before the script's optimizer updates. The groups hold the policy's rates by now."""
@@ -121,7 +121,11 @@ class Substitution:
 
     def _new(self, optimizer: Any) -> Any:
         groups = [self._handed_over(optimizer, group) for group in optimizer.param_groups]
-        return self._blueprint.build(groups, lambda: list(map(self._trained, self.hidden_matrices(optimizer))))
+
+        def roles() -> dict[str, list[Any]]:
+            return {role: list(map(self._trained, each)) for role, each in self.weights_by_role(optimizer).items()}
+
+        return self._blueprint.build(groups, roles)
 
     def _handed_over(self, optimizer: Any, group: Any) -> dict[str, Any]:
         kept = self._blueprint.own_part(optim_module("builder").handed_over(optimizer, group))

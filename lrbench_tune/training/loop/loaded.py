@@ -16,7 +16,7 @@ from lrbench_tune.training.loop.model_factory import ModelFactory
 from lrbench_tune.training.loop.rehearsal import LoopSetup, Rehearsal
 from lrbench_tune.training.optim.builder import name_of
 from lrbench_tune.training.optim.for_models import optimizer_settings
-from lrbench_tune.training.optim.muon import hidden_matrices
+from lrbench_tune.training.optim.muon import weights_by_role
 from lrbench_tune.training.randomness import CPU, seeded
 from lrbench_tune.training.scoring.classes import class_scores
 from lrbench_tune.training.scoring.evaluation import evaluating, watched
@@ -72,7 +72,8 @@ class LoadedTask:
             )
         for doubt in self._setup.doubts:
             logger.warning(doubt)
-        trained = {weight for group in learner.groups for weight in group["params"]}
+        trained = {weight for group in learner.groups for weight in group["params"] if weight.requires_grad}
+        roles = weights_by_role(learner.model.modules())
         return TaskProfile(
             name=task.name,
             dataset=task.dataset or task.name,
@@ -89,7 +90,8 @@ class LoadedTask:
             parameters=sum(weight.numel() for weight in learner.model.parameters()),
             validation_size=self.validation.examples,
             test_size=self.test.examples if self.test else None,
-            has_hidden_matrices=any(w.requires_grad and w in trained for w in hidden_matrices(learner.model.modules())),
+            has_hidden_matrices=any(weight in trained for weight in roles["hidden"]),
+            has_embeddings=any(weight in trained for weight in roles["embeddings"]),
         )
 
     @cached_property

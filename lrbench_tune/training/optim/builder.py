@@ -22,11 +22,13 @@ class Blueprint(NamedTuple):
     needs_hidden_matrices: bool
     settings: Mapping[str, Any]
 
-    def build(self, groups: Sequence[dict[str, Any]], hidden: Callable[[], list[Tensor]], **options: Any) -> Optimizer:
-        """Without the settings. `hidden` finds the model's hidden matrices, which may be slow."""
+    def build(
+        self, groups: Sequence[dict[str, Any]], roles: Callable[[], dict[str, list[Tensor]]], **options: Any
+    ) -> Optimizer:
+        """Without the settings. `roles` finds the model's hidden matrices and embeddings, which may be slow."""
         module, _, name = self.implementation.rpartition(".")
         if self.needs_hidden_matrices:
-            options["hidden"] = hidden()
+            options.update(roles())
         kind: Callable[..., Optimizer] = getattr(import_module(module, __package__), name)
         return kind([self.own_part(group) for group in groups], lr=1.0, **self.options, **options)
 

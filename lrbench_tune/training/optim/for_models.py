@@ -9,7 +9,7 @@ from torch.optim import Optimizer
 from lrbench_tune.errors import InputError, unknown
 from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerSpec
 from lrbench_tune.training.optim.builder import Blueprint, handed_over, name_of
-from lrbench_tune.training.optim.muon import hidden_matrices
+from lrbench_tune.training.optim.muon import weights_by_role
 from lrbench_tune.training.optim.rates import Group, rate_ratios
 
 if TYPE_CHECKING:
@@ -55,7 +55,7 @@ def named_optimizer(name: str, groups: Sequence[Group], model: nn.Module) -> Opt
             module.sparse = False  # the same gradient, in the form that they all take
     fuses = spec.kind.can_fuse and not any(weight.is_complex() for weight in model.parameters())
     options = {"fused": True} if fuses else {}
-    return Blueprint(**spec.blueprint()).build(groups, lambda: hidden_matrices(model.modules()), **options)
+    return Blueprint(**spec.blueprint()).build(groups, lambda: weights_by_role(model.modules()), **options)
 
 
 def in_place_of(optimizers: Sequence[Optimizer], spec: OptimizerSpec, model: nn.Module) -> Optimizer:

@@ -31,6 +31,14 @@ def hidden_matrices(modules: Iterable[nn.Module]) -> list[Tensor]:
     return list(hidden.values())
 
 
+def weights_by_role(modules: Iterable[nn.Module]) -> dict[str, list[Tensor]]:
+    """Muon's arguments `hidden` and `embeddings`. A table that is tied to an output layer is no embedding."""
+    modules = list(modules)
+    tied = {id(module.weight) for module in modules if isinstance(module, nn.Linear)}
+    tables = (module.weight for module in modules if isinstance(module, (nn.Embedding, nn.EmbeddingBag)))
+    return {"hidden": hidden_matrices(modules), "embeddings": [table for table in tables if id(table) not in tied]}
+
+
 def _muon_update(weight: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
     """Scaled to the size of AdamW's update, so that the two share a rate and a decay.
 
@@ -59,34 +67,50 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.AdamW):
-    """AdamW, but for the `hidden` weights. A group may hold both kinds, so the groups are those that it was given."""
+    """AdamW, but for the `hidden` weights. A group may hold both kinds, so the groups are those that it was given.
+
+    The `embeddings` train at their group's `embedding_rate` times its rate, and decay no faster for it.
+    """
 
     recipe_name = "muon"
 
-    def __init__(self, params: Iterable[Any], hidden: Iterable[Tensor], **options: Any) -> None:
+    def __init__(
+        self, params: Iterable[Any], hidden: Iterable[Tensor], embeddings: Iterable[Tensor] = (), **options: Any
+    ) -> None:
         super().__init__(params, **options)
-        self.hidden = set(hidden)
-        self.defaults["momentum"] = _MOMENTUM
+        self.hidden, self.embeddings = set(hidden), set(embeddings)
+        self.defaults.update(momentum=_MOMENTUM, embedding_rate=1.0)
         for group in self.param_groups:
             group.setdefault("momentum", _MOMENTUM)
+            group.setdefault("embedding_rate", 1.0)
         self._step_supports_amp_scaling = False  # only the fused part could unscale its own gradients
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "hidden": self.hidden}
+        return {**super().__getstate__(), "hidden": self.hidden, "embeddings": self.embeddings}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], Any] | None = None) -> Any:
         with torch.enable_grad():
             loss = closure() if closure else None
-        gradients = {}
-        for group in self.param_groups:
+        groups = self.param_groups
+        for group in groups:
             for weight in group["params"]:
                 if weight in self.hidden and weight.grad is not None:
                     _muon_update(weight, self.state[weight], group)
-                    gradients[weight], weight.grad = weight.grad, None  # so that AdamW passes it over
-        # Unwrapped, or the hooks on `step` would fire twice.
-        step = torch.optim.AdamW.step
-        (step.__wrapped__ if getattr(step, "hooked", False) else step)(self)  # type: ignore[attr-defined]
-        for weight, gradient in gradients.items():
-            weight.grad = gradient
+        self.param_groups = [part for group in groups for part in self._for_adamw(group)]
+        try:
+            step = torch.optim.AdamW.step  # unwrapped, or the hooks on `step` would fire twice
+            (step.__wrapped__ if getattr(step, "hooked", False) else step)(self)  # type: ignore[attr-defined]
+        finally:
+            self.param_groups = groups
         return loss
+
+    def _for_adamw(self, group: dict[str, Any]) -> list[dict[str, Any]]:
+        weights, factor = [w for w in group["params"] if w not in self.hidden], group.get("embedding_rate", 1)
+        if factor == 1:
+            return [{**group, "params": weights}]
+        scaled = {"lr": group["lr"] * factor, "weight_decay": group["weight_decay"] / factor}
+        return [
+            {**group, "params": [weight for weight in weights if weight not in self.embeddings]},
+            {**group, "params": [weight for weight in weights if weight in self.embeddings], **scaled},
+        ]
