@@ -22,7 +22,7 @@ from common import print_table
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import Coach, Progress, Training, Worker
+from lrbench_tune.planning.workload import Coach, Progress, Training, Worker
 from lrbench_tune.results.profile import Ability, TaskProfile
 
 PROFILE = TaskProfile("scaling", "none", "none", "sgd", steps=1000, validation_size=10_000)
@@ -78,7 +78,7 @@ def measured(job: Callable[..., None], *args: object) -> tuple[float, float]:
 
 @dataclass
 class Sleeper:
-    """A trainee that sleeps in place of training. It needs no torch, so that 64 workers fit on a small machine."""
+    """A workload that sleeps in place of training. It needs no torch, so that 64 workers fit on a small machine."""
 
     seconds: float  # of a full run
     trains_with_our_torch = False

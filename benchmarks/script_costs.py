@@ -16,11 +16,11 @@ from common import print_table
 import lrbench_tune as lt
 from lrbench_tune.planning.probe import own_run
 from lrbench_tune.results.facts import GroupPlan, Layout
-from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.launch.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.launch.snapshot import Snapshot
+from lrbench_tune.scripts.launch.workspace import Workspace
 from lrbench_tune.scripts.probing import run_here
-from lrbench_tune.scripts.snapshot import Snapshot
-from lrbench_tune.scripts.workspace import Workspace
+from lrbench_tune.scripts.rates.rate_table import RateTable
 
 STEPPING = """
 import sys, time, torch
@@ -69,9 +69,9 @@ def step_seconds(hooked: bool) -> float:
         (folder / "output.log").touch()
         if hooked:
             groups = tuple(GroupPlan(f"adamw#{number}", 4000, end=4000) for number in range(4))
-            course = Course(lt.parse_recipe("FIX(k=1e-3)"), 4000, Layout(groups, 4000, 4000))
+            rate_table = RateTable(lt.parse_recipe("FIX(k=1e-3)"), 4000, Layout(groups, 4000, 4000))
             workspace = Workspace(Snapshot(folder, []), folder / "root")
-            environment = hooked_environment(environment, folder, course, HookSettings(run="trial"), workspace)
+            environment = hooked_environment(environment, folder, rate_table, HookSettings(run="trial"), workspace)
         return float(subprocess.check_output([sys.executable, "-c", STEPPING, "4000"], env=environment))
 
 

@@ -13,7 +13,7 @@ import typer.main
 import lrbench_tune as lt
 import search_spaces
 from lrbench_tune.cli import app
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.workflows.workflow import Options, Placement
 
 NOTICE = "Generated from the source by `make reference`."
@@ -52,7 +52,7 @@ class Shown(str):
 
 def members(kind: type) -> Iterator[str]:
     """Its own that have a docstring, but for those that only a framework or a workflow calls."""
-    hidden = {*FOR_WORKFLOWS, *vars(Trainee), *getattr(kind, "__dataclass_fields__", ()), *dir(kind.__base__)}
+    hidden = {*FOR_WORKFLOWS, *vars(Workload), *getattr(kind, "__dataclass_fields__", ()), *dir(kind.__base__)}
     for name, member in vars(kind).items():
         is_value = isinstance(member, property | cached_property)
         if name.startswith("_") or name in hidden or not (is_value or inspect.isfunction(member)):

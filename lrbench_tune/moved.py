@@ -7,6 +7,7 @@ from types import ModuleType
 from typing import Any
 
 MOVED = {  # to the modules that hold their contents now
+    "lrbench_tune.scripts.snapshot": [".launch.snapshot"],
     "lrbench_tune.training.from_scheduler": [".optim.from_scheduler"],
     "lrbench_tune.training.function": [".own_loop"],
     "lrbench_tune.training.muon": [".optim.muon"],

@@ -15,7 +15,7 @@ from ray.cluster_utils import Cluster
 from toys import command, record, toy_task
 
 import lrbench_tune as lt
-from lrbench_tune.planning.trainee import examine
+from lrbench_tune.planning.workload import examine
 from lrbench_tune.tuning import cluster, ray_internals
 from lrbench_tune.workflows.catalog import load_task
 

@@ -12,8 +12,8 @@ from tempfile import mkdtemp
 import pytest
 import torch
 
-from lrbench_tune.scripts import injection
-from lrbench_tune.scripts.answering import Answerer
+from lrbench_tune.scripts.launch import injection
+from lrbench_tune.scripts.rates.answering import Answerer
 from lrbench_tune.scripts.trace import Trace
 
 _WRAPPED = {

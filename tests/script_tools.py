@@ -11,11 +11,11 @@ import lrbench_tune as lt
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.planning.plan import Agenda
 from lrbench_tune.planning.probe import own_run
-from lrbench_tune.planning.trainee import Worker
+from lrbench_tune.planning.workload import Worker
 from lrbench_tune.results.folder import RunFolder
-from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.outcome import record_of
-from lrbench_tune.scripts.watch import Watch
+from lrbench_tune.scripts.outcomes.outcome import record_of
+from lrbench_tune.scripts.outcomes.watch import Watch
+from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.workflows.execution import _Execution
 from lrbench_tune.workflows.run import Run
 
@@ -93,8 +93,8 @@ def watched(*happenings, metric=None, trial=None, is_over=True, **options):
     (folder / "output.log").write_bytes(output)
     (folder / "trace").write_text("".join(f"{line}\n" for line in trace))
     script, trial = lt.Script([sys.executable], metric, **options), trial or own_run(0)
-    course = Course(None if trial.own_schedule else trial.recipe, trial.steps or 0)
-    watch = Watch(folder, folder / "project", script.metric, trial, script.examine(), course)
+    rate_table = RateTable(None if trial.own_schedule else trial.recipe, trial.steps or 0)
+    watch = Watch(folder, folder / "project", script.metric, trial, script.examine(), rate_table)
     watch.look(is_over)
     return watch
 

@@ -7,6 +7,8 @@ from lrbench_tune.metrics import Metric
 from lrbench_tune.results.gain import Gain, on_shared_seeds
 from lrbench_tune.results.ranking import Entry
 
+_ROUNDING = 1e-12
+
 
 def nearby(location: str) -> str:
     """A path beneath the working folder is shown from there."""
@@ -27,10 +29,9 @@ def value_text(goal: Metric, metric: str, value: float | None) -> str:
 
 
 def entry_text(goal: Metric, entry: Entry, metric: str) -> str:
-    """The mean, with the standard deviation over seeds if there are several."""
+    """The mean, with the standard deviation over seeds if they differ."""
     text = value_text(goal, metric, entry.metrics.get(metric))
-    if metric in entry.spread:
-        spread = entry.spread[metric]
+    if (spread := entry.spread.get(metric, 0)) > _ROUNDING:
         text += f" ± {spread * 100:.2f}" if goal.is_fraction(metric) else f" ± {float(f'{spread:.2g}'):g}"
     hits = sum(record.on_target for record in entry.records)
     if metric == "steps_to_target" and 0 < hits < len(entry.records):

@@ -19,7 +19,7 @@ MANY_EPOCHS = 32  # an eighth of that is 4, up to which data is about as good as
 
 
 class Ability(StrEnum):
-    """Plans ask what a trainee can do, never which kind it is."""
+    """Plans ask what a workload can do, never which kind it is."""
 
     SHORTEN = "shorten"  # train for fewer steps than a full run
     SEED = "seed"

@@ -19,17 +19,17 @@ from lrbench_tune.reported import OUTPUT
 from lrbench_tune.results.final_runs import Ending
 from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.record import Score
-from lrbench_tune.scripts import check
-from lrbench_tune.scripts.command import check_lengths, filled
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.loss import has_blown_up, training_loss
-from lrbench_tune.scripts.guard import Guard, end_processes, processes_of
 from lrbench_tune.scripts.hook._lrbench_tools import TRACE
-from lrbench_tune.scripts.injection import HookSettings, hooked_environment
-from lrbench_tune.scripts.notes import on_applying
-from lrbench_tune.scripts.refitting import Expected, Refitter
+from lrbench_tune.scripts.launch.command import check_lengths, filled
+from lrbench_tune.scripts.launch.guard import Guard, end_processes, processes_of
+from lrbench_tune.scripts.launch.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.launch.signals import Relay
+from lrbench_tune.scripts.outcomes.notes import on_applying
+from lrbench_tune.scripts.rates import check
+from lrbench_tune.scripts.rates.rate_table import RateTable
+from lrbench_tune.scripts.rates.refitting import Expected, Refitter
 from lrbench_tune.scripts.scores.final import FinalScore
-from lrbench_tune.scripts.signals import Relay
 from lrbench_tune.scripts.trace import Trace
 
 _CLUSTER_LAUNCHERS = ("srun", "mpirun", "mpiexec")  # their other nodes share the script's folder, and not ours
@@ -42,7 +42,7 @@ logger = logging.getLogger("lrbench_tune")
 class Launch:
     """With the `tuned` script's profile, the run's score is read as the search read it."""
 
-    course: Course
+    rate_table: RateTable
     settings: HookSettings
     command: Sequence[str]
     directory: Path
@@ -53,11 +53,11 @@ class Launch:
 
 
 class Outcome(NamedTuple):
-    """`course` is the one that the run ended with."""
+    """`rate_table` is the one that the run ended with."""
 
     ending: Ending
     exit_status: int
-    course: Course
+    rate_table: RateTable
     trace: Trace
     metric: str
     score: Score | None
@@ -65,18 +65,18 @@ class Outcome(NamedTuple):
 
 def run_once(launch: Launch) -> Outcome:
     """Raises InputError if it cannot start, or had to be stopped in its first updates."""
-    course, directory = launch.course, launch.directory
-    check_lengths(launch.command, course.steps, launch.epochs)
-    has_policy = course.factor is None
-    if course.recipe and has_policy:
-        course.recipe.policy.check(course.steps)
+    rate_table, directory = launch.rate_table, launch.directory
+    check_lengths(launch.command, rate_table.steps, launch.epochs)
+    has_policy = rate_table.factor is None
+    if rate_table.recipe and has_policy:
+        rate_table.recipe.policy.check(rate_table.steps)
     reads = bool(launch.tuned)
     settings = replace(launch.settings, counts_updates=has_policy, reads_scores=reads, reads_loss=reads)
     spans_nodes = "SLURM_JOB_ID" in os.environ or any(Path(word).name in _CLUSTER_LAUNCHERS for word in launch.command)
     with closing(Guard(directory if spans_nodes and os.access(directory, os.W_OK) else None)) as guard:
         (guard.folder / OUTPUT).touch()  # for lt.report
-        environment = hooked_environment(os.environ, guard.folder, course, settings) | {"PWD": str(directory)}
-        words = filled(launch.command, steps=course.steps, epochs=launch.epochs, seed=settings.seed or 0)
+        environment = hooked_environment(os.environ, guard.folder, rate_table, settings) | {"PWD": str(directory)}
+        words = filled(launch.command, steps=rate_table.steps, epochs=launch.epochs, seed=settings.seed or 0)
         try:
             process = subprocess.Popen(words, cwd=directory, env=environment)
         except OSError as error:
@@ -92,7 +92,7 @@ class _Follower:
 
     def __init__(self, launch: Launch, folder: Path, process: "subprocess.Popen[bytes]", relay: Relay) -> None:
         self._launch, self._folder, self._process, self._relay = launch, folder, process, relay
-        self._refitter = Refitter(folder, launch.course, launch.directory, launch.expected)
+        self._refitter = Refitter(folder, launch.rate_table, launch.directory, launch.expected)
         self._hosts: dict[str, tuple[Trace, FinalScore]] = {}  # by the name of each one's trace
         self._unheard: list[int] = []  # signals that were sent to the process that we started, and to no other
         self._has_diverged = False
@@ -141,7 +141,7 @@ class _Follower:
     def _outcome(self) -> Outcome:
         """By the busiest host's trace, as the launcher's may be empty."""
         trace, reader = max(self._hosts.values(), key=lambda pair: pair[0].size)
-        status, course = self._process.returncode, self._refitter.course
+        status, rate_table = self._process.returncode, self._refitter.rate_table
         for warning in on_applying(trace, self._refitter, has_finished=status == 0 and not self._has_diverged):
             logger.warning("%s", warning)
         metric, score = reader.score() or (TRAINING_LOSS, training_loss(trace, trace.main.rounds))
@@ -149,8 +149,10 @@ class _Follower:
         ending: Ending = "failed" if status else "completed"
         if self._has_diverged or is_not_finite:
             ending = "diverged"
-        elif self._relay.has_received and (status or not trace.main.groups or check.share_done(trace.main, course) < 1):
+        elif self._relay.has_received and (
+            status or not trace.main.groups or check.share_done(trace.main, rate_table) < 1
+        ):
             ending = "interrupted"
         exit_status = 128 - status if status < 0 else status
         score = None if is_not_finite else score
-        return Outcome(ending, exit_status, course, trace, metric, score)
+        return Outcome(ending, exit_status, rate_table, trace, metric, score)

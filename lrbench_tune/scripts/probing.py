@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import Worker
+from lrbench_tune.planning.workload import Worker
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.record import Record
 from lrbench_tune.scripts.script import Script

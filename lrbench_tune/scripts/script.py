@@ -15,13 +15,13 @@ from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_count, check_name
 from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
-from lrbench_tune.planning.trainee import TrialRunner, Worker
+from lrbench_tune.planning.workload import TrialRunner, Worker
 from lrbench_tune.policies.optimizers import FOR_SCRIPTS
 from lrbench_tune.results.profile import Ability, ScriptProfile
-from lrbench_tune.scripts.command import check_lengths, checked_command
-from lrbench_tune.scripts.guard import Guard
+from lrbench_tune.scripts.launch.command import check_lengths, checked_command
+from lrbench_tune.scripts.launch.guard import Guard
+from lrbench_tune.scripts.launch.snapshot import Snapshot
 from lrbench_tune.scripts.scores.literal import LiteralLabel
-from lrbench_tune.scripts.snapshot import Snapshot
 from lrbench_tune.scripts.trials import ScriptRunner
 
 _ABILITIES = (

@@ -15,22 +15,22 @@ from pathlib import Path
 from lrbench_tune.errors import InputError, StorageError
 from lrbench_tune.metrics import TRAINING_LOSS, Metric
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import SECONDS_BETWEEN_REPORTS, Progress, Training, Worker
+from lrbench_tune.planning.workload import SECONDS_BETWEEN_REPORTS, Progress, Training, Worker
 from lrbench_tune.reported import OUTPUT
 from lrbench_tune.results.folder import files_folder, log_file
 from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 from lrbench_tune.results.result import RANKED_ROLES
-from lrbench_tune.scripts import notes, refusals
-from lrbench_tune.scripts.answering import Answerer
-from lrbench_tune.scripts.changing import PolicyChanger
-from lrbench_tune.scripts.command import filled
-from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.guard import Guard, clean_up, end_processes
-from lrbench_tune.scripts.injection import HookSettings, hooked_environment
-from lrbench_tune.scripts.outcome import record_of
-from lrbench_tune.scripts.snapshot import Snapshot
-from lrbench_tune.scripts.watch import Watch
-from lrbench_tune.scripts.workspace import Workspace
+from lrbench_tune.scripts.launch.command import filled
+from lrbench_tune.scripts.launch.guard import Guard, clean_up, end_processes
+from lrbench_tune.scripts.launch.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.launch.snapshot import Snapshot
+from lrbench_tune.scripts.launch.workspace import Workspace
+from lrbench_tune.scripts.outcomes import notes, refusals
+from lrbench_tune.scripts.outcomes.outcome import record_of
+from lrbench_tune.scripts.outcomes.watch import Watch
+from lrbench_tune.scripts.rates.answering import Answerer
+from lrbench_tune.scripts.rates.changing import PolicyChanger
+from lrbench_tune.scripts.rates.rate_table import RateTable
 
 _SECONDS_BETWEEN_LOOKS = 0.1
 _LEAST_SILENCE, _TIMES_USUAL_SILENCE = 45, 5  # seconds, and on top of that, times the baseline's longest
@@ -69,9 +69,9 @@ class ScriptRunner:
                 f"{socket.gethostname()} has no folder {self.snapshot.home}. Every node needs the script's."
             )
         steps, epochs = _length(trial, task)
-        course = Course.on(task, None if trial.own_schedule else trial.recipe, steps)
-        if course.layout and course.layout.obstacle and course.factor is None:
-            raise refusals.beyond_a_policy(course.layout.obstacle)
+        rate_table = RateTable.on(task, None if trial.own_schedule else trial.recipe, steps)
+        if rate_table.layout and rate_table.layout.obstacle and rate_table.factor is None:
+            raise refusals.beyond_a_policy(rate_table.layout.obstacle)
         workspace = Workspace(self.snapshot, folder / "root")
         is_first_run = _is_first_run(trial, task)
         settings = HookSettings(
@@ -82,20 +82,20 @@ class ScriptRunner:
             uploads=self.uploads,
             is_live=trial.plateau is not None,
         ).seeded(trial.seed, task.command)
-        changer = PolicyChanger(folder, course, trial.plateau) if trial.plateau else None
+        changer = PolicyChanger(folder, rate_table, trial.plateau) if trial.plateau else None
         lengths = {"steps": task.steps, "epochs": task.epochs} if task.lengths else {"steps": steps, "epochs": epochs}
         command = filled(task.command, seed=trial.seed, **lengths)
         with (folder / OUTPUT).open("ab") as output:
             process = subprocess.Popen(
                 list(map(workspace.with_own_paths, command)),
                 cwd=workspace.directory,
-                env=hooked_environment(self._environment(workspace), folder, course, settings, workspace),
+                env=hooked_environment(self._environment(workspace), folder, rate_table, settings, workspace),
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=output,
                 start_new_session=True,
             )
-        watch = Watch(folder, workspace.directory, self.asked, trial, task, course)
+        watch = Watch(folder, workspace.directory, self.asked, trial, task, rate_table)
         try:
             status = yield from self._follow(process, watch, folder, changer)
         finally:
@@ -116,7 +116,7 @@ class ScriptRunner:
         """Yields each evaluation as it comes. Returns the exit status, or None once the rest is not needed."""
         began = reported = time.monotonic()
         is_first_run = _is_first_run(watch.trial, watch.task)
-        answerer, news = Answerer(folder, watch.course), notes.News(watch)
+        answerer, news = Answerer(folder, watch.rate_table), notes.News(watch)
         while True:
             status = _wait(process)
             watch.look(is_over=status is not None)
@@ -125,8 +125,8 @@ class ScriptRunner:
             if changer and evaluations and status is None:
                 for _, value in evaluations:
                     changer.observe(watch.metric, value)
-                watch.course = changer.course
-            policy = watch.course.recipe.policy if watch.course.recipe else None
+                watch.rate_table = changer.rate_table
+            policy = watch.rate_table.recipe.policy if watch.rate_table.recipe else None
             for step, value in evaluations[-_MOST_AT_ONCE:]:
                 yield Progress(step, step, {"step": step, watch.metric.name: value}, policy=policy)
             now = time.monotonic()
@@ -134,7 +134,7 @@ class ScriptRunner:
                 watch.refusal = watch.refusal or self._lateness(watch, now - began)
             is_over = status is not None or watch.has_seen_enough
             if now - reported >= SECONDS_BETWEEN_REPORTS or (is_over and is_first_run):
-                reported, step = now, watch.course.step_after(watch.trace.main.rounds)
+                reported, step = now, watch.rate_table.step_after(watch.trace.main.rounds)
                 self.worker.folder.mirror(folder / OUTPUT, log_file(watch.trial.key))
                 yield Progress(step, step, {}, news=tuple(news.take()) if is_first_run else ())
             if is_over:

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.scripts.command import mentions
+from lrbench_tune.scripts.launch.command import mentions
 from lrbench_tune.scripts.script import Script
 
 _MOST_SETTINGS = 200

@@ -17,7 +17,7 @@ from lrbench_tune.metrics import Metric, as_metric, stored_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.settings import RunSettings
-from lrbench_tune.planning.trainee import SECONDS_BETWEEN_REPORTS, Progress, Training, TrialRunner, Worker
+from lrbench_tune.planning.workload import SECONDS_BETWEEN_REPORTS, Progress, Training, TrialRunner, Worker
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.profile import FUNCTION_ABILITIES, TaskProfile
 from lrbench_tune.results.record import Status, summarise

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from lrbench_tune.errors import InputError, check_count, check_name, check_number, describe, unknown
 from lrbench_tune.metrics import RESERVED, Metric, as_metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
-from lrbench_tune.planning.trainee import TrialRunner, Worker
+from lrbench_tune.planning.workload import TrialRunner, Worker
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.task_trials import train_task

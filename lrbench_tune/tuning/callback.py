@@ -9,7 +9,7 @@ from ray import tune
 from ray.tune.experiment import Trial
 
 from lrbench_tune.errors import StorageError
-from lrbench_tune.planning.trainee import Trainee, examine
+from lrbench_tune.planning.workload import Workload, examine
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.record import Record
 from lrbench_tune.tuning.analysis import record_of
@@ -22,7 +22,7 @@ logger = logging.getLogger("lrbench_tune")
 class DatabaseCallback(tune.Callback):
     """Stores each trial of `lt.trainable(task)` when it ends. One that was stopped early is kept, but not ranked."""
 
-    def __init__(self, task: Trainee, db: Database | str | Path | None = None) -> None:
+    def __init__(self, task: Workload, db: Database | str | Path | None = None) -> None:
         self._task = examine(task)
         self._database: Database | None = db if isinstance(db, Database) else Database(db)
         self._location = self._database.location

@@ -41,7 +41,7 @@ class Journal:
         bar: ProgressBar,
         race_seeds: int = 1,
     ) -> None:
-        """`task` gives what is known of the trainee by now, or of that setting's, and `by` the metric that ranks."""
+        """`task` gives what is known of the workload by now, or of that setting's, and `by` the metric that ranks."""
         self._folder, self._task, self._metric, self._bar, self._race_seeds = folder, task, by, bar, race_seeds
         self._races: dict[tuple[Policy, str, int], list[Record]] = defaultdict(list)
         self._steps = sum(record.steps_trained for record in stored.values())

@@ -11,7 +11,7 @@ import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from lrbench_tune.errors import InputError, StorageError, describe
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.tuning.overrides import environment
@@ -88,7 +88,7 @@ def has_usable_gpu(node: Node) -> bool:
     return is_usable() if is_here else ask([node], is_usable)[0] is not False
 
 
-def examine_on_a_gpu(task: Trainee, cpus: float, gpus: float) -> TaskProfile:
+def examine_on_a_gpu(task: Workload, cpus: float, gpus: float) -> TaskProfile:
     """With a trial's resources, since what works there may not on the driver's CPU, and the other way round."""
 
     def examine(parcel: Parcel) -> tuple[TaskProfile, list[str]]:

@@ -12,7 +12,7 @@ from contextlib import contextmanager, suppress
 import psutil
 
 _SECONDS_BETWEEN_LOOKS = 1
-_GUARD = "lrbench_tune.scripts.guard"  # it cleans up after a worker that is killed, and then ends by itself
+_GUARD = "lrbench_tune.scripts.launch.guard"  # it cleans up after a worker that is killed, and then ends by itself
 
 
 @contextmanager

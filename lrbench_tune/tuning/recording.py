@@ -1,4 +1,4 @@
-"""The trainable that runs a plan's trials, on any kind of trainee."""
+"""The trainable that runs a plan's trials, on any kind of workload."""
 
 import gc
 import json
@@ -15,7 +15,7 @@ from ray import tune
 
 from lrbench_tune.errors import InputError, StorageError, describe
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import Training, TrialRunner, Worker
+from lrbench_tune.planning.workload import Training, TrialRunner, Worker
 from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
@@ -46,7 +46,7 @@ class Driver(NamedTuple):
 
 
 class RecordingTrainable(tune.Trainable):
-    """It holds the trainee from one trial to the next. A trial's last result holds its record."""
+    """It holds the workload from one trial to the next. A trial's last result holds its record."""
 
     def setup(self, config: dict[str, Any], driver: Driver | None = None) -> None:
         assert driver

@@ -12,7 +12,7 @@ from ray import tune
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.probe import own_run, probe_of, profiled
-from lrbench_tune.planning.trainee import Training, Worker
+from lrbench_tune.planning.workload import Training, Worker
 from lrbench_tune.results.folder import RunFolder, log_file
 from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.record import Point, Record, summarise

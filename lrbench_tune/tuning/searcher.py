@@ -40,7 +40,7 @@ class PlanSearcher(Searcher):
     """
 
     def __init__(self, agenda: Agenda[Any], profile: Callable[[str | None], TaskProfile], listener: Listener) -> None:
-        """`profile` gives what is known of the trainee, or of that setting's, by now."""
+        """`profile` gives what is known of the workload, or of that setting's, by now."""
         super().__init__()
         self._agenda, self._profile, self._listener = agenda, profile, listener
         self._running: dict[str, _Attempts] = {}

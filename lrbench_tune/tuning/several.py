@@ -1,4 +1,4 @@
-"""Several trainees as one, so that a comparison is one experiment on one set of workers."""
+"""Several workloads as one, so that a comparison is one experiment on one set of workers."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from functools import cache
 from typing import Self
 
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import Trainee, Training, TrialRunner, Worker
+from lrbench_tune.planning.workload import Training, TrialRunner, Worker, Workload
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.scripts.script import Script
 
@@ -15,7 +15,7 @@ from lrbench_tune.scripts.script import Script
 class Several:
     """A trial names its member by `setting`. One that names none is of the `unnamed`, or else of the first."""
 
-    members: Mapping[str, Trainee]
+    members: Mapping[str, Workload]
     unnamed: str | None = None
 
     @property
@@ -26,7 +26,7 @@ class Several:
         return next(iter(self.members.values())).examine(gpus)
 
     def pinned(self) -> Self:
-        members: dict[str, Trainee] = {}
+        members: dict[str, Workload] = {}
         for name, member in self.members.items():
             earlier = next((each for each in members.values() if isinstance(each, Script)), None)
             members[name] = member.pinned(earlier) if isinstance(member, Script) else member

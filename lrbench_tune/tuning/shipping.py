@@ -16,7 +16,7 @@ from ray import cloudpickle
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.importing import collector_paused
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.results.folder import TASK, RunFolder
 from lrbench_tune.scripts.script import Script
 from lrbench_tune.tuning.several import Several
@@ -60,7 +60,7 @@ class Parcel(NamedTuple):
             os.chdir(self.working_directory)
 
 
-def pack(task: Trainee) -> Parcel:
+def pack(task: Workload) -> Parcel:
     task = task.pinned() if isinstance(task, Script | Several) else task
     paths = _user_paths()
     registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
@@ -114,7 +114,7 @@ def tensor_in(buffer: bytearray, dtype: "torch.dtype", shape: tuple[int, ...]) -
     return torch.frombuffer(buffer, dtype=dtype).view(shape)
 
 
-def _parcel(task: Trainee, paths: list[str]) -> Parcel:
+def _parcel(task: Workload, paths: list[str]) -> Parcel:
     file, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
     _CompactPickler(file, _PROTOCOL, buffer_callback=buffers.append).dump(task)
     return Parcel(file.getvalue(), str(Path.cwd()), paths, [bytearray(buffer.raw()) for buffer in buffers])

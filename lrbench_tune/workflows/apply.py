@@ -21,10 +21,10 @@ from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.scripts.applying import Launch, Outcome, run_once
-from lrbench_tune.scripts.command import checked_command, mentions
-from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.injection import HookSettings
-from lrbench_tune.scripts.refitting import Expected
+from lrbench_tune.scripts.launch.command import checked_command, mentions
+from lrbench_tune.scripts.launch.injection import HookSettings
+from lrbench_tune.scripts.rates.rate_table import RateTable
+from lrbench_tune.scripts.rates.refitting import Expected
 
 logger = logging.getLogger("lrbench_tune")
 
@@ -59,7 +59,7 @@ def apply(
             logger.warning("%s", closing)
         return run.exit_status
     launch = _launch_of_a_recipe(parse_recipe(source), command, steps, epochs, seed)  # type: ignore[arg-type]
-    logger.warning("%s", opening_text(launch.course.recipe, launch.course.steps))
+    logger.warning("%s", opening_text(launch.rate_table.recipe, launch.rate_table.steps))
     return run_once(launch).exit_status
 
 
@@ -109,19 +109,19 @@ def launch_of(
     directory = _home(words, Path(script.directory)) if script and not command else Path.cwd()
     settings = HookSettings().seeded(first_seed if seed is None else seed, words)
     if not (script and _is_same_program(words, task.command)):
-        return Launch(Course(recipe, steps), settings, words, directory, epochs, Expected(None, is_given, is_given))
+        return Launch(RateTable(recipe, steps), settings, words, directory, epochs, Expected(None, is_given, is_given))
     expected = Expected(script.facts if steps == task.steps else None, is_given, is_given or words == task.command)
-    return Launch(Course.on(script, recipe, steps), settings, words, directory, epochs, expected, script)
+    return Launch(RateTable.on(script, recipe, steps), settings, words, directory, epochs, expected, script)
 
 
 def recorded_run(result: Result, launch: Launch, by: Literal["apply", "train"]) -> FinalRun:
     """Run it, and store what ran in the result's folder."""
-    course, seed = launch.course, launch.settings.further_seed or launch.settings.seed or 0
+    rate_table, seed = launch.rate_table, launch.settings.further_seed or launch.settings.seed or 0
     run, folder = (
-        FinalRun(str(course.recipe or OWN(1)), course.steps, by, seed, began=time.time()),
+        FinalRun(str(rate_table.recipe or OWN(1)), rate_table.steps, by, seed, began=time.time()),
         RunFolder(result.out),
     )
-    logger.warning("%s", opening_text(course.recipe, course.steps, result))
+    logger.warning("%s", opening_text(rate_table.recipe, rate_table.steps, result))
     is_stored = _store(run, folder)
     try:
         outcome = run_once(launch)
@@ -132,8 +132,8 @@ def recorded_run(result: Result, launch: Launch, by: Literal["apply", "train"]) 
     rank = outcome.trace.main
     run = replace(
         run,
-        recipe=str(outcome.course.recipe or OWN(1)),
-        steps=outcome.course.steps,
+        recipe=str(outcome.rate_table.recipe or OWN(1)),
+        steps=outcome.rate_table.steps,
         status=outcome.ending,
         updates=rank.rounds,
         reached=max((group.counts[-1] + 1 for group in rank.groups.values()), default=0),
@@ -171,7 +171,7 @@ def _launch_of_a_recipe(
     recipe = replace(recipe, policy=recipe.policy.in_steps(round(steps / epochs) if steps and epochs else None))
     words = checked_command(command)
     settings = HookSettings() if seed is None else HookSettings().seeded(seed, words)
-    return Launch(Course(recipe, steps or 0), settings, words, Path.cwd(), epochs, Expected(None, True, True))
+    return Launch(RateTable(recipe, steps or 0), settings, words, Path.cwd(), epochs, Expected(None, True, True))
 
 
 def _is_run(source: Recipe | Policy | str | Path) -> bool:

@@ -37,7 +37,7 @@ def load_task(name: str, data: str | Path | None = None, steps: int | None = Non
     found = _from_file(name) if is_file_reference(name) else _from_entry_point(TASKS, "task", name)
 
     # torch loads slowly, so the name is checked first.
-    from lrbench_tune.planning.trainee import Trainee
+    from lrbench_tune.planning.workload import Workload
     from lrbench_tune.training.own_loop import TrainingFunction
     from lrbench_tune.training.task import Task
 
@@ -49,7 +49,7 @@ def load_task(name: str, data: str | Path | None = None, steps: int | None = Non
         raise InputError(f"{name} takes no data folder. Leave out --data, or make it a function of `data`.")
     arguments = {} if data is None else {"data": Path(data).expanduser().absolute()}
     task = _guarded(name, lambda: found(**arguments)) if callable(found) else found
-    if not isinstance(task, Trainee):
+    if not isinstance(task, Workload):
         raise InputError(f"{name} gives a {type(task).__name__}. It must be an lt.Task, or a function returning one.")
     if steps is None:
         return task

@@ -7,7 +7,7 @@ from typing import Any, Unpack, cast
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_name
 from lrbench_tune.planning.search.levers import chosen_levers
-from lrbench_tune.planning.trainee import Trainee, as_trainee
+from lrbench_tune.planning.workload import Workload, as_workload
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.tuning.several import Several
@@ -17,7 +17,7 @@ from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, policy_
 
 
 def compare(
-    tasks: Mapping[str, Trainee],
+    tasks: Mapping[str, Workload],
     *,
     budget: float | None = None,
     predict: bool = False,
@@ -45,13 +45,13 @@ def compare(
 
 
 def compare_settings(
-    tasks: Mapping[str, Trainee], values: Mapping[str, Mapping[str, str]], request: Mapping[str, Any], options: Options
+    tasks: Mapping[str, Workload], values: Mapping[str, Mapping[str, str]], request: Mapping[str, Any], options: Options
 ) -> Comparison:
     if len(tasks) < 2:
         raise InputError("A comparison needs at least two settings, as in --set batch=32,128.")
     for name in tasks:
         check_name("setting", name)
-    several, budget = Several({name: as_trainee(task) for name, task in tasks.items()}), request["budget"]
+    several, budget = Several({name: as_workload(task) for name, task in tasks.items()}), request["budget"]
     seconds = None if request["time"] is None else seconds_in(request["time"], "A comparison's time")
     if budget is None:
         budget = len(tasks) * (MOST_SEEDS if seconds else 1 if request["predict"] else RUNS_FOR_A_SETTING)

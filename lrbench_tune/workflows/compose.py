@@ -10,7 +10,7 @@ from lrbench_tune.planning.composing import COOL_DOWN, Composer
 from lrbench_tune.planning.ladder import Budget
 from lrbench_tune.planning.plan import Ahead, Plan
 from lrbench_tune.planning.rate_range import find_range
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.policies import Plateau
 from lrbench_tune.policies.sampling import FAMILIES, functions_in
 from lrbench_tune.results.findings import Findings
@@ -24,7 +24,7 @@ _RUNS_FOR_THE_RANGE = 0.7  # usually
 
 
 def compose(
-    task: Trainee,
+    task: Workload,
     *,
     method: str = "both",
     functions: Iterable[str] = ("FIX", "TRI", "LINEAR"),

@@ -15,7 +15,7 @@ from lrbench_tune.results.final_runs import FinalRun
 from lrbench_tune.results.folder import BEST_WEIGHTS, RunFolder, weights_file
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
-from lrbench_tune.scripts.refitting import WouldResume
+from lrbench_tune.scripts.rates.refitting import WouldResume
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.workflows.apply import launch_of, recorded_run
 from lrbench_tune.workflows.execution import follow, save, tidy

@@ -9,7 +9,7 @@ from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.ladder import HIGHEST_RATE, LOWEST_RATE, Budget
 from lrbench_tune.planning.plan import Plan
 from lrbench_tune.planning.rate_range import find_range
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability
 from lrbench_tune.results.result import Result
@@ -20,7 +20,7 @@ _FINE_FACTOR = 10 ** (1 / 3)
 
 
 def range_test(
-    task: Trainee,
+    task: Workload,
     *,
     lr_range: tuple[float, float] | None = None,
     length: int | None = None,

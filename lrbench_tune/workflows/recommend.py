@@ -4,14 +4,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from lrbench_tune.errors import InputError, PolicyError
-from lrbench_tune.planning.trainee import Trainee, examine
+from lrbench_tune.planning.workload import Workload, examine
 from lrbench_tune.policies import Policy
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.similarity import Recommendation
 
 
-def recommend(task: Trainee, *, top: int = 3, db: Database | str | Path | None = None) -> list[Recommendation]:
+def recommend(task: Workload, *, top: int = 3, db: Database | str | Path | None = None) -> list[Recommendation]:
     """The best policies of the most similar stored or published tasks, rescaled to this one's steps.
 
     Each has a `.recipe`, its `.policy` and a `.reason`. The list is empty if no task is similar. None has been tried on

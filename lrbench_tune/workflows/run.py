@@ -7,7 +7,7 @@ from typing import Self, Unpack
 
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plan import Plan, Trial
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
@@ -28,7 +28,7 @@ from lrbench_tune.workflows.workflow import (
 
 
 def run(
-    task: Trainee,
+    task: Workload,
     policies: Iterable[Recipe | Policy | str] | Recipe | Policy | str,
     *,
     seed: int = 0,

@@ -11,7 +11,7 @@ from lrbench_tune.planning.plan import Plan, recording
 from lrbench_tune.planning.scaling import USUAL_SLOPE, at_peak, line_through
 from lrbench_tune.planning.search.levers import chosen_levers
 from lrbench_tune.planning.side_by_side import side_by_side
-from lrbench_tune.planning.trainee import Trainee, as_trainee
+from lrbench_tune.planning.workload import Workload, as_workload
 from lrbench_tune.policies import Recipe, parse_recipe
 from lrbench_tune.policies.modern import WSD
 from lrbench_tune.policies.optimizers import kind_of
@@ -33,7 +33,7 @@ _MOST_ABOVE_YOURS = 8  # the factor on the user's rate at which the narrowest's 
 
 
 def scale(
-    tasks: Mapping[int, Trainee],
+    tasks: Mapping[int, Workload],
     budget: float | None,
     baseline: Baseline,
     seed: int,
@@ -47,7 +47,7 @@ def scale(
             "Give two widths or more as whole numbers, as in {64: narrow, 512: wide} or --scale width=64,512. To "
             "rank named settings, use compare."
         )
-    members = {_name(width): as_trainee(tasks[width]) for width in sorted(tasks)}
+    members = {_name(width): as_workload(tasks[width]) for width in sorted(tasks)}
     *narrow, widest = members.values()
     levers, widths = chosen_levers(vary), sorted(map(int, tasks))
 
@@ -73,13 +73,13 @@ def _name(width: int) -> str:
     return f"width {width}"
 
 
-def _cost(narrow: Trainee, widest: Trainee, share_of_width: float) -> float:
+def _cost(narrow: Workload, widest: Workload, share_of_width: float) -> float:
     """Of an update, over one of the widest's."""
     ours, theirs = (getattr(each, "parameter_count", None) for each in (narrow, widest))
     return float(ours / theirs) if ours and theirs else share_of_width**2
 
 
-def _own_fields(widest: Trainee) -> dict[str, Any]:
+def _own_fields(widest: Workload) -> dict[str, Any]:
     """Those of its profile that need no training. It shares the rest with the next widest."""
     if isinstance(widest, Script):
         known = vars(widest.examine())

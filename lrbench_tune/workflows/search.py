@@ -7,7 +7,7 @@ from typing import Any, Literal, Unpack
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_number
 from lrbench_tune.planning.search.levers import chosen_levers
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.tuning.space import Space
@@ -18,7 +18,7 @@ from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, optimiz
 
 
 def search(
-    task: Trainee | Mapping[int, Trainee],
+    task: Workload | Mapping[int, Workload],
     *,
     budget: float | None = None,
     predict: bool = False,

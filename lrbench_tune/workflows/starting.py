@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from lrbench_tune.display.values import nearby
-from lrbench_tune.planning.trainee import Trainee, as_trainee
+from lrbench_tune.planning.workload import Workload, as_workload
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.final_runs import final_runs_in
 from lrbench_tune.results.folder import RunFolder
@@ -37,11 +37,11 @@ _REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for 
 logger = logging.getLogger("lrbench_tune")
 
 
-def start(task: Trainee, request: Callable[[TaskProfile], Workflow], options: Options) -> Result:
+def start(task: Workload, request: Callable[[TaskProfile], Workflow], options: Options) -> Result:
     """The task is tried where its trials will run. If that is plainly this CPU, a fault shows before Ray starts."""
     check_options(options, Options)
     began = time.monotonic()
-    task, gpus = as_trainee(task), options.get("gpus_per_trial")
+    task, gpus = as_workload(task), options.get("gpus_per_trial")
     with ExitStack() as stack:
         if task.trains_with_our_torch and gpus != 0 and (gpus or has_cluster(options.get("address")) or _has_gpu()):
             if gpus and gpus > 1:
@@ -66,7 +66,7 @@ def _has_gpu() -> bool:
     )
 
 
-def _begin(task: Trainee, workflow: Workflow, options: Options, began: float) -> Result:
+def _begin(task: Workload, workflow: Workflow, options: Options, began: float) -> Result:
     folder = RunFolder(options.get("out") or _new_folder(workflow))
     asked = _digest(workflow)
     if folder.exists(files.REQUEST) and (is_requeued() or _was_asked_alike(folder, workflow)):

@@ -10,7 +10,7 @@ from typing import Any, Unpack
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.search.levers import LEVERS, chosen_levers
-from lrbench_tune.planning.trainee import Trainee, as_trainee
+from lrbench_tune.planning.workload import Workload, as_workload
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.loading import load_result
@@ -29,7 +29,7 @@ _USUAL_BUDGET, _MOST_IN_TIME = 0.5, 3  # runs
 
 
 def train(
-    task: Trainee | Mapping[int, Trainee] | Result | str | Path,
+    task: Workload | Mapping[int, Workload] | Result | str | Path,
     *,
     budget: float | None = None,
     time: float | str | timedelta | None = None,
@@ -69,7 +69,7 @@ def train(
 
     first = next(iter(task.values()), None) if isinstance(task, Mapping) else task
     with ExitStack() as stack:
-        if not isinstance(as_trainee(first), Script):  # one Ray for both halves; a script gets the machine to itself
+        if not isinstance(as_workload(first), Script):  # one Ray for both halves; a script gets the machine to itself
             stack.enter_context(connected(options.get("address"), options.get("verbose", False)))
         if isinstance(task, Mapping):
             result = scale(task, budget, baseline, seed, vary, options, trains=True)

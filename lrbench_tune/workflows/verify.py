@@ -13,7 +13,7 @@ from lrbench_tune.planning.plan import Ahead, Plan, Trial
 from lrbench_tune.planning.rate_range import find_range
 from lrbench_tune.planning.search.request import SearchRequest
 from lrbench_tune.planning.search.stages import Stages
-from lrbench_tune.planning.trainee import Trainee
+from lrbench_tune.planning.workload import Workload
 from lrbench_tune.policies import Recipe
 from lrbench_tune.policies.modern import WSD
 from lrbench_tune.results.database import Database
@@ -32,7 +32,7 @@ _PEAK_OVER_FIXED_RATE = 1.4  # warm-up and decay bear a higher peak than a fixed
 
 
 def verify(
-    task: Trainee,
+    task: Workload,
     policy: Baseline,
     *,
     target: float,

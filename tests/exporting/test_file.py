@@ -20,7 +20,7 @@ from lrbench_tune.exporting.settings import timm_flags, trainer_flags
 from lrbench_tune.policies.function import FUNCTIONS
 from lrbench_tune.policies.sampling import COMPOSITE, FAMILIES, RandomDraw, draw_shape, functions_in
 from lrbench_tune.results.facts import GroupPlan, Layout
-from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.rates.rate_table import RateTable
 
 STEPS, RATIOS = 20, [1.0, 2.0]
 FORMULAS = [name for name, kind in FUNCTIONS.items() if kind.family not in ("wrapper", "script")]
@@ -78,7 +78,7 @@ def trained_in_two_halves(apply):
 )
 def test_the_file_gives_the_weights_of_apply_across_a_save_and_a_resume(recipe):
     layout = Layout(tuple(GroupPlan(f"adamw#{n}", STEPS, ratio, end=STEPS) for n, ratio in enumerate(RATIOS)), 20, 20)
-    with hooked(Course(lt.parse_recipe(recipe), STEPS, layout)):
+    with hooked(RateTable(lt.parse_recipe(recipe), STEPS, layout)):
         under_apply = trained(*built())
     assert trained_in_two_halves(loaded(recipe).apply) == under_apply
 

@@ -9,7 +9,7 @@ from PIL import Image
 from toys import train
 
 import lrbench_tune as lt
-from lrbench_tune.planning.trainee import examine
+from lrbench_tune.planning.workload import examine
 from lrbench_tune.training.loop.loaded import LoadedTask
 from trainables import class_folders, resnets
 from trainables.models import WithinChannelNorm

@@ -12,8 +12,8 @@ from in_process_hook import hooked
 from torch import nn
 
 import lrbench_tune as lt
-from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.refitting import Expected, Refitter
+from lrbench_tune.scripts.rates.rate_table import RateTable
+from lrbench_tune.scripts.rates.refitting import Expected, Refitter
 
 POLICY = "WARMUP(LINEAR(k=0.02), l=4)"
 RATES = [lt.parse_policy(POLICY).lr(step, 20) for step in range(20)]
@@ -49,7 +49,7 @@ class Training:
 
 
 def under(recipe):
-    return hooked(Course(lt.parse_recipe(recipe), 20))
+    return hooked(RateTable(lt.parse_recipe(recipe), 20))
 
 
 @pytest.mark.parametrize("substitute", ["muon", "adamw(weight_decay=0.1)", "nesterov"])
@@ -123,5 +123,5 @@ for step in range(12, 20):
 def test_a_checkpoint_without_our_count_does_not_warm_up_again(has_optimizer):
     Path("train.py").write_text(RESUMING)
     answerer = partial(Refitter, directory=Path.cwd(), expected=Expected(None, True, True))
-    with hooked(Course(lt.parse_recipe(POLICY), 20), answerer, counts_updates=True):
+    with hooked(RateTable(lt.parse_recipe(POLICY), 20), answerer, counts_updates=True):
         assert run_path(str(Path("train.py").absolute()), {"has_optimizer": has_optimizer})["rates"] == RATES[12:]

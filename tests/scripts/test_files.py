@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pytest
 
-from lrbench_tune.scripts.course import Course
-from lrbench_tune.scripts.injection import HookSettings, hooked_environment
-from lrbench_tune.scripts.snapshot import Snapshot
-from lrbench_tune.scripts.workspace import Workspace
+from lrbench_tune.scripts.launch.injection import HookSettings, hooked_environment
+from lrbench_tune.scripts.launch.snapshot import Snapshot
+from lrbench_tune.scripts.launch.workspace import Workspace
+from lrbench_tune.scripts.rates.rate_table import RateTable
 
 LARGE = b"large" * 500_000
 WRITER = """
@@ -61,7 +61,7 @@ def test_nothing_of_the_users_changes_and_large_data_is_not_copied(home, tmp_pat
     assert sum(file.lstat().st_size for file in copies) < 100_000
 
     (tmp_path / "trial/output.log").touch()
-    environment = hooked_environment(os.environ, tmp_path / "trial", Course(None, 0), HookSettings(), workspace)
+    environment = hooked_environment(os.environ, tmp_path / "trial", RateTable(None, 0), HookSettings(), workspace)
     subprocess.run(command, cwd=workspace.directory, env=environment, check=True)
     assert snapshot(home.parent) == before
     outputs = ("ckpt.pt", "resolved.pt", "model.safetensors", "table.bin", "history.txt", "small.txt")
@@ -109,7 +109,7 @@ def test_no_way_through_a_linked_folder_and_no_native_writer_reaches_the_users_f
     (home / "src/sibling.py").touch()
     before, workspace = snapshot(home.parent), Workspace(Snapshot(home, []), tmp_path / "trial/root")
     (tmp_path / "trial/output.log").touch()
-    environment = hooked_environment(os.environ, tmp_path / "trial", Course(None, 0), HookSettings(), workspace)
+    environment = hooked_environment(os.environ, tmp_path / "trial", RateTable(None, 0), HookSettings(), workspace)
     subprocess.run(["sh", "-c", SHELL, sys.executable], cwd=workspace.directory, env=environment, check=True)
     assert snapshot(home.parent) == before
     assert workspace.changed_originals() == []

@@ -12,8 +12,8 @@ from hypothesis import event, given, settings
 from hypothesis import strategies as st
 from in_process_hook import hooked
 
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.length import counted_length
+from lrbench_tune.scripts.rates.rate_table import RateTable
 
 PRELUDE = """
 import argparse, itertools, math, random, sys, torch
@@ -40,7 +40,7 @@ def measured(code):
     """The length that was counted, and the rounds of updates that the script really made."""
     file = Path(f"script_{uuid.uuid4().hex}.py").absolute()
     file.write_text(PRELUDE + textwrap.dedent(code))
-    with hooked(Course(None, 0), counts_updates=True) as trace, suppress(SystemExit):
+    with hooked(RateTable(None, 0), counts_updates=True) as trace, suppress(SystemExit):
         runpy.run_path(str(file), run_name="__main__")
     return counted_length(trace), trace.main.rounds
 

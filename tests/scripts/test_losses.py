@@ -10,14 +10,14 @@ import torch
 from in_process_hook import hooked
 from torch.utils.checkpoint import checkpoint
 
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.loss import loss_problem, training_loss
+from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.scripts.trace import Trace
 
 
 def traced(run):
     weight = torch.zeros(1, requires_grad=True)
-    with hooked(Course(None, 0), reads_loss=True, describes=True, counts_updates=True) as trace:
+    with hooked(RateTable(None, 0), reads_loss=True, describes=True, counts_updates=True) as trace:
         run(weight, torch.optim.SGD([weight], lr=0.0))
     return trace
 

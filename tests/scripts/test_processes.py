@@ -16,9 +16,9 @@ from toys import wait_until
 
 import lrbench_tune as lt
 from lrbench_tune.planning.probe import own_run
-from lrbench_tune.planning.trainee import Worker
+from lrbench_tune.planning.workload import Worker
 from lrbench_tune.results.folder import RunFolder
-from lrbench_tune.scripts.course import Course
+from lrbench_tune.scripts.rates.rate_table import RateTable
 
 SAVING = """
 import signal, sys, time
@@ -134,7 +134,7 @@ def test_the_hooks_waits_for_the_device_do_not_grow_with_the_run(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device", nullcontext)
 
     def waits(steps):
-        with hooked(Course(lt.parse_recipe("LINEAR(k=0.1)"), steps), reads_loss=True) as trace:
+        with hooked(RateTable(lt.parse_recipe("LINEAR(k=0.1)"), steps), reads_loss=True) as trace:
             weight = torch.ones(3).as_subclass(OnAGpu).requires_grad_()
             optimizer = Descent([weight], {"lr": torch.tensor(0.1).as_subclass(OnAGpu)})
             OnAGpu.waits = 0

@@ -10,9 +10,9 @@ from in_process_hook import hooked
 from script_tools import DESCENT, followed, script_of
 
 import lrbench_tune as lt
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.gathering import Outputs, facts_of
-from lrbench_tune.scripts.refitting import Expected, Refitter
+from lrbench_tune.scripts.rates.rate_table import RateTable
+from lrbench_tune.scripts.rates.refitting import Expected, Refitter
 
 RECIPE = lt.parse_recipe("WARMUP(LINEAR(k=0.5), l=10)")
 SCRIPT = """
@@ -33,19 +33,19 @@ for epoch in range(first, epochs):
 """
 
 
-def run(course, settings, **options):
+def run(rate_table, settings, **options):
     Path("train.py").write_text(SCRIPT)
     usual = {"first": 0, "epochs": 5, "batches": 20, "skips": False, "may_stop": False}
-    with hooked(course, counts_updates=True, **options) as trace:
+    with hooked(rate_table, counts_updates=True, **options) as trace:
         moves = runpy.run_path(str(Path("train.py").absolute()), usual | settings)["moves"]
     return trace, moves
 
 
 def applied(changes, tuned_with=None, is_given=False):
-    trace, _ = run(Course(None, 0), tuned_with or {}, describes=True)
+    trace, _ = run(RateTable(None, 0), tuned_with or {}, describes=True)
     facts = facts_of(trace, Outputs([], None, None, 0, False), Path.cwd(), 1, 0, 0, is_whole_run=True)
     answerer = partial(Refitter, directory=Path.cwd(), expected=Expected(facts, is_given, may_resume=True))
-    return run(Course(RECIPE, 100, facts.layout), (tuned_with or {}) | changes, answerer=answerer)[1]
+    return run(RateTable(RECIPE, 100, facts.layout), (tuned_with or {}) | changes, answerer=answerer)[1]
 
 
 def rates_over(steps):

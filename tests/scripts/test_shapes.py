@@ -13,11 +13,11 @@ from hypothesis import strategies as st
 from in_process_hook import hooked
 
 import lrbench_tune as lt
-from lrbench_tune.scripts import check
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.groups import lay_out
-from lrbench_tune.scripts.notes import on_applying
-from lrbench_tune.scripts.refitting import Expected, Refitter
+from lrbench_tune.scripts.outcomes.notes import on_applying
+from lrbench_tune.scripts.rates import check
+from lrbench_tune.scripts.rates.rate_table import RateTable
+from lrbench_tune.scripts.rates.refitting import Expected, Refitter
 
 RECIPE = lt.parse_recipe("LINEAR(k=0.01, end=0.001)")
 
@@ -136,7 +136,7 @@ def shapes(draw):
 
 
 def layout_of(run):
-    with hooked(Course(None, 0)) as trace:
+    with hooked(RateTable(None, 0)) as trace:
         run()
     return lay_out(trace.main)
 
@@ -158,16 +158,16 @@ def check_moves(shape):
 @settings(max_examples=60)
 @given(shapes())
 def test_each_update_has_the_policys_rate_at_its_share_of_its_training(shape):
-    course = Course(RECIPE, shape.steps, layout_of(shape.run))
+    rate_table = RateTable(RECIPE, shape.steps, layout_of(shape.run))
     checkpoint = None if shape.dies_at is None else {}
     if shape.dies_at:
-        with hooked(course), suppress(Preempted):
+        with hooked(rate_table), suppress(Preempted):
             shape.run(checkpoint)
         check_moves(shape)
-    with hooked(course) as trace:
+    with hooked(rate_table) as trace:
         shape.run(checkpoint)
     check_moves(shape)
-    assert (check.wrong_rate(trace, course), check.share_done(trace.main, course)) == (None, 1)
+    assert (check.wrong_rate(trace, rate_table), check.share_done(trace.main, rate_table)) == (None, 1)
 
 
 @settings(max_examples=15)
@@ -175,7 +175,7 @@ def test_each_update_has_the_policys_rate_at_its_share_of_its_training(shape):
 def test_own_multiplies_whatever_the_rates_are(shape):
     shape.run()
     own = shape.moves
-    with hooked(Course(lt.parse_recipe("OWN(x=3)"), 0)):
+    with hooked(RateTable(lt.parse_recipe("OWN(x=3)"), 0)):
         shape.run()
     for name, moves in own.items():
         assert [moved for _, moved in shape.moves[name]] == pytest.approx([3 * moved for _, moved in moves])
@@ -186,24 +186,24 @@ def test_own_multiplies_whatever_the_rates_are(shape):
 )
 def test_without_a_baseline_the_usual_shapes_are_right_too(changes):
     shape = Shape(50, [0.1], decays=False, **changes)
-    with hooked(course := Course(RECIPE, 50)) as trace:
+    with hooked(rate_table := RateTable(RECIPE, 50)) as trace:
         shape.run()
     check_moves(shape)
-    assert list(on_applying(trace, Refitter(Path(), course, Path(), Expected()), has_finished=True)) == []
+    assert list(on_applying(trace, Refitter(Path(), rate_table, Path(), Expected()), has_finished=True)) == []
 
 
 @pytest.mark.parametrize(
     ("changes", "said"), [({"finder": True}, "sgd#0 did not get"), ({"critic_updates": 5}, "made 250")]
 )
 def test_without_a_baseline_what_went_wrong_is_said(changes, said):
-    with hooked(course := Course(RECIPE, 50)) as trace:
+    with hooked(rate_table := RateTable(RECIPE, 50)) as trace:
         Shape(50, [], decays=False, **changes).run()
-    assert said in " ".join(on_applying(trace, Refitter(Path(), course, Path(), Expected()), has_finished=True))
+    assert said in " ".join(on_applying(trace, Refitter(Path(), rate_table, Path(), Expected()), has_finished=True))
 
 
 def test_stepping_group_by_group():
     program, weights = Program(), [new_weight(), new_weight()]
-    with hooked(Course(RECIPE, 20)):
+    with hooked(RateTable(RECIPE, 20)):
         optimizer = sgd(weights, [0.1, 0.01])
         groups = optimizer.param_groups
         for step in range(20):
@@ -217,7 +217,7 @@ def test_stepping_group_by_group():
 
 
 def test_a_tensor_rate_that_groups_share_is_put_back():
-    with hooked(Course(RECIPE, 20)):
+    with hooked(RateTable(RECIPE, 20)):
         optimizer = torch.optim.SGD([{"params": [new_weight()]}, {"params": [new_weight()]}], lr=torch.tensor(0.5))
         Program().step(optimizer, "ab", 0)
     assert [float(group["lr"]) for group in optimizer.param_groups] == [0.5, 0.5]
@@ -226,7 +226,7 @@ def test_a_tensor_rate_that_groups_share_is_put_back():
 def test_muon_in_the_place_of_sgd_keeps_float16_weights_finite():
     model = torch.nn.Sequential(*(torch.nn.Linear(4, 4) for _ in range(3))).half()
     before = model[1].weight.clone()
-    with hooked(Course(lt.parse_recipe("muon @ FIX(k=0.01)"), 5)):
+    with hooked(RateTable(lt.parse_recipe("muon @ FIX(k=0.01)"), 5)):
         optimizer = torch.optim.SGD(model.parameters(), 0.1)
         for _ in range(5):
             optimizer.zero_grad()
@@ -246,16 +246,16 @@ def test_an_optimizer_that_overrules_the_rate_is_noticed():
         for _ in range(20):
             optimizer.step()
 
-    with hooked(course := Course(RECIPE, 20, layout_of(run))) as trace:
+    with hooked(rate_table := RateTable(RECIPE, 20, layout_of(run))) as trace:
         run()
-    assert "ran at a rate of 0.5, and 0.01 was meant" in check.wrong_rate(trace, course)
+    assert "ran at a rate of 0.5, and 0.01 was meant" in check.wrong_rate(trace, rate_table)
 
 
 def test_a_step_that_is_captured_in_a_cuda_graph_is_refused(monkeypatch):
     """No GPU is needed to ask torch whether it is capturing, but one is to make it say yes."""
     monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: True)
-    with hooked(Course(RECIPE, 20)) as trace:
+    with hooked(RateTable(RECIPE, 20)) as trace:
         sgd([new_weight()], [0.1]).step()
     assert "CUDA graph" in trace.noted("problem")[0]
 

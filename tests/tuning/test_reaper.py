@@ -17,7 +17,7 @@ sys.stdin.read()
 """
 WORKER = """
 import os, time
-from lrbench_tune.scripts.guard import Guard
+from lrbench_tune.scripts.launch.guard import Guard
 guard = Guard(".")
 print(os.getpid(), guard.folder, flush=True)
 time.sleep(300)

@@ -9,8 +9,8 @@ from pathlib import Path
 from lrbench_tune.metrics import Metric
 from lrbench_tune.reported import OUTPUT, REPORT_MARK
 from lrbench_tune.results.facts import SeriesKey
-from lrbench_tune.scripts.excerpt import Excerpt
 from lrbench_tune.scripts.scores import labels
+from lrbench_tune.scripts.scores.excerpt import Excerpt
 from lrbench_tune.scripts.scores.files import Files
 from lrbench_tune.scripts.scores.lines import COLOUR, Lines
 from lrbench_tune.scripts.scores.literal import LiteralLabel

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 
 from lrbench_tune.planning.plan import Trial
-from lrbench_tune.planning.trainee import SECONDS_BETWEEN_REPORTS, Progress, Training, Worker
+from lrbench_tune.planning.workload import SECONDS_BETWEEN_REPORTS, Progress, Training, Worker
 from lrbench_tune.results.folder import RunFolder, checkpoint_file, snapshot_file, weights_file
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record, Status

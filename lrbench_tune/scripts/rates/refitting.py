@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 from lrbench_tune.errors import InputError
 from lrbench_tune.results.facts import RunLength, ScriptFacts
 from lrbench_tune.results.tolerance import is_about
-from lrbench_tune.scripts.answering import Answerer
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.gathering import loaded_files, loads, visible_gpus
 from lrbench_tune.scripts.facts.length import counted_length, is_counted, is_in_doubt
 from lrbench_tune.scripts.hook._lrbench_asking import LENGTH
+from lrbench_tune.scripts.rates.answering import Answerer
+from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.scripts.trace import Event, Trace
 
 logger = logging.getLogger("lrbench_tune")
 
 
 class Expected(NamedTuple):
-    """`tuned` are the search's facts, if the course is for the run that they describe.
+    """`tuned` are the search's facts, if the rate table is for the run that they describe.
 
     A length that the user gave `is_given`, and stands. A run `may_resume` from a checkpoint without our counts
     if it is the tuned command itself, or if the user gave its whole length.
@@ -37,14 +37,14 @@ class WouldResume(InputError):
 
 
 class Refitter(Answerer):
-    """`first` is the course that the run began with, and `course` the one that it has now."""
+    """`first` is the rate table that the run began with, and `rate_table` the one that it has now."""
 
-    def __init__(self, folder: Path, course: Course, directory: Path, expected: Expected) -> None:
-        super().__init__(folder, course)
-        self.first, self._directory = course, directory
+    def __init__(self, folder: Path, rate_table: RateTable, directory: Path, expected: Expected) -> None:
+        super().__init__(folder, rate_table)
+        self.first, self._directory = rate_table, directory
         self._tuned, self._is_given, self._may_resume, self._spoilt_since = expected
         self._resumed_at: int | None = None  # the count that the script's checkpoint held
-        self.changed_after = 0  # rounds, which had the rates of an earlier course
+        self.changed_after = 0  # rounds, which had the rates of an earlier rate table
         self.has_warned = False
         self.refusal: InputError | None = None
 
@@ -68,15 +68,15 @@ class Refitter(Answerer):
                 "lrbench-tune apply DIR --steps N -- COMMAND"
             )
             return {"stop": True}
-        course, message = self._fitted(factor or 1, counted, self._new_loads(trace))
+        rate_table, message = self._fitted(factor or 1, counted, self._new_loads(trace))
         if message and is_counted(trace):
             self.has_warned = True
             logger.warning("%s", message)
-        if course == self.course:
+        if rate_table == self.rate_table:
             return {}
-        self.course, self.changed_after = course, event["own_rounds"]
-        rates, optimizer = f"rates-{event['own_rounds']}", course.recipe and course.recipe.optimizer_spec
-        (self.folder / rates).write_bytes(course.table.tobytes())
+        self.rate_table, self.changed_after = rate_table, event["own_rounds"]
+        rates, optimizer = f"rates-{event['own_rounds']}", rate_table.recipe and rate_table.recipe.optimizer_spec
+        (self.folder / rates).write_bytes(rate_table.table.tobytes())
         return super().reply(trace, event) | {"rates": rates, "optimizer": optimizer and optimizer.blueprint()}
 
     def _factor(self, counted: RunLength, is_doubtful: bool) -> float | None:
@@ -99,8 +99,8 @@ class Refitter(Answerer):
         is_resumed = self._may_resume and self._new_loads(trace) and 0 < made < self.first.steps
         return 1 - made / self.first.steps if is_resumed else None
 
-    def _fitted(self, factor: float, counted: RunLength, files: list[str]) -> tuple[Course, str]:
-        """The course for a run that is so many times as long, and what to say of it."""
+    def _fitted(self, factor: float, counted: RunLength, files: list[str]) -> tuple[RateTable, str]:
+        """The rate table for a run that is so many times as long, and what to say of it."""
         first = self.first
         meant = first.layout.length if first.layout else first.steps
         made = max(1, round(factor * meant))

@@ -7,8 +7,8 @@ import numpy as np
 
 from lrbench_tune.results.facts import GroupPlan, Movement
 from lrbench_tune.results.tolerance import is_about
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.groups import lay_out
+from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.scripts.trace import Group, Rank, Trace
 
 _ROUNDING = 1e-3  # a rate may be held in a tensor of few digits
@@ -16,14 +16,14 @@ _ROUNDING_ON_A_GPU = 1e-3  # of a distance after 16 updates, where sums are take
 _GUESS_TOLERANCE, _SHARE_MISGUESSED = 0.05, 0.05
 
 
-def wrong_rate(trace: Trace, course: Course, since: int = 0) -> str | None:
+def wrong_rate(trace: Trace, rate_table: RateTable, since: int = 0) -> str | None:
     """The first update from that round on, on any rank, that did not have the rate that was set for it."""
     for number, rank in trace.ranks.items():
         for group in rank.groups.values():
-            plan = course.plans.get(group.name)
-            if course.factor is None and not (plan and plan.height):  # its plan was made as the run went on
+            plan = rate_table.plans.get(group.name)
+            if rate_table.factor is None and not (plan and plan.height):  # its plan was made as the run went on
                 continue
-            used, meant = np.asarray(group.used_rates), _meant(group, course, plan)
+            used, meant = np.asarray(group.used_rates), _meant(group, rate_table, plan)
             is_wrong = ~np.isclose(used, meant, rtol=_ROUNDING, atol=1e-12, equal_nan=True)
             for index in np.flatnonzero(is_wrong & (np.asarray(group.rounds) >= since))[:1]:
                 where = f" on rank {number}" if number else ""
@@ -34,10 +34,10 @@ def wrong_rate(trace: Trace, course: Course, since: int = 0) -> str | None:
     return None
 
 
-def misguessed(rank: Rank, course: Course) -> list[str]:
+def misguessed(rank: Rank, rate_table: RateTable) -> list[str]:
     """The groups that no baseline had shown, and whose rates the whole record now shows to have been wrong."""
-    guessed = [group for group in rank.groups.values() if group.name not in course.plans]
-    if course.factor is not None or not guessed:
+    guessed = [group for group in rank.groups.values() if group.name not in rate_table.plans]
+    if rate_table.factor is not None or not guessed:
         return []
     hindsight = {plan.name: plan for plan in lay_out(rank).groups}
 
@@ -45,23 +45,23 @@ def misguessed(rank: Rank, course: Course) -> list[str]:
         plan = hindsight.get(group.name)
         if plan is None:
             return True
-        plan = GroupPlan(plan.name, course.steps if plan.length else 0, plan.height)
-        is_right = np.isclose(group.used_rates, _meant(group, course, plan), rtol=_GUESS_TOLERANCE)
+        plan = GroupPlan(plan.name, rate_table.steps if plan.length else 0, plan.height)
+        is_right = np.isclose(group.used_rates, _meant(group, rate_table, plan), rtol=_GUESS_TOLERANCE)
         return bool(np.mean(~is_right) > _SHARE_MISGUESSED)
 
     return [group.name for group in guessed if is_wrong(group)]
 
 
-def share_done(rank: Rank, course: Course) -> float:
+def share_done(rank: Rank, rate_table: RateTable) -> float:
     """Of the updates that the policy was laid over. It is 1 if the run was as long as was meant."""
-    if course.plans:
-        plans = [plan for plan in course.plans.values() if plan.length]
-        ends = [(_end(rank.groups.get(plan.name), course, plan), plan.end) for plan in plans]
-    elif course.layout or not course.steps:
-        ends = [(rank.rounds, course.layout.rounds if course.layout else rank.rounds)]
+    if rate_table.plans:
+        plans = [plan for plan in rate_table.plans.values() if plan.length]
+        ends = [(_end(rank.groups.get(plan.name), rate_table, plan), plan.end) for plan in plans]
+    elif rate_table.layout or not rate_table.steps:
+        ends = [(rank.rounds, rate_table.layout.rounds if rate_table.layout else rank.rounds)]
     else:
         plans = [plan for plan in lay_out(rank).groups if plan.length and plan.end == plan.length]
-        ends = [(max(rank.groups[plan.name].counts) + 1, course.steps) for plan in plans]
+        ends = [(max(rank.groups[plan.name].counts) + 1, rate_table.steps) for plan in plans]
     amiss = [(made, meant) for made, meant in ends if not is_about(min(made + rank.skipped, max(made, meant)), meant)]
     return sum(made for made, _ in amiss) / sum(meant for _, meant in amiss) if amiss else 1
 
@@ -79,18 +79,18 @@ def without_effect(ours: Sequence[Movement], baselines: Sequence[Movement], is_d
     ]
 
 
-def _end(group: Group | None, course: Course, plan: GroupPlan) -> int:
+def _end(group: Group | None, rate_table: RateTable, plan: GroupPlan) -> int:
     """Under the script's own rates, every count begins at 0."""
     if group is None:
         return 0
-    return group.counts[-1] + 1 + (0 if course.factor is None else plan.start)
+    return group.counts[-1] + 1 + (0 if rate_table.factor is None else plan.start)
 
 
-def _meant(group: Group, course: Course, plan: GroupPlan | None) -> np.ndarray:
+def _meant(group: Group, rate_table: RateTable, plan: GroupPlan | None) -> np.ndarray:
     own, used = np.asarray(group.own_rates), np.asarray(group.used_rates)
-    if course.factor is not None:
-        return own * course.factor
+    if rate_table.factor is not None:
+        return own * rate_table.factor
     if plan is None or not plan.length:
         return own
     is_frozen = (own == 0) & (used == 0)
-    return np.where(is_frozen, 0, course.rates(np.asarray(group.counts), plan.length) * plan.height)
+    return np.where(is_frozen, 0, rate_table.rates(np.asarray(group.counts), plan.length) * plan.height)

@@ -44,7 +44,7 @@ TrialRunner = Callable[[Trial, TaskProfile], Training]
 
 
 @runtime_checkable
-class Trainee(Protocol):
+class Workload(Protocol):
     @property
     def trains_with_our_torch(self) -> bool:
         """On the device that we choose. Its examination then trains there too."""
@@ -56,15 +56,15 @@ class Trainee(Protocol):
         """On a worker: load what all its trials there will share."""
 
 
-def examine(trainee: object) -> TaskProfile:
+def examine(workload: object) -> TaskProfile:
     """Describe it, wherever its trials may run."""
-    return as_trainee(trainee).examine()
+    return as_workload(workload).examine()
 
 
-def as_trainee(trainee: object) -> Trainee:
-    if not isinstance(trainee, Trainee):
+def as_workload(workload: object) -> Workload:
+    if not isinstance(workload, Workload):
         raise InputError(
-            f"Expected a Task; got {trainee!r:.80}. Build one with lt.Task, or wrap a script or a loop of your own: "
+            f"Expected a Task; got {workload!r:.80}. Build one with lt.Task, or wrap a script or a loop of your own: "
             "lt.Script(command), lt.TrainingFunction(train, steps=2000)."
         )
-    return trainee
+    return workload

@@ -15,12 +15,12 @@ from lrbench_tune.planning.probe import REACH, patience
 from lrbench_tune.results.facts import ScriptFacts, SeriesKey
 from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.tolerance import is_about
-from lrbench_tune.scripts import refusals
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.gathering import Outputs, facts_of
 from lrbench_tune.scripts.facts.groups import lay_out
 from lrbench_tune.scripts.facts.length import counted_length, is_counted
 from lrbench_tune.scripts.facts.loss import loss_problem, losses_read, rl_environment
+from lrbench_tune.scripts.outcomes import refusals
+from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.scripts.scores import choice, labels, strands
 from lrbench_tune.scripts.scores.board import LOST_LOSSES, Scoreboard
 from lrbench_tune.scripts.scores.series import Series
@@ -44,9 +44,15 @@ class Watch:
     """`asked` is the user's metric, if they named one."""
 
     def __init__(
-        self, folder: Path, directory: Path, asked: Metric | None, trial: Trial, task: ScriptProfile, course: Course
+        self,
+        folder: Path,
+        directory: Path,
+        asked: Metric | None,
+        trial: Trial,
+        task: ScriptProfile,
+        rate_table: RateTable,
     ) -> None:
-        self.trial, self.task, self.course, self.asked = trial, task, course, asked
+        self.trial, self.task, self.rate_table, self.asked = trial, task, rate_table, asked
         self._directory, self._began = directory, time.monotonic()
         self._pinned = task.facts.score.series if task.facts and task.facts.score else None
         self._label, strand = strands.without_strand(asked)
@@ -115,9 +121,9 @@ class Watch:
             return
         if self.trial.reach:
             self.last_round = None if is_over else self._end_of_probe(self.trial.reach)
-        elif self.trial.scored_by and self.course.layout:
+        elif self.trial.scored_by and self.rate_table.layout:
             self.last_round = (
-                self.course.layout.rounds if losses_read(self.trace) >= self.course.layout.rounds else None
+                self.rate_table.layout.rounds if losses_read(self.trace) >= self.rate_table.layout.rounds else None
             )
         elif self.series:
             self._find_last_round(self.series)
@@ -141,7 +147,7 @@ class Watch:
             return []
         new = self.series.curve(until, since=self._reported)
         self._reported = max(new, default=self._reported)
-        return [(self.course.step_after(after), value) for after, value in new.items() if math.isfinite(value)]
+        return [(self.rate_table.step_after(after), value) for after, value in new.items() if math.isfinite(value)]
 
     def _end_of_probe(self, reach: float) -> int | None:
         """The round to end at, once the probe has shown the run's length, and any evaluations within reach."""
@@ -171,25 +177,25 @@ class Watch:
 
     def _find_last_round(self, series: Series) -> None:
         target = self.trial.target if self.trial.role == "race" else None
-        is_cut = self.task.is_cut_short(self.course.steps)
+        is_cut = self.task.is_cut_short(self.rate_table.steps)
         if target is None and not is_cut:
             return
         for after, value in series.curve(self.board.settled - 1).items():
             self.has_won = target is not None and self.metric.meets(value, target) and not series.is_noisy_reward
-            step = self.course.step_after(after)
-            if self.has_won or (is_cut and step >= self.course.steps - min(1, self.course.steps // 50)):
+            step = self.rate_table.step_after(after)
+            if self.has_won or (is_cut and step >= self.rate_table.steps - min(1, self.rate_table.steps // 50)):
                 self.last_round = after
                 return
         if (
             is_cut
             and series.sightings
-            and self.course.step_after(self.board.settled) > _OVERDUE * self.course.steps + 2
+            and self.rate_table.step_after(self.board.settled) > _OVERDUE * self.rate_table.steps + 2
         ):
             self.last_round = self.board.settled - 1  # it gives its score only when that improves
 
     def _check_length(self) -> None:
-        layout, is_short = self.course.layout, self.course.steps < self.task.steps
-        if layout and is_short and not self.task.is_cut_short(self.course.steps):
+        layout, is_short = self.rate_table.layout, self.rate_table.steps < self.task.steps
+        if layout and is_short and not self.task.is_cut_short(self.rate_table.steps):
             rounds, whole = self.trace.main.rounds, self.task.facts.layout.rounds if self.task.facts else 0
             if rounds > _OVERRUN * layout.rounds or (rounds > layout.rounds * 1.5 and is_about(rounds, whole)):
                 raise refusals.ignored_length(f"over {rounds - 1:,}", layout.rounds)

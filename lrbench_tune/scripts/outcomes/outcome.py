@@ -14,13 +14,14 @@ from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.record import Point, Record, Score, Status, summarise
 from lrbench_tune.results.scoring import as_scored
 from lrbench_tune.results.tolerance import is_about
-from lrbench_tune.scripts import check, notes, refusals
 from lrbench_tune.scripts.facts.gathering import movements
 from lrbench_tune.scripts.facts.groups import own_rates
 from lrbench_tune.scripts.facts.loss import training_loss
+from lrbench_tune.scripts.outcomes import notes, refusals
+from lrbench_tune.scripts.outcomes.watch import Watch
+from lrbench_tune.scripts.rates import check
 from lrbench_tune.scripts.scores import choice
 from lrbench_tune.scripts.scores.series import Series
-from lrbench_tune.scripts.watch import Watch
 
 _MOST_POINTS = 200
 _NOT_FINITE = re.compile(r"(?i)\b(nans?|non-finite)\b")
@@ -32,22 +33,22 @@ def record_of(watch: Watch, exit_status: int | None) -> Record:
     try:
         status = _status(watch, exit_status)
     except InputError as error:
-        steps = watch.course.step_after(watch.trace.main.rounds)
+        steps = watch.rate_table.step_after(watch.trace.main.rounds)
         return watch.trial.record("failed", error=str(error), steps_trained=steps, notes=notes.on_effect(watch))
     if watch.trial.own_schedule:
         return _own_record(watch, status)
-    course = watch.course
-    share = check.share_done(watch.trace.main, course) if watch.last_round is None else 1
-    steps = round(share * course.steps) if watch.last_round is None else course.step_after(watch.last_round)
-    assert course.recipe
+    rate_table = watch.rate_table
+    share = check.share_done(watch.trace.main, rate_table) if watch.last_round is None else 1
+    steps = round(share * rate_table.steps) if watch.last_round is None else rate_table.step_after(watch.last_round)
+    assert rate_table.recipe
     record = watch.trial.record(
         status,
-        policy=course.recipe.policy,
-        steps=course.steps,
+        policy=rate_table.recipe.policy,
+        steps=rate_table.steps,
         steps_trained=steps,
         notes=notes.on_policy(watch, status, share),
     )
-    curve = _curve(watch, course.steps / course.layout.rounds if course.layout else 1, None)
+    curve = _curve(watch, rate_table.steps / rate_table.layout.rounds if rate_table.layout else 1, None)
     return _with_scores(record, watch, curve, is_off_length=share != 1)
 
 
@@ -77,7 +78,7 @@ def _status(watch: Watch, exit_status: int | None) -> Status:
     trace, board, series, is_own = watch.trace, watch.board, watch.series, watch.trial.own_schedule
     if watch.refusal and (not exit_status or trace.events["problem"]):
         raise watch.refusal
-    if wrong := check.wrong_rate(trace, watch.course):
+    if wrong := check.wrong_rate(trace, watch.rate_table):
         raise InputError(wrong)
     if notes.deaf_groups(watch) and len(notes.deaf_groups(watch)) == len(movements(trace)):
         raise refusals.no_effect()
@@ -147,7 +148,7 @@ def _curve(watch: Watch, steps_per_round: float, own: list[float] | None) -> lis
 
     def rate(update: int) -> float:
         if own is None:
-            return (watch.course.recipe or trial.recipe).policy.lr(update, watch.course.steps)
+            return (watch.rate_table.recipe or trial.recipe).policy.lr(update, watch.rate_table.steps)
         return own[min(update, len(own) - 1)] if own else 1
 
     kept = {*steps[:: -math.ceil((len(steps) or 1) / _MOST_POINTS)], *on_target[:1], best} & values.keys()

@@ -12,13 +12,13 @@ from pathlib import Path
 from typing import Self
 
 from lrbench_tune.reported import OUTPUT, TRIAL_VARIABLE
-from lrbench_tune.scripts.command import mentions
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.hook._lrbench_asking import ANSWERS
 from lrbench_tune.scripts.hook._lrbench_table import RATES
-from lrbench_tune.scripts.workspace import Workspace
+from lrbench_tune.scripts.launch.command import mentions
+from lrbench_tune.scripts.launch.workspace import Workspace
+from lrbench_tune.scripts.rates.rate_table import RateTable
 
-_HOOK = str(Path(__file__).with_name("hook"))
+_HOOK = str(Path(__file__).parents[1] / "hook")
 _LAUNCHERS = ("python", "python3", "torchrun", "accelerate")
 _REMOVERS = ("rm", "mv")
 _GPU_VARIABLES = ("CUDA_VISIBLE_DEVICES", "HIP_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
@@ -49,17 +49,17 @@ class HookSettings:
 def hooked_environment(
     environment: Mapping[str, str],
     folder: Path,
-    course: Course,
+    rate_table: RateTable,
     settings: HookSettings,
     workspace: Workspace | None = None,
 ) -> dict[str, str]:
     """Writes what the hook needs to `folder`. With a `workspace`, it also guards the user's files and finds scores."""
-    optimizer = course.recipe.optimizer_spec if course.recipe else None
-    (folder / RATES).write_bytes(course.table.tobytes())
+    optimizer = rate_table.recipe.optimizer_spec if rate_table.recipe else None
+    (folder / RATES).write_bytes(rate_table.table.tobytes())
     (folder / ANSWERS).touch()
     content = asdict(settings) | {
-        "factor": course.factor,
-        "groups": {name: asdict(plan) for name, plan in course.plans.items()},
+        "factor": rate_table.factor,
+        "groups": {name: asdict(plan) for name, plan in rate_table.plans.items()},
         "root": workspace and str(workspace.root),
         "home": workspace and str(workspace.home),
         "log": str(folder / OUTPUT) if workspace or settings.reads_scores else None,

@@ -14,7 +14,7 @@ from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 
 
 @dataclass(frozen=True)
-class Course:
+class RateTable:
     """The `recipe` is laid over `steps`, and by the `layout` over each group. None keeps the script's rates.
 
     A run that resumes from a checkpoint without our counts `begins_at` a share of the policy.
@@ -26,15 +26,15 @@ class Course:
     begins_at: float = 0
 
     @classmethod
-    def on(cls, task: TaskProfile, recipe: Recipe | None, steps: int) -> "Course":
+    def on(cls, task: TaskProfile, recipe: Recipe | None, steps: int) -> "RateTable":
         facts = task.facts if isinstance(task, ScriptProfile) else None
         return cls(recipe, steps, facts.layout.stretched(steps / task.steps) if facts else None)
 
-    def stretched(self, factor: float) -> "Course":
+    def stretched(self, factor: float) -> "RateTable":
         """For a run that is so many times as long."""
         steps = max(1, round(factor * self.steps))
         recipe = self.recipe and self.recipe.rescaled(self.steps, steps)
-        return Course(recipe, steps, self.layout and self.layout.stretched(factor))
+        return RateTable(recipe, steps, self.layout and self.layout.stretched(factor))
 
     @property
     def factor(self) -> float | None:

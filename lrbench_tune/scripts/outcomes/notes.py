@@ -7,13 +7,14 @@ from lrbench_tune.display.script_facts import length_text, measuring_text, metri
 from lrbench_tune.results.facts import Layout, ScriptFacts
 from lrbench_tune.results.record import Status
 from lrbench_tune.results.tolerance import is_about
-from lrbench_tune.scripts import check, refusals
 from lrbench_tune.scripts.facts.gathering import loads, movements
 from lrbench_tune.scripts.facts.length import counted_length, is_awaiting_epochs, is_counted
-from lrbench_tune.scripts.refitting import Refitter
+from lrbench_tune.scripts.launch.workspace import Workspace
+from lrbench_tune.scripts.outcomes import refusals
+from lrbench_tune.scripts.outcomes.watch import Watch
+from lrbench_tune.scripts.rates import check
+from lrbench_tune.scripts.rates.refitting import Refitter
 from lrbench_tune.scripts.trace import Trace
-from lrbench_tune.scripts.watch import Watch
-from lrbench_tune.scripts.workspace import Workspace
 
 _STILL_HIGH = 0.25  # of the way from the policy's last rate to its peak
 _AWAITING = "The probe goes on until two epochs have shown it, or to its end. --steps N would save that."
@@ -76,15 +77,15 @@ def on_layout(layout: Layout) -> Iterator[str]:
 
 
 def on_policy(watch: Watch, status: Status, share_done: float) -> tuple[str, ...]:
-    course, rank = watch.course, watch.trace.main
+    rate_table, rank = watch.rate_table, watch.trace.main
     notes = list(on_effect(watch))
-    if watch.trace.events["cycles_momentum"] and course.factor is None:
+    if watch.trace.events["cycles_momentum"] and rate_table.factor is None:
         notes.append(_MOMENTUM)
-    if course.layout and (names := check.misguessed(rank, course)):
+    if rate_table.layout and (names := check.misguessed(rank, rate_table)):
         notes.append(f"The baseline had no parameter group {_listed(names)}, whose rates did not follow the policy.")
     if status != "completed" or watch.trial.role != "full" or share_done == 1:
         return tuple(notes)
-    name, rates = str(watch.trial.recipe), course.table
+    name, rates = str(watch.trial.recipe), rate_table.table
     if share_done > 1:
         notes.append(f"{name} ran for {share_done:.0%} of the updates that it was laid over, and held its last rate.")
     else:
@@ -97,7 +98,7 @@ def on_policy(watch: Watch, status: Status, share_done: float) -> tuple[str, ...
 
 
 def on_applying(trace: Trace, fit: Refitter, has_finished: bool) -> Iterator[str]:
-    course = fit.course
+    rate_table = fit.rate_table
     for problem in trace.noted("problem")[:1]:
         yield f"The policy was not applied. {problem}"
     rank = trace.main
@@ -105,9 +106,9 @@ def on_applying(trace: Trace, fit: Refitter, has_finished: bool) -> Iterator[str
         if has_finished:
             yield "No optimizer was seen to step, so the policy was not applied."
         return
-    if wrong := check.wrong_rate(trace, course, fit.changed_after):
+    if wrong := check.wrong_rate(trace, rate_table, fit.changed_after):
         yield wrong
-    if course.factor is not None:
+    if rate_table.factor is not None:
         return
     if (resumed := next(iter(rank.groups.values())).counts[0]) and not fit.has_warned:
         yield f"The script's checkpoint had made {resumed:,} updates, so the policy went on from there."
@@ -115,11 +116,11 @@ def on_applying(trace: Trace, fit: Refitter, has_finished: bool) -> Iterator[str
         yield _MOMENTUM
     if not has_finished:
         return
-    share = check.share_done(rank, course)
-    if share != 1 and not (fit.has_warned and fit.course is fit.first):
-        made = round(share * course.steps)
-        yield f"The script made {made} updates, but the policy was laid over {course.steps}. Give --steps {made}."
-    if names := check.misguessed(rank, course):
+    share = check.share_done(rank, rate_table)
+    if share != 1 and not (fit.has_warned and fit.rate_table is fit.first):
+        made = round(share * rate_table.steps)
+        yield f"The script made {made} updates, but the policy was laid over {rate_table.steps}. Give --steps {made}."
+    if names := check.misguessed(rank, rate_table):
         yield (
             f"The parameter group {_listed(names)} did not get the rates that the whole run now shows it should have. "
             "Train the policy with `lrbench-tune run`, which learns the script's shape, and apply that folder."

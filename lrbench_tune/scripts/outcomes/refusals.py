@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from lrbench_tune.display.script_facts import metric_option
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import TRAINING_LOSS, Metric
-from lrbench_tune.scripts.excerpt import Excerpt
 from lrbench_tune.scripts.scores import choice
+from lrbench_tune.scripts.scores.excerpt import Excerpt
 from lrbench_tune.scripts.scores.literal import LiteralLabel
 from lrbench_tune.scripts.scores.series import Series
 from lrbench_tune.scripts.scores.strands import split

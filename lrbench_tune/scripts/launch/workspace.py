@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from lrbench_tune.scripts.snapshot import Snapshot, entries, is_tools, stamp
+from lrbench_tune.scripts.launch.snapshot import Snapshot, entries, is_tools, stamp
 
 _MOST_WATCHED, _ALL_WATCHED = 2000, 10_000  # entries of one linked folder, and of all together
 ABOVE = "_parent"  # stands for .. among the kept files

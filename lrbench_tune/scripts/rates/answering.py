@@ -6,17 +6,17 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from lrbench_tune.scripts.course import Course
 from lrbench_tune.scripts.facts.groups import plans_so_far
 from lrbench_tune.scripts.hook._lrbench_asking import ANSWERS
+from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.scripts.trace import Event, Trace
 
 
 class Answerer:
-    """Gives plans to the parameter groups that the `course` has none for, from the trace so far."""
+    """Gives plans to the parameter groups that the `rate_table` has none for, from the trace so far."""
 
-    def __init__(self, folder: Path, course: Course) -> None:
-        self.folder, self.course = folder, course
+    def __init__(self, folder: Path, rate_table: RateTable) -> None:
+        self.folder, self.rate_table = folder, rate_table
         self._answered: set[str] = set()
 
     def answer(self, trace: Trace) -> None:
@@ -28,8 +28,10 @@ class Answerer:
 
     def reply(self, trace: Trace, event: Event) -> dict[str, Any]:
         """The rank that asks is waiting, just before the update that the event describes."""
-        rank, course = copy.deepcopy(trace.ranks[event["rank"]]), self.course
+        rank, rate_table = copy.deepcopy(trace.ranks[event["rank"]]), self.rate_table
         rank.step(0, 0, event["stepping"])
-        found = map(course.resumed, plans_so_far(rank, course.layout.length if course.layout else course.steps))
-        known = [plan for plan in course.plans.values() if plan.height]
+        found = map(
+            rate_table.resumed, plans_so_far(rank, rate_table.layout.length if rate_table.layout else rate_table.steps)
+        )
+        known = [plan for plan in rate_table.plans.values() if plan.height]
         return {"groups": {plan.name: asdict(plan) for plan in (*found, *known)}}
