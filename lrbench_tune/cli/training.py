@@ -27,7 +27,8 @@ from lrbench_tune.workflows.catalog import SPACES, installed, load_schedule, loa
 Predict = Annotated[bool, Option("--predict", help="Train nothing in full: recommend a recipe from miniatures.")]
 Time = Annotated[str | None, Option("--time", metavar="TIME", help="A budget in wall time, such as 8h.")]
 Vary = Annotated[
-    list[str] | None, Option(metavar="WHAT", help="all, or any of weight_decay and optimizer beside the schedule.")
+    list[str] | None,
+    Option(metavar="WHAT", help="all, or weight_decay or optimizer beside the schedule; also embeddings."),
 ]
 
 

@@ -30,7 +30,8 @@ def value_text(goal: Metric, metric: str, value: float | None) -> str:
 
 def entry_text(goal: Metric, entry: Entry, metric: str) -> str:
     """The mean, with the standard deviation over seeds if they differ."""
-    text = value_text(goal, metric, entry.metrics.get(metric))
+    is_meaningless = metric == "policy_params" and entry.records[0].observed  # those of a curve that was fitted to it
+    text = value_text(goal, metric, None if is_meaningless else entry.metrics.get(metric))
     if (spread := entry.spread.get(metric, 0)) > _ROUNDING:
         text += f" ± {spread * 100:.2f}" if goal.is_fraction(metric) else f" ± {float(f'{spread:.2g}'):g}"
     hits = sum(record.on_target for record in entry.records)

@@ -97,13 +97,12 @@ def test_a_length_that_failed_is_tried_again_with_a_better_leader():
     assert rank_records(records, "steps_to_target")[0].steps <= 400
 
 
-def test_an_optimizer_that_lags_a_little_is_tried_with_another_shape_and_decay():
+def test_a_race_varies_the_optimizer_and_its_decay():
     def outcome(trial):
         optimizer = str(trial.optimizer or "")
-        is_transformed = optimizer.startswith("adamw(weight_decay") and "LINEAR" in str(trial.policy)
-        needed = 300 if is_transformed else math.inf if optimizer else 790
+        needed = (600 if optimizer.startswith("adamw") else 1600) / (2 if "weight_decay" in optimizer else 1)
         reached = trial.role == "race" and trial.steps >= needed and not trial.until
-        loss = (1.1 if optimizer else 1) * (1 + 0.1 * math.log(trial.policy.peak / 0.02) ** 2)
+        loss = (needed / trial.steps) ** 0.3 * (1 + 0.1 * math.log(trial.policy.peak / 0.02) ** 2)
         return {"accuracy": 1 - loss / 10, "loss": loss} | ({"steps_to_target": trial.steps} if reached else {})
 
     search = Search(task=replace(PROFILE, steps=5400, takes=("adamw",)), budget=8, target=0.9, vary=LEVERS)

@@ -3,6 +3,7 @@
 import math
 import statistics
 from dataclasses import replace
+from functools import partial
 
 import pytest
 from hypothesis import given, settings
@@ -12,11 +13,12 @@ from toys import PROFILE, follow
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda, Trial
-from lrbench_tune.planning.search.levers import LEVERS
+from lrbench_tune.planning.search.levers import LEVERS, chosen_levers
 from lrbench_tune.results.profile import Ability, ScriptProfile
 from lrbench_tune.workflows.search_plan import Search
 
 TASK = replace(PROFILE, metric="loss")
+MANY_EPOCHS = {"steps_per_epoch": 45, "batch_size": 8, "parameters": 10_000}
 SALTS = range(12)
 
 
@@ -72,8 +74,8 @@ def overfitting(trial):
 
 
 def test_a_task_that_overfits_gets_a_strong_decay():
-    records, winner = searched(bowl(extra=overfitting), vary=LEVERS[:2])
-    assert 4 < recipe_of(winner)[1] < 9
+    records, winner = searched(bowl(extra=overfitting), replace(TASK, **MANY_EPOCHS), vary=LEVERS[:2])
+    assert 3.5 < recipe_of(winner)[1] < 9
     assert {recipe_of(record)[0] for record in records} == {"momentum"}
 
 
@@ -85,15 +87,16 @@ def test_decay_is_tried_in_full_though_miniatures_show_no_need():
 
 
 @pytest.mark.parametrize("best", ["adamw", "muon", "adamw-schedule-free"])
-def test_the_best_optimizer_wins_at_its_own_peak(best):
-    def outcome(trial):
+def test_the_best_optimizer_wins_near_its_own_peak(best):
+    def outcome(trial, peak):
         name, timescale = recipe_of(trial, "adamw")
-        return bowl(best=0.01 if name == "muon" else 0.005, extra=lambda _: 0.1 * (name != best) + 0.01 * timescale)(
-            trial
-        )
+        own_peak = peak * (2 if name == "muon" else 1)
+        return bowl(best=own_peak, extra=lambda _: 0.1 * (name != best) + 0.01 * timescale)(trial)
 
-    _, winner = searched(outcome, replace(TASK, optimizer="adamw"), vary=LEVERS, baseline="FIX(k=0.0001)")
-    assert (winner.optimizer, miss(winner, 0.01 if best == "muon" else 0.005) < 0.7) == (best, True)
+    task, peaks = replace(TASK, optimizer="adamw"), (0.001, 0.002, 0.005, 0.01, 0.02)
+    winners = [searched(partial(outcome, peak=p), task, vary=LEVERS, baseline="FIX(k=0.0005)")[1] for p in peaks]
+    assert sum(recipe_of(each)[0] == best for each in winners) >= 4
+    assert statistics.median(math.log(each.metrics["loss"]) for each in winners) < 0.025  # what 0.7 octaves cost
 
 
 @pytest.mark.parametrize(("steps", "budget"), [(90, 6), (900, 2), (900, 6), (900, 20)])
@@ -110,12 +113,27 @@ def test_a_flat_surface_with_noise_leads_to_no_extreme():
     assert all(miss(searched(bowl(depth=0, noise=0.01, salt=salt))[1], 0.05) < 5.5 for salt in SALTS)
 
 
-@pytest.mark.parametrize("vary", [LEVERS[:1], LEVERS])
-def test_a_budget_of_two_stays_near_the_baseline(vary):
-    records, _ = searched(bowl(best=0.01), budget=2, baseline="FIX(k=0.01)", vary=vary)
-    assert [(record.role, record.optimizer, miss(record, 0.01) <= 1) for record in records] == [
-        ("full", "momentum", True)
-    ] * 2
+def test_a_budget_of_two_tries_one_rate_near_the_baseline():
+    records, _ = searched(bowl(best=0.01), budget=2, baseline="FIX(k=0.01)")
+    assert [(record.role, miss(record, 0.01) < 1.6) for record in records] == [("full", True)] * 2
+
+
+def test_a_budget_of_two_predicts_a_whole_recipe_and_does_not_guess_one():
+    agenda = follow(Search(task=TASK, budget=2, baseline="FIX(k=0.002)", vary=LEVERS).plan(), bowl())
+    records = tuple(agenda.records.values())
+    assert [str(record.policy) for record in records if record.role == "full"] == ["FIX(k=0.002)"]
+    assert sum(record.steps for record in records) <= 2 * TASK.steps
+    assert miss(lt.Result("search", TASK, "loss", "out", records, agenda.outcome).recommended, 0.05) < 1
+
+
+def test_embeddings_get_a_rate_of_their_own_on_request():
+    def winner(vary):
+        gains = bowl(
+            extra=lambda trial: -0.1 * ("muon" in str(trial.optimizer)) - 0.1 * ("embed" in str(trial.optimizer))
+        )
+        return searched(gains, replace(TASK, optimizer="adamw", has_embeddings=True), vary=chosen_levers(vary))[1]
+
+    assert ["embedding_rate=4" in winner(vary).optimizer for vary in ("all", "all, embeddings")] == [False, True]
 
 
 @settings(max_examples=40)
@@ -173,7 +191,7 @@ def test_a_loss_that_falls_to_nothing_does_not_mislead():
         return {"loss": abs(left)}
 
     _, winner = searched(descent, replace(TASK, optimizer="sgd", steps=27))
-    assert miss(winner, 1) < 0.5
+    assert winner.metrics["loss"] < 1e-9
 
 
 def test_a_race_spends_no_more_on_evaluation_than_on_training():

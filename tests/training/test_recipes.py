@@ -13,8 +13,8 @@ from toys import PROFILE, blobs, same_weights, toy_task, train
 
 import lrbench_tune as lt
 import search_spaces
-from lrbench_tune.planning.search.model import Candidate, Variant
-from lrbench_tune.planning.search.state import SearchRequest, SearchState
+from lrbench_tune.planning.search.request import SearchRequest
+from lrbench_tune.planning.search.space import Candidate, Space
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerSpec
 from lrbench_tune.training.optim.muon import Muon, hidden_matrices
@@ -111,16 +111,36 @@ def test_momentum_and_betas_train_as_torchs_own_arguments_do(text, by_hand):
 )
 def test_every_setting_in_the_table_has_an_effect(name, setting):
     value = "[0.5, 0.6]" if setting == "betas" else 0.5
-    usual, changed = (
-        train(toy_task(model=deep, steps=5), optimizer=text) for text in (name, f"{name}({setting}={value})")
-    )
+    task = toy_task(model=deep, steps=5)
+    if setting == "embedding_rate":
+        words = Y[:, None], Y
+        task = lt.Task("words", lambda: nn.Sequential(nn.EmbeddingBag(3, 8), deep()), words, words, steps=5)
+    usual, changed = (train(task, optimizer=text) for text in (name, f"{name}({setting}={value})"))
     assert not same_weights(usual, changed)
 
 
 def test_a_searched_decay_keeps_the_other_settings_and_allows_for_the_momentum():
-    state = SearchState(SearchRequest(PROFILE, 10_000))
-    candidate = Candidate(OptimizerSpec("momentum", momentum=0.5), 0.1, Variant(timescale=1.8))
-    assert str(state.trial(candidate, 900).optimizer) == "momentum(weight_decay=0.01, momentum=0.5)"
+    optimizer = OptimizerSpec("momentum", momentum=0.5)
+    space = Space(SearchRequest(PROFILE, 1000, optimizers=[optimizer], vary=["weight_decay"]))
+    recipe = space.recipe(Candidate((*space.start(0)[:-1], space.axes[-1].values.index(2)), 0.1, 900))
+    assert recipe.momentum == 0.5
+    assert recipe.weight_decay * recipe.policy.peak * 900 / (1 - 0.5) == pytest.approx(2, rel=0.05)
+
+
+def test_embeddings_move_further_by_their_factor_and_a_tied_table_does_not():
+    def moved(factor, is_tied):
+        torch.manual_seed(0)
+        model = nn.Sequential(nn.Embedding(5, 4), nn.Linear(4, 4), nn.Linear(4, 5))
+        model[2].weight = model[0].weight if is_tied else model[2].weight
+        before = [weight.detach().clone() for weight in model.parameters()]
+        recipe = lt.parse_recipe(f"muon(weight_decay=0, embedding_rate={factor}) @ FIX(k=0.01)")
+        optimizer, _ = recipe.apply(model, torch.optim.AdamW(model.parameters()), 9)
+        model(torch.arange(5)).square().sum().backward()
+        optimizer.step()
+        return torch.stack([(now - old).norm() for now, old in zip(model.parameters(), before, strict=True)])
+
+    assert (moved(4, False) / moved(1, False)).tolist() == pytest.approx([4, 1, 1, 1, 1], rel=1e-4)
+    assert torch.equal(moved(4, True), moved(1, True))
 
 
 def test_muon_orthogonalises_hidden_matrices_and_convolutions_only():

@@ -83,7 +83,7 @@ def _optimizer_axis(request: SearchRequest) -> Axis:
     def apply(recipe: Recipe, optimizer: OptimizerChoice, run: Run) -> Recipe:
         return recipe_of(optimizer, recipe.policy)
 
-    return Axis(request.optimizers, apply, prior, spread=1.0, carry=0.88, is_always_set=True)
+    return Axis(request.optimizers, apply, prior, spread=1.3, carry=0.92, is_always_set=True)
 
 
 def _shape_axis(request: SearchRequest) -> Axis:
@@ -150,12 +150,12 @@ def _timescale_prior(timescale: float, run: Run) -> float:
 
 
 # In per cent of the run
-WARM_UP = Axis((10, 2, 30), _with_warm_up, _warm_up_prior, spread=0.4, scale=math.log, suits=_is_wsd)
+WARM_UP = Axis((10, 2, 30), _with_warm_up, _warm_up_prior, spread=0.25, scale=math.log, suits=_is_wsd)
 DECAY_SHARE = Axis(
     (70, 40, 90),
     _with_decay_share,
     prior=lambda percent, run: 0.0003 * (percent - 75) ** 2 * (1 - run.shortness),
-    spread=0.4,
+    spread=0.3,
     scale=lambda percent: percent / 50,
     suits=_is_wsd,
 )

@@ -29,17 +29,17 @@ _MISFIT, _MISFIT_OCTAVES, _MISFIT_CARRY = 0.4, 1.5, 0.6
 _ROUGHNESS, _DEEPEST_RISE = 0.25, 3.0  # a poor trial departs from the bowl by this share of its rise, which is capped
 # Published exponents for how the best rate falls with a run's length lie from 0.08 to 0.32. By the steps of the longest
 # trial: a very short run wants haste above all.
-_USUAL_DRIFTS, _DRIFT_SPREAD = {30: -0.33, 1000: -0.08}, 0.2
-_WANDER = 0.3  # octaves by which the best rate at one length may lie off that line
+_USUAL_DRIFTS, _DRIFT_SPREAD = {30: -0.33, 1000: -0.08, 10_000: -0.03}, 0.2
+_WANDER = 0.25  # octaves by which the best rate at one length may lie off that line
 # In a full run it may lie further off, and lower if the model overfits. No miniature shows that.
-_LATE_SPREAD, _LATE_IF_OVERFITTING = 0.6, -1.1
+_LATE_SPREAD, _LATE_IF_OVERFITTING = 0.45, -1.1
 _PEAK_OVER_OWN_RATE, _NARROWER_BELOW = 2, 0.6  # people choose their rates on the safe side
 _OCTAVES_AROUND_A_GUESS, _OCTAVES_AROUND_A_RELATIVE = 1.7, 1.0
 _MOST_DOUBT = 8.0  # in depths
-_DRAWN, _KEPT = 2048, 128  # worlds
+_DRAWN, _KEPT, _LEAST_THAT_COUNT = 2048, 128, 16  # worlds
 
 _random = np.random.default_rng(0)  # the same draws every time, as a plan must depend on its records alone
-_NORMAL, _HEAVY_TAILED = _random.standard_normal((8, _DRAWN)), _random.standard_t(4, (16, _DRAWN))
+_NORMAL, _HEAVY_TAILED = _random.standard_normal((7, _DRAWN)), _random.standard_t(4, (16, _DRAWN))
 
 
 class Worlds(NamedTuple):
@@ -68,10 +68,10 @@ class Model:
         self._fit(*self._drawn_worlds())
         self.highest_safe_peak = cache(scores.highest_safe_peak)
 
-    def best_rate(self, optimizer: int, length: int) -> float:
-        """That optimizer's best rate is as likely to lie above this as below."""
+    def best_rate(self, optimizer: int, length: int, quantile: float = 0.5) -> float:
+        """That quantile of the belief about the optimizer's best rate."""
         octaves = self._best_octaves(self._worlds, np.array([optimizer]), np.array([length]))
-        return float(2 ** np.sort(octaves, axis=None)[_KEPT // 2])
+        return float(2 ** np.sort(octaves, axis=None)[int(_KEPT * quantile)])
 
     def regret(self, candidate: Candidate) -> float:
         """By how much the best rate is expected to beat this one, in log score."""
@@ -111,10 +111,11 @@ class Model:
             np.einsum("hwn,hwn->hw", residuals, weighted) + np.linalg.slogdet(covariances)[1][:, None]
         )
         log_depths = -0.5 * (np.log(depths / _USUAL_DEPTH) / _DEPTH_SPREAD) ** 2
-        level, world = np.divmod(_sample(log_likelihood + log_depths[:, None] + log_weights), _DRAWN)
+        level, world = np.divmod(_sample(log_likelihood, log_depths[:, None] + log_weights), _DRAWN)
 
         self._worlds, self._depth = worlds.chosen(world), depths[level]
         self.depth = float(np.median(self._depth))
+        self.drift = float(np.median(self._worlds.drift))
         self._noise_factor = float(np.exp(np.log(factors[level]).mean()))
         self._corrections = self._depth[:, None] * weighted[level, world]
         self._explained = np.tensordot(np.bincount(level, minlength=len(depths)) * depths**2 / _KEPT, precisions, 1)
@@ -130,7 +131,11 @@ class Model:
 
     def _drawn_worlds(self) -> tuple[Worlds, Array]:
         """With the log of each one's weight. Best rates are drawn near the best trials, and weighted to undo that."""
-        usual = np.interp(math.log(self._longest), np.log(list(_USUAL_DRIFTS)), list(_USUAL_DRIFTS.values()))
+        usual = usual_drift(self._longest)
+        usual_late, share = (
+            _LATE_IF_OVERFITTING if self._overfit_epochs else 0,
+            self._longest / self._request.task.steps,
+        )
         drift, kinds = usual + _DRIFT_SPREAD * _HEAVY_TAILED[-1], self._space.kinds
         best, log_weights = np.zeros((_DRAWN, len(kinds))), np.zeros(_DRAWN)
         by_promise = sorted(self._trained, key=lambda each: (-each.length, self._ended[each]))
@@ -139,20 +144,20 @@ class Model:
             relative = next((each for each in order[:number] if _ratio(kinds[optimizer], kinds[each])), None)
             if relative is None:
                 centre, spread, below = self._guess(kinds[optimizer])
-                centre = centre + usual * math.log2(self._longest / self._request.task.steps)
+                centre = centre + usual * math.log2(share) - usual_late * (1 - _fullness(share))
             else:
                 centre = best[:, relative] + math.log2(_ratio(kinds[optimizer], kinds[relative]))
                 spread, below = _OCTAVES_AROUND_A_RELATIVE, 1
-            draws = _HEAVY_TAILED[number % 15]
+            draws = _HEAVY_TAILED[number % 14]
             leader = next((each for each in by_promise if each.optimizer == optimizer), None)
             near = math.log2(leader.rate) + drift * math.log2(self._longest / leader.length) if leader else centre
             best[:, optimizer] = near + spread * draws
             deviations = (best[:, optimizer] - centre) / spread
             log_weights += _log_density(np.where(deviations < 0, deviations / below, deviations)) - _log_density(draws)
         steepness, ceiling = _STEEPNESS * np.exp(0.6 * _NORMAL[0]), _CEILING * np.exp(0.7 * _NORMAL[1])
-        late = (_LATE_IF_OVERFITTING if self._overfit_epochs else 0) + _LATE_SPREAD * _NORMAL[3]
+        late = usual_late + _LATE_SPREAD * _HEAVY_TAILED[-2]
         worlds = Worlds(
-            best, drift, late, _WANDER * _NORMAL[4:].T, steepness, ceiling, deepening=0.15 + 0.2 * _NORMAL[2]
+            best, drift, late, _WANDER * _NORMAL[3:].T, steepness, ceiling, deepening=0.15 + 0.2 * _NORMAL[2]
         )
         diverged = [each for each, score in self._ended.items() if score == math.inf]
         too_near = 3 * (1.5 - self._octaves_above_best(worlds, diverged))  # the best lies well below such a rate
@@ -171,10 +176,11 @@ class Model:
 
     def _best_octaves(self, worlds: Worlds, optimizers: np.ndarray, lengths: np.ndarray) -> Array:
         on_the_line = worlds.best[:, optimizers] + worlds.drift[:, None] * np.log2(lengths / self._longest)
-        shares = np.append(lengths, self._longest) / self._request.task.steps
-        fullness = np.maximum(0, 1 + np.log(shares) / math.log(9))
+        full = self._request.task.steps
         wander = worlds.wander[:, np.round(np.log2(lengths)).astype(int) % 4] * (lengths != self._longest)
-        return np.asarray(on_the_line + wander + worlds.late[:, None] * (fullness[:-1] - fullness[-1]))
+        return np.asarray(
+            on_the_line + wander + worlds.late[:, None] * (_fullness(lengths / full) - _fullness(self._longest / full))
+        )
 
     def _octaves_above_best(self, worlds: Worlds, candidates: Sequence[Candidate]) -> Array:
         optimizers = np.array([each.optimizer for each in candidates], dtype=int)
@@ -198,6 +204,16 @@ class Model:
         return np.asarray(self._space.covariance(candidates) + _MISFIT**2 * misfit)
 
 
+def usual_drift(steps: int) -> float:
+    """The exponent by which the best rate is expected to move, as a run of so many steps gets longer."""
+    return float(np.interp(math.log(steps), np.log(list(_USUAL_DRIFTS)), list(_USUAL_DRIFTS.values())))
+
+
+def _fullness(share: Array | float) -> Array:
+    """From 0 for a ninth of a run, or less, to 1 for a full one."""
+    return np.asarray(np.maximum(0, 1 + np.log(share) / math.log(9)))
+
+
 def _ratio(ours: OptimizerKind, theirs: OptimizerKind) -> float:
     """Of their best peaks, as a rule. 0 if one says nothing of the other."""
     if ours.peak_over_adams and theirs.peak_over_adams:
@@ -210,7 +226,15 @@ def _log_density(deviations: Array) -> Array:
     return np.asarray(-2.5 * np.log1p(deviations**2 / 4))
 
 
-def _sample(log_weights: Array) -> np.ndarray:
-    """Indices into the flattened weights, at even steps through their sum."""
-    cumulative = np.exp(log_weights - log_weights.max()).cumsum()
-    return np.searchsorted(cumulative, (np.arange(_KEPT) + 0.5) / _KEPT * cumulative[-1])
+def _sample(log_likelihood: Array, log_prior: Array) -> np.ndarray:
+    """Indices into the flattened weights, at even steps through their sum.
+
+    Many trials can leave one world with all the weight, and its accidents would then pass for facts. So the
+    likelihood is tempered until several count.
+    """
+    for power in 0.7 ** np.arange(12):
+        log_weights = power * log_likelihood + log_prior
+        weights = np.exp(log_weights - log_weights.max())
+        if weights.sum() ** 2 >= _LEAST_THAT_COUNT * (weights.sum(0) ** 2).sum():
+            break
+    return np.searchsorted(weights.cumsum(), (np.arange(_KEPT) + 0.5) / _KEPT * weights.sum())

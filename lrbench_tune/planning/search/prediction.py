@@ -33,7 +33,9 @@ def prediction_of(state: SearchState, baseline: str | None, own: Sequence[Record
         favourite = state.allowed(favourite._replace(rate=min(favourite.rate, _wary_rate(state, leader))))
     trial = state.trial(favourite)
     gain = scores.of(own[0]) - scores.of(best) if own and own[0].metrics else 0
-    below, above = _octaves_about_as_good(state, leader, max(_ABOUT_AS_GOOD * gain, _CLEAR * scores.noise(best.steps)))
+    below, above = _octaves_about_as_good(
+        state, leader, max(_ABOUT_AS_GOOD * min(gain, 1), _CLEAR * scores.noise(best.steps))
+    )
     return Prediction(
         recipe=str(recipe_of(trial.optimizer, trial.policy)),
         low=float(f"{trial.policy.peak / 2**below:.2g}"),

@@ -24,23 +24,22 @@ def next_trials(
     finalists: Sequence[Candidate],
     tried: Sequence[Candidate],
     count: int,
+    settled: int = 0,
     for_each_optimizer: bool = False,
 ) -> list[Candidate]:
     """The `count` of those `offered` that would do most for the choice among the `finalists`, the most telling first.
 
     Those offered have one length, and a new length begins with the first of them. If it is the finalists' own, only
     one that has been `tried` can be chosen. If it is shorter, any can whose every value has been in some trial.
-    `for_each_optimizer` asks for one choice under each.
+    The first `settled` on offer are taken in any case. `for_each_optimizer` asks for one choice under each.
     """
     length, chosen = offered[0].length, list[int]()
     alongside = [each for each in tried if each.length == length]
     mean, covariance = model.predict([*finalists, *offered, *alongside])
     ends, trials = slice(len(finalists)), slice(len(finalists), len(finalists) + len(offered))
-    if not alongside:
-        chosen.append(0)
 
     # A score tells something only against another of its length.
-    reference = trials.stop + int(mean[trials.stop :].argmin()) if alongside else trials.start + chosen[0]
+    reference = trials.stop + int(mean[trials.stop :].argmin()) if alongside else trials.start
     covariance[trials] -= covariance[reference].copy()
     covariance[:, trials] -= covariance[:, [reference]]
 
@@ -57,10 +56,11 @@ def next_trials(
         expected = sum(possible[..., optimizers == each].min(-1).mean(0) for each in set(optimizers))
         expected = expected - _CURIOSITY * shifts[:, ends][:, np.argsort(mean[ends])[:8]].std(1)
         expected[chosen] = np.inf
-        best = int(expected.argmin())
+        is_settled = len(chosen) < max(settled, not alongside)
+        best = len(chosen) if is_settled else int(expected.argmin())
         chosen.append(best)
         beliefs, covariance = after[:, best], covariance - np.outer(shifts[best], shifts[best])
-    return [offered[index] for index in chosen[:count]]
+    return [offered[index] for index in chosen]
 
 
 def _can_win(finalists: Sequence[Candidate], offered: Sequence[Candidate], tried: Sequence[Candidate]) -> Array:
@@ -68,6 +68,9 @@ def _can_win(finalists: Sequence[Candidate], offered: Sequence[Candidate], tried
     if offered[0].length == finalists[0].length:
         known = set(tried)
         return np.array([[each in known or each == trial for each in finalists] for trial in offered])
-    wanted, on_offer, seen = (np.array([each.choices for each in part]) for part in (finalists, offered, tried))
+    wanted, on_offer, seen = (
+        np.array([each.choices for each in part]).reshape(-1, len(offered[0].choices))
+        for part in (finalists, offered, tried)
+    )
     is_seen = (wanted[:, None] == seen).any(1) | ((wanted == 0) & (np.arange(wanted.shape[1]) > 0))
     return np.asarray((is_seen | (wanted == on_offer[:, None])).all(-1))

@@ -12,8 +12,6 @@ from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.record import Record
 
-Curve = list[tuple[float, float]]  # octaves (log₂ of the rate) in rising order, each with its log score
-
 _NOISE, _STEPS_AT_THAT_NOISE, _LEAST_NOISE = 0.01, 500, 0.001  # in longer runs, it falls with the root of their steps
 _SHARE_OF_LOSS = 0.25  # beside an accuracy, whose steps are coarse on a small validation set
 _CLIFF_MARGIN = 2  # closer to a rate that diverged, some seeds diverge too
@@ -77,11 +75,11 @@ class Scores:
             noise = max(noise, 0.5 * math.sqrt(best / (examples * (1 - best) + 2)))
         return float(f"{noise:.2g}")
 
-    def curve(self, optimizer: int, length: int) -> Curve:
-        """Of that optimizer's trials at that length, among those that share the best one's other choices."""
+    def curve(self, optimizer: int, length: int) -> dict[Candidate, float]:
+        """The log scores of that optimizer's trials of that length, if they share the best one's other choices."""
         ended = {c: score for c, score in self.ended().items() if (c.optimizer, c.length) == (optimizer, length)}
         best = min(ended, key=ended.__getitem__, default=None)
-        return sorted((math.log2(c.rate), score) for c, score in ended.items() if best and c.choices == best.choices)
+        return {each: score for each, score in ended.items() if best and each.choices == best.choices}
 
     def highest_safe_peak(self, optimizer: int, length: int) -> float:
         """Well below every peak at which that optimizer has diverged or collapsed."""
@@ -109,13 +107,9 @@ class Scores:
         return min(lowest, value), max(highest, value)
 
 
-def at_length(candidate: Candidate, length: int) -> float:
-    """The rate that is as near to a cliff in a run of that length as the candidate's is in its own."""
-    return float(candidate.rate * (length / candidate.length) ** _CLIFF_DRIFT)
-
-
-def _cliff(curve: Curve) -> float | None:
+def _cliff(scores: dict[Candidate, float]) -> float | None:
     """The lowest rate above the best that is worse by far more than the slope below the best explains."""
+    curve = sorted((math.log2(candidate.rate), score) for candidate, score in scores.items())
     best, floor = min(curve, key=lambda point: point[1], default=(0, math.inf))
     below = [(score - floor) / (best - octave) for octave, score in curve if octave < best]
     if floor == math.inf or not below:

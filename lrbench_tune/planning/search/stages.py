@@ -18,7 +18,7 @@ from lrbench_tune.results.ranking import rank_records
 
 _FINALISTS_AT_ONCE = 5  # so that with enough workers, a search of 6 runs waits for only one
 _SHARE_BEFORE_REPEATS, _CONTENDERS = 0.6, 3  # of the finalists, which are new recipes; how many then get further seeds
-_OUTWARD = 3  # the factor on a rate that has no worse one beyond it
+_USUAL_DRIFT = 0.35  # the most, as an exponent on the length
 
 
 class Stages:
@@ -68,25 +68,24 @@ class Stages:
         """Spend the reserve on going outward, until the best rate has a worse one on each side."""
         state, ordinary = self.state, self.state.budget.left
         state.budget.left = self._request.reserve
-        while state.budget.left >= state.cost(length) and (side := self.open_side()):
-            choice = self.choice()
-            rates = [each.rate for each in self._scores.at(length) if each.optimizer == choice.optimizer]
-            rate = max(rates) * _OUTWARD if side == "highest" else min(rates) / _OUTWARD
-            if not (yield from state.train([state.allowed(Candidate(choice.choices, rate, length))])):
-                break
+        while state.budget.left and (yield from state.train(state.beyond_the_best(length, self._full))):
+            pass
         state.budget.left = ordinary
 
     def _finals(self) -> Plan[None]:
-        """Without miniatures to go by, they are trained two at a time, each pair where the last one leads."""
+        """While the best rate is in doubt, they are trained two at a time, each pair where the last one leads."""
         state = self.state
-        is_informed = self._scores.records and not self.open_side()
-        at_once = max(_FINALISTS_AT_ONCE, self.split.finalists // 2) if is_informed else 2
+        at_once = max(_FINALISTS_AT_ONCE, self.split.finalists // 2) if self._knows_the_rate() else 2
         while self.split.finalists and state.budget.left >= state.cost(self._full):
             if repeats := self._close_calls():
                 yield from state.repeat(repeats)
             elif not (yield from state.train(state.most_telling(self._full, at_once, self._full))):
                 return
             at_once = 2
+
+    def _knows_the_rate(self) -> bool:
+        """Whether it has a worse one on each side, and hardly moves as the runs get longer."""
+        return bool(self._scores.records) and not self.open_side() and abs(self.state.model.drift) < _USUAL_DRIFT
 
     def _close_calls(self) -> list[Trial]:
         """Once most finalists are known: another seed for those that may be the best, the least tried first."""

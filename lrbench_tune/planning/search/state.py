@@ -8,10 +8,10 @@ import numpy as np
 
 from lrbench_tune.planning.ladder import HIGHEST_RATE, LOWEST_RATE, Budget
 from lrbench_tune.planning.plan import Plan, Trial
-from lrbench_tune.planning.search.model import Model
+from lrbench_tune.planning.search.model import Model, usual_drift
 from lrbench_tune.planning.search.request import SearchRequest
 from lrbench_tune.planning.search.rule import next_trials
-from lrbench_tune.planning.search.scores import Scores, at_length
+from lrbench_tune.planning.search.scores import Scores
 from lrbench_tune.planning.search.space import Candidate, Choices, Space
 from lrbench_tune.policies import Recipe
 from lrbench_tune.policies.optimizers import OPTIMIZERS, SETTINGS, OptimizerKind
@@ -22,7 +22,10 @@ from lrbench_tune.results.record import Record
 
 # From an optimizer's likeliest rate
 _OCTAVES_TO_TRY, _OCTAVES_TO_CHOOSE = np.arange(-1.5, 1.6, 0.5), np.arange(-1.5, 1.1, 0.25)
+_OCTAVES_TO_LEAP = (-2.25, 2.25, 3)  # a full run may have to find the way by itself
 _LEAST_OCTAVES_APART = 0.3  # closer rates tell nothing new
+_OUTWARD = 2.5  # the factor on a rate that has no worse one beyond it
+_CAUTIOUS = 0.4  # a quantile of the belief: too high a peak costs more than too low a one
 _MOST_ROUNDS = 7  # each waits for the last, however many workers there are
 
 
@@ -53,22 +56,56 @@ class SearchState:
     def most_telling(self, length: int, count: int, aim: int) -> list[Candidate]:
         """The rule's next trials of that length."""
         count = min(count, int(self.budget.left // self.cost(length)))
-        offered = self._new(self._around_the_favourite(length, _OCTAVES_TO_TRY, aim)) if count > 0 else []
-        if not offered:
+        octaves = [*_OCTAVES_TO_TRY, *(_OCTAVES_TO_LEAP if length == aim else ())]
+        is_the_only_one = length == aim and count == 1 and not self.scores.at(aim)
+        offered = [self.favourite(aim)] if is_the_only_one else self._around_the_favourite(length, octaves, aim)
+        if count < 1 or not (offered := self._new(offered)):
             return []
         tried = list(self.scores.records)
+        if not self.scores.at(length) and self._is_open_above(aim):
+            first = offered[0]
+            offered = [each for each in offered if each.optimizer != first.optimizer or each.rate >= first.rate]
         if length == aim:
             finalists = [*offered, *(each for each, record in self.scores.at(aim).items() if record.trained)]
         else:
             finalists = self._around_the_favourite(aim, _OCTAVES_TO_CHOOSE, aim)
-        return next_trials(self.model, offered, finalists, tried, count, self.request.compares)
+        outward = self.beyond_the_best(length, aim)[:count]
+        finalists += outward if length == aim else []
+        offered = self._new([*outward, *offered])
+        return next_trials(self.model, offered, finalists, tried, count, len(outward), self.request.compares)
+
+    def beyond_the_best(self, length: int, aim: int) -> list[Candidate]:
+        """If the favourite's best trial of that length is its highest or its lowest, the next rates on that side.
+
+        This comes before the rule, which can take a curve that is no bowl for noise.
+        """
+        curve = self.scores.curve(self._favourite_choices(aim)[0], length)
+        best = min(curve, key=curve.__getitem__, default=None)
+        rates = [
+            each.rate
+            for each in self.scores.ended()
+            if best and (each.optimizer, each.length) == (best.optimizer, length)
+        ]
+        if (
+            not best
+            or max(curve.values()) - curve[best] < self.scores.noise(length)
+            or min(rates) < best.rate < max(rates)
+        ):
+            return []
+        factor = _OUTWARD if best.rate >= max(rates) else 1 / _OUTWARD
+        likeliest = self.model.best_rate(best.optimizer, length) / best.rate
+        factor = max(factor, likeliest) if factor > 1 else min(factor, likeliest)
+        steps = (1, 2) if length == self.task.steps == self.scores.lengths[0] else (1,)  # without miniatures, in haste
+        return self._new(self.allowed(best._replace(rate=best.rate * factor**step)) for step in steps)
 
     def favourite(self, length: int) -> Candidate:
         """What is expected to do best at that length. Neither its rate nor its choices go beyond the trials'."""
         choices = self._favourite_choices(length)
-        best = self.best_of([self._likeliest(choices, length, octaves) for octaves in _OCTAVES_TO_CHOOSE])
+        best = Candidate(choices, self.model.best_rate(choices[0], length, _CAUTIOUS), length)
         trained = [c for c, record in self.scores.records.items() if c.optimizer == best.optimizer and record.metrics]
-        highest = max((at_length(each, length) for each in trained), default=math.inf)
+        highest = max(
+            (each.rate * (length / each.length) ** usual_drift(each.length) for each in trained), default=math.inf
+        )
         return self.allowed(best._replace(rate=min(best.rate, highest)))
 
     def best_of(self, candidates: Sequence[Candidate]) -> Candidate:
@@ -125,6 +162,13 @@ class SearchState:
         tried = {each.optimizer for each in self.scores.records}
         return [kind for number, kind in enumerate(self.space.kinds) if tried and number not in tried]
 
+    def _is_open_above(self, aim: int) -> bool:
+        """Whether lower rates need no trial for now: they were worse at the last length, or are the baseline's."""
+        if not self.scores.records:
+            return bool(self.request.own_rate)
+        curve = self.scores.curve(self._favourite_choices(aim)[0], self.scores.lengths[-1])
+        return len(curve) > 1 and min(curve, key=curve.__getitem__).rate == max(each.rate for each in curve)
+
     def _likeliest(self, choices: Choices, length: int, octaves: float = 0) -> Candidate:
         return self.allowed(Candidate(choices, self.model.best_rate(choices[0], length) * 2 ** float(octaves), length))
 
@@ -142,8 +186,7 @@ class SearchState:
         for optimizer in dict.fromkeys([leader, *range(len(self.space.kinds))]):
             choices = self.space.under(optimizer, favourite)
             row = [self._likeliest(choices, length, each) for each in octaves]
-            # While every rate is in doubt, the least expected score lies at a timid one.
-            best = self.best_of(row) if self.scores.records else self._likeliest(choices, length)
+            best = self._likeliest(choices, length)
             found += [best, *row, *(self.allowed(best._replace(choices=c)) for c in self.space.variations(choices))]
         return list(dict.fromkeys(found))
 
