@@ -13,7 +13,7 @@ from in_process import Gym
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda
-from lrbench_tune.workflows.compare_plan import Compare
+from lrbench_tune.planning.plans.compare import Compare
 
 SEARCH_SEEDS, FRESH_SEEDS = (0, 1, 2), (100, 101)
 OCTAVES = 9  # rates in the grid, a factor of 2 apart, from the usual one upward

@@ -19,8 +19,8 @@ from common import print_table
 from in_process import Gym
 
 import lrbench_tune as lt
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.search.levers import LEVERS
-from lrbench_tune.workflows.search_plan import Search
 
 STEPS = {"fashion": 200, "cifar": 70, "sst2": 140, "regression": 300, "text": 45, "names": 110}  # half a second
 SEARCHES, SEARCHES_FROM_THE_BEST = 18, 7  # for each task

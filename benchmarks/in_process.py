@@ -10,11 +10,11 @@ from pathlib import Path
 import lrbench_tune as lt
 from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.plan import Agenda, Trial
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.trainer import Trainer
 from lrbench_tune.training.process import prepare_process
-from lrbench_tune.workflows.workflow import Workflow
 
 
 class Gym:

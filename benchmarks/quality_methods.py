@@ -14,11 +14,11 @@ from in_process import Gym
 
 import lrbench_tune as lt
 from lrbench_tune.metrics import TRAINING_LOSS
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.search.levers import LEVERS
 from lrbench_tune.policies.optimizers import OPTIMIZERS
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.tuning.space import strong_shapes
-from lrbench_tune.workflows.search_plan import Search
 
 SCHEDULE_FREE_DEFAULTS = "adamw-schedule-free(weight_decay=0.0812) @ WARMUP(FIX(k=0.0025), l=2%)"  # AlgoPerf's
 _GRID_SHAPES = ("WSD(k=1, warmup=10%, decay=40%)", "WARMUP(LINEAR(k=1), l=10%)")

@@ -9,8 +9,8 @@ import quality_tasks
 from common import mean_and_error, print_table
 from in_process import Gym
 
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.search.levers import LEVERS
-from lrbench_tune.workflows.search_plan import Search
 
 SEARCH_SEEDS, FRESH_SEEDS = (0, 1, 2), (100, 101, 102, 103)
 

@@ -17,10 +17,10 @@ from common import print_table
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda
+from lrbench_tune.planning.plans.scale import Scale
+from lrbench_tune.planning.plans.search import Search
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.workflows.scale import Scale
-from lrbench_tune.workflows.search_plan import Search
-from lrbench_tune.workflows.workflow import Workflow
 
 BASELINE = "WARMUP(COSINE(k=0.0003), l=5%)"
 Table = dict[int, list[tuple[float, float]]]  # by length: peaks and losses

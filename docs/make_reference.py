@@ -14,7 +14,7 @@ import lrbench_tune as lt
 import search_spaces
 from lrbench_tune.cli import app
 from lrbench_tune.planning.workload import Workload
-from lrbench_tune.workflows.workflow import Options, Placement
+from lrbench_tune.workflows.arguments import Options, Placement
 
 NOTICE = "Generated from the source by `make reference`."
 SHARED_BY = 4  # an option of this many commands is explained once

@@ -10,6 +10,7 @@ from tempfile import mkdtemp
 import lrbench_tune as lt
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.planning.plan import Agenda
+from lrbench_tune.planning.plans.run import Run
 from lrbench_tune.planning.probe import own_run
 from lrbench_tune.planning.workload import Worker
 from lrbench_tune.results.folder import RunFolder
@@ -17,7 +18,6 @@ from lrbench_tune.scripts.outcomes.outcome import record_of
 from lrbench_tune.scripts.outcomes.watch import Watch
 from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.workflows.execution import _Execution
-from lrbench_tune.workflows.run import Run
 
 UPDATE = object()
 # An optimizer would import torch's compiler, which takes longer than all the rest of such a script.

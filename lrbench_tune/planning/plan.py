@@ -53,15 +53,11 @@ class Ahead(tuple[Trial, ...]):
     """Trials that the plan will ask for later. Yielding them does not wait; idle workers may take them."""
 
 
-class Recall(tuple[str, ...]):
-    """Keys of trials that have been trained. The reply holds their records, but for those that failed."""
+Plan = Generator[Sequence[Trial], list[Record], T]
 
 
-Plan = Generator[Sequence[Trial] | Recall, list[Record], T]
-
-
-def watching(plan: Plan[T], on_records: Callable[[list[Record]], None]) -> Plan[T]:
-    """The same plan, whose trials' records also go to that function."""
+def recording(plan: Plan[T], records: list[Record]) -> Plan[T]:
+    """Follow the plan, and add the records that it receives to that list."""
     reply: Any = None
     while True:
         try:
@@ -70,12 +66,7 @@ def watching(plan: Plan[T], on_records: Callable[[list[Record]], None]) -> Plan[
             outcome: T = end.value
             return outcome
         reply = yield asked
-        if not isinstance(asked, Recall):
-            on_records(reply)
-
-
-def recording(plan: Plan[T], records: list[Record]) -> Plan[T]:
-    return watching(plan, records.extend)
+        records += reply
 
 
 class Agenda(Generic[T]):
@@ -133,11 +124,6 @@ class Agenda(Generic[T]):
             if isinstance(batch, Ahead):
                 self._ahead += batch
                 reply = []
-                continue
-            if isinstance(batch, Recall):
-                reply = [
-                    self.stored[key] for key in batch if key in self.stored and self.stored[key].status != "failed"
-                ]
                 continue
             self._batch, self._missing = (batch, {trial.key for trial in batch if trial.key not in self.stored})
             if self._missing:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from lrbench_tune.planning.plan import Ahead, Plan, Recall, T, Trial
+from lrbench_tune.planning.plan import Ahead, Plan, T, Trial
 from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.results.record import Record
 
@@ -34,9 +34,6 @@ def sharing_prefixes(plan: Plan[T]) -> Plan[T]:
         except StopIteration as end:
             outcome: T = end.value
             return outcome
-        if isinstance(batch, Recall):
-            reply = yield batch
-            continue
         new = {trial.key: trial for trial in batch if trial.key not in asked}
         asked.update(new)
         if isinstance(batch, Ahead):

@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from lrbench_tune.planning.plan import Ahead, Plan, Recall, T, Trial
+from lrbench_tune.planning.plan import Ahead, Plan, T, Trial
 
 
 def side_by_side(plans: Mapping[str, Plan[T]]) -> Plan[dict[str, T]]:
@@ -34,9 +34,6 @@ def _next_batch(name: str, plan: Plan[Any], reply: Any) -> Plan[Sequence[Trial]]
             asked = plan.send(reply)
         except StopIteration as end:
             raise _Ended(end.value) from None
-        if isinstance(asked, Recall):
-            reply = yield asked
-            continue
         marked = [replace(trial, setting=name) for trial in asked]
         if not isinstance(asked, Ahead):
             return marked

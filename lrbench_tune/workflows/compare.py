@@ -6,14 +6,15 @@ from typing import Any, Unpack, cast
 
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_name
+from lrbench_tune.planning.plans.compare import MOST_SEEDS, RUNS_FOR_A_SETTING, Compare
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.planning.search.levers import chosen_levers
 from lrbench_tune.planning.workload import Workload, as_workload
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.tuning.several import Several
-from lrbench_tune.workflows.compare_plan import MOST_SEEDS, RUNS_FOR_A_SETTING, Compare
+from lrbench_tune.workflows.arguments import Baseline, Options, policy_text
 from lrbench_tune.workflows.starting import start
-from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, policy_text
 
 
 def compare(

@@ -8,6 +8,8 @@ from typing import Unpack
 from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plan import Plan, Trial
+from lrbench_tune.planning.plans.compare import compared_run
+from lrbench_tune.planning.plans.workflow import full_run
 from lrbench_tune.planning.probe import own_run, with_score_of
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.folder import RunFolder
@@ -18,11 +20,10 @@ from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
-from lrbench_tune.workflows.compare_plan import compared_run
+from lrbench_tune.workflows.arguments import Placement
 from lrbench_tune.workflows.execution import check_options, follow, save, tidy
 from lrbench_tune.workflows.resume import as_before
 from lrbench_tune.workflows.storing import store
-from lrbench_tune.workflows.workflow import Placement, full_run
 
 
 def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> Result:

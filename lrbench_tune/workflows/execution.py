@@ -7,7 +7,7 @@ import shlex
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,7 +15,8 @@ from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.run_report import report_html
 from lrbench_tune.display.values import nearby
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
-from lrbench_tune.planning.plan import Agenda, Plan, watching
+from lrbench_tune.planning.plan import Agenda, Plan
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.planning.prefixes import sharing_prefixes
 from lrbench_tune.planning.search.race import FURTHER_SEEDS
 from lrbench_tune.policies import parse_recipe
@@ -32,8 +33,8 @@ from lrbench_tune.tuning.journal import Journal
 from lrbench_tune.tuning.recording import Driver
 from lrbench_tune.tuning.resources import Resources, check_request, fit_to_cluster
 from lrbench_tune.tuning.searcher import PlanSearcher
+from lrbench_tune.workflows.arguments import Placement
 from lrbench_tune.workflows.storing import DatabaseChoice, open_database
-from lrbench_tune.workflows.workflow import Placement, Workflow
 
 T = TypeVar("T")
 _CHECKPOINT_SECONDS = 60
@@ -79,7 +80,7 @@ def save_request(workflow: Workflow, folder: RunFolder) -> None:
     request = folder.read_json(files.REQUEST)
     if request.get("workflow", workflow.name) != workflow.name:  # `train` has been taken further, as a search
         request.pop("asked", None)
-    folder.write_json(files.REQUEST, request | {"workflow": workflow.name, "arguments": asdict(workflow)})
+    folder.write_json(files.REQUEST, request | {"workflow": workflow.name, "arguments": workflow.to_dict()})
 
 
 def tidy(result: Result, folder: RunFolder) -> None:
@@ -193,12 +194,7 @@ class _Execution:
             save_request(self._workflow, self._folder)
         for warning in self._workflow.warnings:
             bar.say(warning)
-
-        def count_steps(_records: list[Record]) -> None:
-            """A comparison learns the lengths of its scripts as it goes."""
-            bar.total_steps = bar.total_steps or self._workflow.most_steps
-
-        plan, bar.total_steps = watching(self._workflow.plan(), count_steps), self._workflow.most_steps
+        plan, bar.total_steps = self._workflow.plan(), self._workflow.most_steps
         return (yield from sharing_prefixes(plan) if self._workflow.task.can(Ability.BRANCH) else plan)
 
     def _result(self, records: tuple[Record, ...], findings: Findings) -> Result:
@@ -215,7 +211,7 @@ class _Execution:
             by=workflow.by,
             out=self._folder.location,
             records=records,
-            findings=replace(findings, notes=(*notes, *workflow.notes, *hindsight, *advice)),
+            findings=replace(findings, notes=(*notes, *workflow.history.notes, *hindsight, *advice)),
             target=workflow.target if findings.target is None else findings.target,
             baseline_policy=baseline.policy if baseline else next((record.policy for record in own), None),
             baseline_optimizer=baseline.optimizer_text if baseline else None,

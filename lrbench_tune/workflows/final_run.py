@@ -9,6 +9,7 @@ from lrbench_tune.display.progress import ProgressBar
 from lrbench_tune.display.wording import headline
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Plan
+from lrbench_tune.planning.plans.workflow import full_run
 from lrbench_tune.policies import Recipe
 from lrbench_tune.policies.policy import with_peak
 from lrbench_tune.results.final_runs import FinalRun
@@ -18,8 +19,8 @@ from lrbench_tune.results.result import Result
 from lrbench_tune.scripts.rates.refitting import WouldResume
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.workflows.apply import launch_of, recorded_run
+from lrbench_tune.workflows.arguments import Placement
 from lrbench_tune.workflows.execution import follow, save, tidy
-from lrbench_tune.workflows.workflow import Placement, full_run
 
 _LOWER_BY = 3  # a cliff is seldom sharp, so half the peak could still be on it
 

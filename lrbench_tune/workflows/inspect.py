@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from lrbench_tune.display.inspection import Inspection
 from lrbench_tune.errors import InputError
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.probe import REACH, patience, probe_of, profiled
 from lrbench_tune.results.facts import ScriptFacts
 from lrbench_tune.scripts.probing import run_here
 from lrbench_tune.scripts.script import Script
-from lrbench_tune.workflows.search_plan import Search
 
 _SECONDS_OF_TRAINING = 20
 
@@ -33,5 +33,5 @@ def inspection_of(script: Script) -> Inspection:
     assert task.facts
     spent = 0 if record.role == "full" else record.steps_trained + task.overhead
     reach = round(REACH * patience(task.facts.length) * task.steps) if not record.facts.is_whole_run else 0
-    prediction = Search(task=task, budget=1, predicts=True, spent=spent).outlook.runs
+    prediction = Search(task=task, budget=1, predicts=True).after(spent=spent).outlook.runs
     return Inspection(task.facts, task, prediction, (*record.notes, *notes), record.steps, reach)

@@ -7,19 +7,20 @@ from typing import Any, Unpack
 
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_number
+from lrbench_tune.planning.plans import WORKFLOWS
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.planning.search.request import PLAN_VERSION
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.database.connection import with_password_from_environment
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.loading import load_result
-from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
+from lrbench_tune.workflows.arguments import Placement
 from lrbench_tune.workflows.execution import check_options, finish, save_request, tidy
 from lrbench_tune.workflows.final_run import train_in_full
 from lrbench_tune.workflows.storing import DatabaseChoice, store
-from lrbench_tune.workflows.workflow import Placement, Workflow, workflow_named
 
 
 def resume(
@@ -67,9 +68,9 @@ def _workflow_in(folder: RunFolder, request: dict[str, Any], budget: float | Non
         raise InputError(f"Only a search can be taken further, and not {request['workflow']!r}. Start a new one.")
     if not folder.exists(files.TASK):
         raise InputError(f"{folder.location} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
-    task = TaskProfile.from_dict(request["arguments"]["task"])
-    workflow: Any = workflow_named(request["workflow"])(**request["arguments"] | {"task": task})
-    finished = [each for each in folder.records().values() if each.status != "failed"]
+    records = folder.records()
+    workflow: Any = WORKFLOWS[request["workflow"]].from_dict(request["arguments"], records)
+    task, finished = workflow.task, [each for each in records.values() if each.status != "failed"]
     if (budget or seconds) and not task.is_known:
         raise InputError(f"The run in {folder.location} has hardly begun. Resume it first without --budget or --time.")
     if budget or seconds:

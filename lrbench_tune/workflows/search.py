@@ -6,15 +6,16 @@ from typing import Any, Literal, Unpack
 
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError, check_number
+from lrbench_tune.planning.plans.search import MOST_RUNS, USUAL_BUDGET, Search
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.planning.search.levers import chosen_levers
 from lrbench_tune.planning.workload import Workload
 from lrbench_tune.results.profile import TaskProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.tuning.space import Space
+from lrbench_tune.workflows.arguments import Baseline, Options, optimizer_choices, policy_text
 from lrbench_tune.workflows.scale import scale
-from lrbench_tune.workflows.search_plan import MOST_RUNS, USUAL_BUDGET, Search
 from lrbench_tune.workflows.starting import start
-from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, optimizer_choices, policy_text
 
 
 def search(

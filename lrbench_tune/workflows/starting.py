@@ -10,12 +10,12 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from dataclasses import asdict
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
 from lrbench_tune.display.values import nearby
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.planning.workload import Workload, as_workload
 from lrbench_tune.results import folder as files
 from lrbench_tune.results.final_runs import final_runs_in
@@ -27,10 +27,10 @@ from lrbench_tune.tuning.cluster import connected, has_cluster
 from lrbench_tune.tuning.nodes import check_shared, examine_on_a_gpu, live_nodes
 from lrbench_tune.tuning.shipping import pack
 from lrbench_tune.version import __version__
+from lrbench_tune.workflows.arguments import Options
 from lrbench_tune.workflows.execution import check_options, finish, resources_for
 from lrbench_tune.workflows.resume import resume
 from lrbench_tune.workflows.storing import open_database, store
-from lrbench_tune.workflows.workflow import Options, Workflow
 
 _REMEMBERED = ("cpus_per_trial", "gpus_per_trial", "checkpoint_seconds")  # for resume
 
@@ -86,7 +86,7 @@ def _begin(task: Workload, workflow: Workflow, options: Options, began: float) -
         "asked": asked,
         "version": __version__,
         "workflow": workflow.name,
-        "arguments": asdict(workflow),
+        "arguments": workflow.to_dict(),
         "placement": {name: value for name, value in options.items() if name in _REMEMBERED},
         "db": database and database.location,
     }

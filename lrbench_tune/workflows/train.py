@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any, Unpack
 
 from lrbench_tune.durations import seconds_in
 from lrbench_tune.errors import InputError
+from lrbench_tune.planning.plans.search import Train
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.planning.search.levers import LEVERS, chosen_levers
 from lrbench_tune.planning.workload import Workload, as_workload
 from lrbench_tune.results import folder as files
@@ -18,12 +20,11 @@ from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.result import Result
 from lrbench_tune.scripts.script import Script
 from lrbench_tune.tuning.cluster import connected
+from lrbench_tune.workflows.arguments import Baseline, Options, policy_text
 from lrbench_tune.workflows.execution import check_options
 from lrbench_tune.workflows.resume import resume
 from lrbench_tune.workflows.scale import scale
-from lrbench_tune.workflows.search_plan import Search
 from lrbench_tune.workflows.starting import start
-from lrbench_tune.workflows.workflow import Baseline, Options, Workflow, policy_text
 
 _USUAL_BUDGET, _MOST_IN_TIME = 0.5, 3  # runs
 
@@ -84,16 +85,3 @@ def _of_a_prediction(result: Result, placement: Any) -> Result:
         raise InputError(f"{result.out} has been trained in full already. To train a script with it again, use apply.")
     replace(result, workflow="train").save()
     return resume(result.out, **placement)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Train(Search, name="train"):
-    """Nobody will look at its recipe before that is trained, so the baseline always gets a miniature."""
-
-    @property
-    def goes_on_by_itself(self) -> bool:
-        return True
-
-    @property
-    def _must_measure_yours(self) -> bool:
-        return True

@@ -8,6 +8,7 @@ from toys import PROFILE
 import lrbench_tune as lt
 from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.plan import Agenda
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.results.facts import (
     GroupPlan,
     Layout,
@@ -19,7 +20,6 @@ from lrbench_tune.results.facts import (
     Timing,
 )
 from lrbench_tune.results.profile import Ability, ScriptProfile
-from lrbench_tune.workflows.search_plan import Search
 
 
 def own_record(trial, made, evaluates_after, length=None, overhead=100, **facts):
@@ -111,7 +111,7 @@ def test_steps_may_count_the_scripts_own_iterations():
 
 def test_a_probe_stands_for_the_whole_run_and_is_paid_for():
     search = after_a_probe(lambda update, made: update % 100 == 1, made=101)
-    assert (search.task.steps, search.task.facts.layout.groups[0].length, search.spent) == (2000, 2000, 201)
+    assert (search.task.steps, search.task.facts.layout.groups[0].length, search.history.spent) == (2000, 2000, 201)
     assert search.task.lengths[:4] == (1, 101, 201, 301)
 
 
@@ -127,7 +127,7 @@ def test_a_script_with_no_score_is_predicted_by_its_training_loss():
 
 def test_where_nothing_can_score_a_miniature_there_is_no_signal_and_nothing_more_is_spent():
     search = after_a_probe(lambda update, made: False, has_loss=True, loss_problem="it is a GAN")
-    findings = followed(replace(search, earlier=()).plan(), lambda trial: pytest.fail(f"{trial} was asked for"))
+    findings = followed(search.after(earlier=()).plan(), lambda trial: pytest.fail(f"{trial} was asked for"))
     assert (findings.prediction.recipe, findings.prediction.has_signal) == ("OWN(x=1)", False)
     assert "it is a GAN" in findings.notes[0]
 
@@ -142,7 +142,7 @@ def test_a_slow_start_is_warned_of_before_the_miniatures_with_what_would_serve_b
 @pytest.mark.parametrize(("second_seed", "has_signal"), [(100, True), (190, False)])
 def test_a_reward_must_lead_by_more_than_the_baselines_seeds_differ(second_seed, has_signal):
     search = after_a_probe(lambda update, made: update % 50 == 0, made=100, loss_problem="it is reinforcement learning")
-    search = replace(search, task=replace(search.task, metric="reward", mode="max"), earlier=())
+    search = replace(search, task=replace(search.task, metric="reward", mode="max")).after(earlier=())
 
     def record_of(trial):
         reward = (105, second_seed)[trial.seed] if trial.own_schedule else 200 - abs(trial.policy.peak - 0.1) * 100

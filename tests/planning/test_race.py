@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from toys import PROFILE, follow, toy_task, train
 
 import lrbench_tune as lt
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.search.levers import LEVERS
 from lrbench_tune.results.ranking import rank_records
-from lrbench_tune.workflows.search_plan import Search
 
 
 def raced(needed, steps, budget):

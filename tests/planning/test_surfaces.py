@@ -13,9 +13,9 @@ from toys import PROFILE, follow
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda, Trial
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.search.levers import LEVERS, chosen_levers
 from lrbench_tune.results.profile import Ability, ScriptProfile
-from lrbench_tune.workflows.search_plan import Search
 
 TASK = replace(PROFILE, metric="loss")
 MANY_EPOCHS = {"steps_per_epoch": 45, "batch_size": 8, "parameters": 10_000}

@@ -16,11 +16,11 @@ from toys import wait_until
 import lrbench_tune as lt
 from lrbench_tune.display.wording import headline
 from lrbench_tune.planning.plan import Trial
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.probe import own_run
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.scripts import trials
 from lrbench_tune.scripts.launch import injection
-from lrbench_tune.workflows.search_plan import Search
 
 
 def notes(result):

@@ -19,10 +19,10 @@ from toys import ROOT, python
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Trial
+from lrbench_tune.planning.plans.compose import Compose
+from lrbench_tune.planning.plans.verify import Verify
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.tuning import cluster
-from lrbench_tune.workflows.compose import Compose
-from lrbench_tune.workflows.verify import Verify
 
 # Its score never improves. With a gradient of 1, each update moves the weight by its rate.
 FLAT = f"""{DESCENT}

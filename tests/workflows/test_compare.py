@@ -15,8 +15,8 @@ from toys import PROFILE, command, toy_task
 import lrbench_tune as lt
 from lrbench_tune.display.wording import headline
 from lrbench_tune.planning.plan import Agenda
+from lrbench_tune.planning.plans.compare import Compare
 from lrbench_tune.scripts.variants import scripts_for
-from lrbench_tune.workflows.compare_plan import Compare
 
 TASK = replace(PROFILE, metric="loss", steps=8100)
 # Under SGD, scaling the loss is the same as scaling the rate. A higher floor is really worse.

@@ -5,8 +5,8 @@ import torch
 from toys import PROFILE, follow, same_weights, toy_task, train
 
 import lrbench_tune as lt
+from lrbench_tune.planning.plans.compose import Compose
 from lrbench_tune.policies.sampling import FAMILIES, functions_in
-from lrbench_tune.workflows.compose import Compose
 
 
 @pytest.mark.usefixtures("ray_session")

@@ -11,8 +11,8 @@ from toys import PROFILE, follow, toy_task
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Trial
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.search.levers import LEVERS
-from lrbench_tune.workflows.search_plan import Search
 
 
 def in_stages(surface, budgets):

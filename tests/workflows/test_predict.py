@@ -15,9 +15,9 @@ import lrbench_tune as lt
 from lrbench_tune.display.terminal import Terminal
 from lrbench_tune.display.wording import headline
 from lrbench_tune.durations import seconds_in
+from lrbench_tune.planning.plans.budgeted import allowance
+from lrbench_tune.planning.plans.search import Search
 from lrbench_tune.planning.search.levers import LEVERS
-from lrbench_tune.workflows.search_plan import Search
-from lrbench_tune.workflows.timing import allowance
 
 BY_LOSS = """
 optimizer.param_groups[0]["lr"] = 0.001

@@ -3,7 +3,7 @@ import math
 import pytest
 from toys import PROFILE, follow
 
-from lrbench_tune.workflows.range_test import RangeTest
+from lrbench_tune.planning.plans.range_test import RangeTest
 
 
 def range_for(outcome, lr_range=None):

@@ -12,8 +12,8 @@ from toys import PROFILE, follow, toy_task
 
 import lrbench_tune as lt
 from lrbench_tune.display.terminal import Terminal
+from lrbench_tune.planning.plans.scale import Scale
 from lrbench_tune.planning.scaling import at_peak, line_through
-from lrbench_tune.workflows.scale import Scale
 
 TASK = replace(PROFILE, metric="loss", optimizer="adamw")
 

@@ -13,7 +13,7 @@ from tensorboardX.proto.event_pb2 import Event
 from toys import PROFILE, follow, same_weights, toy_task, train
 
 import lrbench_tune as lt
-from lrbench_tune.workflows.search_plan import Search
+from lrbench_tune.planning.plans.search import Search
 
 
 def hill(best_peak, cliff=math.inf):

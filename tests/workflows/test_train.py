@@ -16,9 +16,9 @@ from toys import PROFILE, command, follow, toy_task, wait_until
 
 import lrbench_tune as lt
 from lrbench_tune.display.final_runs import training_lines
+from lrbench_tune.planning.plans.search import Train
 from lrbench_tune.results.findings import Findings, Prediction
 from lrbench_tune.workflows.final_run import train_in_full
-from lrbench_tune.workflows.train import Train
 
 RESUMABLE = f"""{DESCENT}
 optimizer, first = torch.optim.SGD([x], lr=0.001, momentum=0.5), 0

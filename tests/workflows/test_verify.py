@@ -2,7 +2,7 @@ import pytest
 from toys import PROFILE, follow, toy_task
 
 import lrbench_tune as lt
-from lrbench_tune.workflows.verify import Verify
+from lrbench_tune.planning.plans.verify import Verify
 
 
 @pytest.mark.slow

@@ -7,7 +7,11 @@ from typing import Any, Self
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.judging import score
-from lrbench_tune.planning.plan import Ahead, Plan, Recall, Trial
+from lrbench_tune.planning.plan import Ahead, Plan, Trial
+from lrbench_tune.planning.plans.budgeted import Allowance, Budgeted, allowance
+from lrbench_tune.planning.plans.outlook import LEAST_TRIALS, Outlook, going_on, why_no_miniatures
+from lrbench_tune.planning.plans.stored import stored_policies
+from lrbench_tune.planning.plans.workflow import cost_of
 from lrbench_tune.planning.probe import REACH, own_run, with_score_of
 from lrbench_tune.planning.search.levers import LEVERS, challengers, left_out, untried
 from lrbench_tune.planning.search.prediction import has_a_clear_lead, prediction_of
@@ -24,10 +28,6 @@ from lrbench_tune.results.findings import Findings, Prediction
 from lrbench_tune.results.profile import Ability, ScriptProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.scoring import in_terms_of
-from lrbench_tune.workflows.predicting import LEAST_TRIALS, Outlook, going_on, why_no_miniatures
-from lrbench_tune.workflows.recommend import stored_policies
-from lrbench_tune.workflows.timing import Allowance, Budgeted, allowance
-from lrbench_tune.workflows.workflow import cost_of
 
 USUAL_BUDGET, MOST_RUNS = 6, 10_000
 _STORED_POLICIES = 2
@@ -54,7 +54,8 @@ _BY_LOSS = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Search(Budgeted, name="search"):
+class Search(Budgeted):
+    name = "search"
     limits: Mapping[str, Any] | None = None
     stored: Sequence[Sequence[str]] = ()  # for each optimizer, the database's recommendations
     vary: Sequence[str] = LEVERS[:1]
@@ -101,7 +102,7 @@ class Search(Budgeted, name="search"):
             if best and best.trained and not best.observed
             else self.task
         )
-        return replace(self, task=task, spent=cost_of(searched, self.task), earlier=[record.key for record in searched])
+        return replace(self, task=task).after(spent=cost_of(searched, self.task), earlier=searched)
 
     def further(self, records: Sequence[Record], budget: float | None, seconds: float | None) -> "Search":
         """The request that takes this finished one on to `budget` runs in all, or for so many `seconds` more."""
@@ -122,9 +123,8 @@ class Search(Budgeted, name="search"):
             )
         if not has_room:
             spent = cost_of((each for each in records if each.role != "full"), self.task)
-        keys = [record.key for record in searched]
-        request = replace(full, budget=budget, predicts=not has_room, seconds=seconds, is_timed=False)
-        return replace(request, spent=spent, earlier=keys, runs_before=so_far)
+        request = replace(full, budget=budget, predicts=not has_room, seconds=seconds)
+        return request.after(spent=spent, earlier=searched, runs_before=so_far, is_timed=False)
 
     @property
     def needs_facts(self) -> bool:
@@ -155,7 +155,7 @@ class Search(Budgeted, name="search"):
 
     @property
     def outlook(self) -> Outlook:
-        return Outlook(self._request(None, 0), self.budget, self.spent)
+        return Outlook(self._request(None, 0), self.budget, self.history.spent)
 
     @property
     def warnings(self) -> list[str]:
@@ -183,7 +183,7 @@ class Search(Budgeted, name="search"):
 
     @property
     def most_steps(self) -> int:
-        runs = self.budget + bool(self.whole_probe) if self.predicts else self.budget
+        runs = self.budget + bool(self.history.whole_probe) if self.predicts else self.budget
         return 0 if self.budget_is_open else math.floor(runs * self.task.steps)
 
     @property
@@ -199,7 +199,7 @@ class Search(Budgeted, name="search"):
 
     def _best_at_full_length(self) -> Plan[Findings]:
         baseline = [*self.baseline_trials(), *self._further_seed_of_yours]
-        request = replace(self._request(None, len(baseline)), earlier=(yield Recall(self.earlier)))
+        request = replace(self._request(None, len(baseline)), earlier=self.history.finished)
         if self.keeps_shape and self.has_own_baseline and self.task.is_cut_short(1):
             (own,) = yield baseline[:1]  # its miniatures are that schedule, squeezed
             request = replace(request, kept_shape=with_peak(in_terms_of(self.task, own).policy, 1, digits=6))
@@ -215,7 +215,7 @@ class Search(Budgeted, name="search"):
 
     def _predicted(self) -> Plan[Findings]:
         """The baseline gets a miniature too, as long as the longest of the others. The probe may serve as that."""
-        task, earlier = self.task, (yield Recall(self.earlier))
+        task, earlier = self.task, self.history.finished
         in_full = [] if self.predicts else self.baseline_trials()
         yield Ahead(in_full)
         stages = Stages(replace(self._request(None, len(in_full)), earlier=earlier, predicts=True))
@@ -252,7 +252,7 @@ class Search(Budgeted, name="search"):
         if len(self.vary) == 1 or self.target is not None or self.task.may_learn_by_heart:
             return False
         made = split(self._request(None, len(self.baseline_trials())))
-        is_blind = made.finalists == 1 and not made.rungs and not self.earlier
+        is_blind = made.finalists == 1 and not made.rungs and not self.history.earlier
         return is_blind and bool(self.baseline_trials()) and has_miniatures(self.task, 1)
 
     @property
@@ -324,7 +324,7 @@ class Search(Budgeted, name="search"):
         keeps_shape = self.keeps_shape or task.takes_only_own
         return SearchRequest(
             task,
-            math.floor(runs * (task.steps + task.overhead)) - self.spent,
+            math.floor(runs * (task.steps + task.overhead)) - self.history.spent,
             self.seed,
             self.optimizer_specs if are_given else [None, *challengers(task)],
             vary=self.vary,
@@ -365,3 +365,18 @@ class Search(Budgeted, name="search"):
             notes.append(_AT_AN_EDGE.format(side=side, further=going_on(self.budget)))
         rate_error = round(search.state.model.regret(search.choice()), 4)
         return replace(findings, notes=tuple(notes), rate_error=rate_error, open_side=side)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Train(Search):
+    """Nobody will look at its recipe before that is trained, so the baseline always gets a miniature."""
+
+    name = "train"
+
+    @property
+    def goes_on_by_itself(self) -> bool:
+        return True
+
+    @property
+    def _must_measure_yours(self) -> bool:
+        return True

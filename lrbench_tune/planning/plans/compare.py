@@ -8,19 +8,19 @@ from typing import Any, Self
 from lrbench_tune.display.comparing import held_equal, order_at_own_rates
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Plan, Trial, recording
+from lrbench_tune.planning.plans.budgeted import Allowance, allowance
+from lrbench_tune.planning.plans.over_settings import OverSettings
+from lrbench_tune.planning.plans.search import Search
+from lrbench_tune.planning.plans.workflow import cost_of, full_run
 from lrbench_tune.planning.probe import own_run
 from lrbench_tune.planning.search.split import has_miniatures
 from lrbench_tune.planning.side_by_side import side_by_side
 from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, TunedSetting
-from lrbench_tune.results.profile import Ability
+from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
-from lrbench_tune.workflows.search_plan import Search
-from lrbench_tune.workflows.settings import OverSettings
-from lrbench_tune.workflows.timing import Allowance, allowance
-from lrbench_tune.workflows.workflow import cost_of, full_run
 
 RUNS_FOR_A_SETTING = 3  # one for its rate, one in full, and one more seed
 MOST_SEEDS = 10  # a difference that needs more is too small to matter
@@ -36,9 +36,10 @@ _IN_FULL_AFTER_ALL = (
 
 
 @dataclass(frozen=True, kw_only=True)
-class Compare(OverSettings, name="compare"):
+class Compare(OverSettings):
     """A prediction for each setting, starting from the first one's; then full runs, with more seeds for close calls."""
 
+    name = "compare"
     values: Mapping[str, Mapping[str, str]]
 
     def __post_init__(self) -> None:
@@ -47,7 +48,7 @@ class Compare(OverSettings, name="compare"):
             len(self.profiles),
             _LEAST_TO_PREDICT_A_SETTING if self.predicts else _LEAST_RUNS_FOR_A_SETTING,
         )
-        if self.budget < count * each and not self.is_timed:
+        if self.budget < count * each and not self.history.is_timed:
             others = "" if self.predicts else ", or add --predict"
             raise InputError(
                 f"{count} settings need a budget of at least {count * each:g} runs; got {self.budget:g}. "
@@ -57,7 +58,7 @@ class Compare(OverSettings, name="compare"):
 
     @property
     def most_steps(self) -> int:
-        lengths = [each.steps for each in self._tasks.values()]
+        lengths = [each.steps for each in self.tasks.values()]
         return 0 if self.budget_is_open or not all(lengths) else math.floor(self.budget * sum(lengths) / len(lengths))
 
     def allowed(self, seconds: float, seconds_a_run: float, workers: int) -> Allowance:
@@ -67,15 +68,14 @@ class Compare(OverSettings, name="compare"):
         return replace(self, seconds=None, predicts=True, budget=len(self.profiles))
 
     def plan(self) -> Plan[Findings]:
-        first, *others = self._tasks
+        first, *others = self.tasks
         records: list[Record] = []
-        searches = yield from recording(side_by_side({name: self._search_for(name) for name in self._tasks}), records)
-        self._check_alike()
+        searches = yield from recording(self.searches(), records)
         tuned = yield from recording(side_by_side({first: self._tuned(first, searches[first])}), records)
         near = {name: replace(searches[name], near=tuned[first].recipe) for name in others}
         tuned |= yield from recording(side_by_side({name: self._tuned(name, near[name]) for name in others}), records)
         findings = Findings(settings=tuple(tuned.values()))
-        notes = [note for search in searches.values() for note in search.notes]
+        notes = [note for search in searches.values() for note in search.history.notes]
         if not (self.predicts and all(_is_ranked_in_miniature(searches[name], tuned[name]) for name in tuned)):
             yield from self._in_full(findings, records, self.budget)
             notes += [_IN_FULL_AFTER_ALL] if self.predicts else []
@@ -93,9 +93,9 @@ class Compare(OverSettings, name="compare"):
         notes = (*comparison.findings.notes, *order_at_own_rates(comparison))
         return replace(comparison, findings=replace(comparison.findings, notes=notes))
 
-    def _search_for(self, name: str) -> Plan[Search]:
+    def _search_for(self, task: TaskProfile) -> Plan[Search]:
         """The search for one setting's rate: a prediction, or where too few miniatures would fit, one in full runs."""
-        task, share = self._tasks[name], self.budget / len(self._tasks)
+        share = self.budget / len(self.tasks)
         for_rates = share if self.predicts else min(1, share - 1) * _SHARE_OF_A_SETTING
         search = Search(
             task=task, budget=for_rates, predicts=True, baseline=self.baseline, seed=self.seed, vary=self.vary
@@ -108,7 +108,6 @@ class Compare(OverSettings, name="compare"):
             search = replace(search, task=task, budget=budget, predicts=False)
             if not task.is_known:
                 search = yield from search.with_facts()
-        self._tasks[name] = search.task
         return search.suited(None)
 
     def _tuned(self, name: str, search: Search) -> Plan[TunedSetting]:
@@ -159,7 +158,7 @@ class Compare(OverSettings, name="compare"):
         return cost_of([record], task) / (task.steps + task.overhead)
 
     def _check_alike(self) -> None:
-        metrics = {(task.metric, task.goal.mode) for task in self._tasks.values()}
+        metrics = {(task.metric, task.goal.mode) for task in self.tasks.values()}
         if len(metrics) > 1:
             names = " and ".join(sorted(repr(name) for name, _ in metrics))
             raise InputError(f"The settings are scored by different metrics, {names}. Give them all the same one.")
@@ -168,7 +167,7 @@ class Compare(OverSettings, name="compare"):
 def _is_ranked_in_miniature(search: Search, setting: TunedSetting) -> bool:
     """Not if its miniatures lack its own score, nor if what was chosen for it has been trained in full already."""
     has_score = search.task.can(Ability.SHORTEN) and not search.task.miniature_metric
-    return has_score and not (search.whole_probe and setting.keeps_own_rates)
+    return has_score and not (search.history.whole_probe and setting.keeps_own_rates)
 
 
 def compared_run(setting: TunedSetting, seed: int) -> Trial:

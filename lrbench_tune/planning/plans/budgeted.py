@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 from lrbench_tune.errors import check_number
-from lrbench_tune.planning.plan import Plan, Recall, Trial
+from lrbench_tune.planning.plan import Plan, Trial
+from lrbench_tune.planning.plans.workflow import Workflow
 from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.results.profile import ScriptProfile
-from lrbench_tune.workflows.workflow import Workflow
 
 _USABLE = 0.8  # of the time: trials differ in speed, and rounds wait for their slowest
 _WAVES_FOR_FULL_RUNS = 2  # one for miniatures and the baseline, and one for the finalists
@@ -27,8 +27,6 @@ class Allowance(NamedTuple):
 class Budgeted(Workflow):
     budget: float  # in full runs
     predicts: bool = False  # whether nothing is to be trained in full
-    is_timed: bool = False  # whether the budget has been fitted to the `seconds`
-    runs_before: float = 0  # what a finished run had cost when it was taken further
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -36,15 +34,15 @@ class Budgeted(Workflow):
 
     @property
     def budget_is_open(self) -> bool:
-        return bool(self.seconds) and not self.is_timed
+        return bool(self.seconds) and not self.history.is_timed
 
     def allowed(self, seconds: float, seconds_a_run: float, workers: int) -> Allowance:
         raise NotImplementedError
 
     def timed(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
         """A run is timed by short trials, or a script's by its probe. A budget that was given stays the most."""
-        if self.runs_before:
-            return (yield from self._timed_further(seconds_left, workers))
+        if self.history.runs_before:
+            return self._timed_further(seconds_left(), workers)
         if self.task.is_known:
             known, seconds_a_run = yield from self._after_short_trials()
         else:
@@ -52,22 +50,22 @@ class Budgeted(Workflow):
             assert isinstance(known.task, ScriptProfile)
             assert known.task.facts
             seconds_a_run = known.task.facts.seconds
-        behind_it = seconds_a_run if known.whole_probe else 0
+        behind_it = seconds_a_run if known.history.whole_probe else 0
         allowed = self.allowed(seconds_left() + behind_it, seconds_a_run, workers)
         predicts = allowed.predicts or self.predicts
-        if not (predicts or known.whole_probe):  # the baseline will show more of a script than its probe has
-            known = replace(self, spent=known.spent)
-        return replace(known, budget=min(allowed.budget, self.budget), predicts=predicts, is_timed=True)
+        if not (predicts or known.history.whole_probe):  # the baseline will show more of a script than its probe has
+            known = self.after(spent=known.history.spent)
+        return replace(known, budget=min(allowed.budget, self.budget), predicts=predicts).after(is_timed=True)
 
-    def _timed_further(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
-        """By the pace of the longest trial so far. The time is on top of what has been spent."""
-        task, records = self.task, (yield Recall(self.earlier))
+    def _timed_further(self, seconds_left: float, workers: int) -> Self:
+        """Add to the budget what the time allows, at the pace of the longest trial so far."""
+        task, records = self.task, self.history.finished
         longest = max(records, key=lambda each: each.steps_trained)
         seconds_a_run = longest.seconds * (task.steps + task.overhead) / (longest.steps_trained + task.overhead)
-        allowed = self.allowed(seconds_left(), max(seconds_a_run, 1e-3), workers)
+        allowed = self.allowed(seconds_left, max(seconds_a_run, 1e-3), workers)
         predicts = allowed.predicts and not any(each.role == "full" for each in records)
-        budget = min(self.runs_before + allowed.budget, self.budget)
-        return replace(self, budget=budget, predicts=predicts or self.predicts, is_timed=True)
+        budget = min(self.history.runs_before + allowed.budget, self.budget)
+        return replace(self, budget=budget, predicts=predicts or self.predicts).after(is_timed=True)
 
     def _after_short_trials(self) -> Plan[tuple[Self, float]]:
         task, paces = self.task, []
@@ -76,7 +74,7 @@ class Budgeted(Workflow):
         for length in lengths:
             (record,) = yield [Trial(FIX(0), length, self.seed, eval_every=length, role="partial")]
             paces.append(record.seconds / length)
-        return replace(self, spent=sum(lengths)), min(paces) * task.steps
+        return self.after(spent=sum(lengths)), min(paces) * task.steps
 
 
 def allowance(seconds: float, seconds_a_run: float, workers: int, least_runs: int) -> Allowance:

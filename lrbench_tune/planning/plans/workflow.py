@@ -1,18 +1,18 @@
-"""What the workflows have in common."""
+"""What every request has: its task and baseline, getting to know a script, and a plan."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from importlib import import_module
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeAlias, TypedDict
+from dataclasses import asdict, dataclass, field, replace
+from dataclasses import fields as dataclass_fields
+from typing import Any, ClassVar, Self
 
-from lrbench_tune.errors import InputError, check_count
+from lrbench_tune.errors import check_count
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
+from lrbench_tune.planning.plans.history import History
 from lrbench_tune.planning.probe import REACH, own_run, probe_of, profiled, unshortened
 from lrbench_tune.planning.search.request import PLAN_VERSION
-from lrbench_tune.policies import Policy, Recipe, parse_recipe
+from lrbench_tune.policies import parse_recipe
 from lrbench_tune.policies.optimizers import OptimizerSpec, parse_optimizer
 from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
@@ -20,55 +20,14 @@ from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
-from lrbench_tune.workflows.storing import DatabaseChoice
-
-if TYPE_CHECKING:
-    from torch.optim.lr_scheduler import LRScheduler
-
-Baseline: TypeAlias = "Recipe | Policy | str | LRScheduler | None"
-_WORKFLOWS: dict[str, type["Workflow"]] = {}
-
-
-class Placement(TypedDict, total=False):
-    """Where and how the trials run, and where their results go.
-
-    Attributes:
-        address: HOST:PORT of a Ray cluster, or "slurm" for the nodes of the job that this runs in. By default a
-            running Ray is used, or a private one started.
-        cpus_per_trial: By default 1, or with GPUs a GPU's share of the CPUs.
-        gpus_per_trial: Fractions share a GPU, and a script may take several. By default 1 if the cluster has GPUs.
-        autoscale: Whether the cluster adds nodes on demand, so that trials may wait. By default, detected.
-        checkpoint_seconds: How much training a fault may cost each running trial. By default 60.
-        scratch: Where scripts' trials keep their files while they run, on each node. By default, the temporary folder.
-        progress: Whether to show a progress bar on standard error. By default True.
-        verbose: Whether to let Ray's and the workers' output through.
-        db: The policy database, as a SQLite file or a PostgreSQL URL; False for none. By default the user's.
-    """
-
-    address: str | None
-    cpus_per_trial: float | None
-    gpus_per_trial: float | None
-    autoscale: bool | None
-    checkpoint_seconds: float | None
-    scratch: str | Path | None
-    progress: bool
-    verbose: bool
-    db: DatabaseChoice
-
-
-class Options(Placement, total=False):
-    """What every workflow accepts.
-
-    Attributes:
-        out: The run folder, a path or URI that is new or empty. By default a new folder under runs/.
-    """
-
-    out: str | Path | None
 
 
 @dataclass(frozen=True, kw_only=True)
 class Workflow(ABC):
-    """A request. Its fields are plain data, stored in the run folder so that the run can resume."""
+    """An immutable request. Its fields are plain data, stored in the run folder so that the run can resume.
+
+    A run takes it through `timed`, `with_facts` and `suited`, each of which returns a new one, and then follows `plan`.
+    """
 
     name: ClassVar[str]
     task: TaskProfile
@@ -76,23 +35,31 @@ class Workflow(ABC):
     target: float | None = None
     baseline: str | None = None
     optimizers: Sequence[str | None] = (None,)  # None is the task's own
-    spent: int = 0  # on getting to know the task, in steps
-    earlier: Sequence[str] = ()  # the keys of those trials, from which a search can learn
-    whole_probe: Mapping[str, Any] | None = None  # the config of a probe that went on to be the baseline
-    notes: Sequence[str] = ()
     seconds: float | None = None  # of wall time, after which it ends with what it has
     plan_version: int = PLAN_VERSION
-
-    def __init_subclass__(cls, name: str = "") -> None:
-        """A base class has no name."""
-        if name:
-            cls.name, _WORKFLOWS[name] = name, cls
+    history: History = field(default_factory=History)
 
     def __post_init__(self) -> None:
         use_plain_numbers(self)
         check_count("seed", self.seed, least=0)
         if self.target is not None:
             self.task.goal.check_target(self.target)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the request as the run folder stores it, with its history's fields among its own."""
+        fields = {each.name: getattr(self, each.name) for each in dataclass_fields(self) if each.name != "history"}
+        return fields | {"task": asdict(self.task)} | self.history.to_dict()
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any], records: Mapping[str, Record]) -> Self:
+        """Read a stored request. `records` are the run folder's trials, by their keys."""
+        fields = {name: value for name, value in data.items() if name not in History.__annotations__}
+        fields |= {"task": TaskProfile.from_dict(data["task"]), "history": History.from_dict(data, records)}
+        return cls(**fields)
+
+    def after(self, **history: Any) -> Self:
+        """Return the same request with these fields of its history replaced."""
+        return replace(self, history=replace(self.history, **history))
 
     @property
     def by(self) -> str:
@@ -148,8 +115,8 @@ class Workflow(ABC):
         (probe,) = yield [trial]
         task, notes = profiled(self.task, probe if probe.role == "full" else None, probe, self._may_go_by_loss)
         if probe.role == "full":
-            return replace(self, task=task, notes=notes, whole_probe=trial.to_config())
-        return replace(self, task=task, notes=notes, spent=cost_of([probe], task), earlier=[probe.key])
+            return replace(self, task=task).after(notes=notes, whole_probe=trial.to_config())
+        return replace(self, task=task).after(notes=notes, spent=cost_of([probe], task), earlier=[probe])
 
     def after_a_whole_run(self, may_shorten: bool = True, beside: Sequence[Trial] = ()) -> Plan[Self]:
         """If the command takes a length, a probe beside the run shows which lengths end with a score."""
@@ -161,7 +128,7 @@ class Workflow(ABC):
         task, notes = profiled(self.task, whole, next(iter(probes), None), self._may_go_by_loss)
         task = task if may_shorten else unshortened(task)
         spent = cost_of(probes if self.has_own_baseline else [*probes, whole], task)
-        return replace(self, task=task, notes=notes, spent=self.spent + spent, earlier=[each.key for each in probes])
+        return replace(self, task=task).after(notes=notes, spent=self.history.spent + spent, earlier=probes)
 
     @property
     def _may_go_by_loss(self) -> bool:
@@ -170,8 +137,8 @@ class Workflow(ABC):
 
     @property
     def _own_run(self) -> Trial:
-        if self.whole_probe:
-            return Trial.from_config(self.whole_probe)
+        if self.history.whole_probe:
+            return Trial.from_config(self.history.whole_probe)
         return own_run(self.seed, self.target if self.has_own_baseline else None)
 
     def carried_over(self, records: Sequence[Record]) -> Self:
@@ -210,25 +177,6 @@ class Workflow(ABC):
         return full_run(text, self.task, self.seed)
 
 
-def workflow_named(name: str) -> type[Workflow]:
-    """As a run folder names it. Importing a command's module defines its workflow."""
-    import_module(f"lrbench_tune.workflows.{name.replace('-', '_')}")
-    return _WORKFLOWS[name]
-
-
-def policy_text(policy: Baseline, task: TaskProfile) -> str | None:
-    """Of a recipe or a policy, or of the rates that a torch scheduler gives."""
-    if policy is None:
-        return None
-    if isinstance(policy, Recipe | Policy | str):
-        return str(parse_recipe(policy))
-    from lrbench_tune.training.optim.from_scheduler import (
-        as_baseline,
-    )  # imports torch, which a script's driver can spare
-
-    return str(as_baseline(policy, known_steps(task, "A scheduler"), task.steps_per_epoch))
-
-
 def full_run(text: str, task: TaskProfile, seed: int = 0) -> Trial:
     recipe = parse_recipe(text)
     return Trial(recipe.policy, task.steps, seed, recipe.optimizer_spec)
@@ -239,19 +187,5 @@ def cost_of(records: Iterable[Record], task: TaskProfile) -> int:
     return sum(in_terms_of(task, record).steps_trained + task.overhead for record in records)
 
 
-def known_steps(task: TaskProfile, subject: str) -> int:
-    if not task.steps:
-        raise InputError(f"{subject} needs the length of a run beforehand. Give it with --steps N.")
-    return task.steps
-
-
 def fitted(text: str, task: TaskProfile) -> str:
     return str(task.fitted(parse_recipe(text), task.steps))
-
-
-def optimizer_choices(names: Iterable[str] | str | None, task: TaskProfile) -> list[str | None]:
-    """The name of the task's own optimizer means that one, with its hyperparameters."""
-    choices = [names] if isinstance(names, str) else list(names or ())
-    if not all(isinstance(name, str) for name in choices):
-        raise InputError("optimizers takes names, such as 'adamw'. Give an optimizer of your own to the Task.")
-    return [None if name == task.optimizer else str(parse_optimizer(name)) for name in choices] or [None]
