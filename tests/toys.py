@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 import lrbench_tune as lt
+from lrbench_tune.display.remarks import remark_text
 from lrbench_tune.planning.plan import Agenda
 from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.results.profile import TaskProfile
@@ -73,6 +74,10 @@ def follow(plan, outcome_of, own_optimizer="momentum", stored=None):
         )
         agenda.add(replace(made, key=trial.key, setting=trial.setting or "", steps_trained=trial.until or trial.steps))
     return agenda
+
+
+def remarks_of(findings):
+    return [remark_text(remark, "out") for remark in findings.remarks]
 
 
 def python(*arguments, **options):

@@ -170,7 +170,7 @@ def conclude(workflow: Callable[[], Result], as_json: bool) -> None:
         Terminal().result(result)
     if not result.succeeded:
         stopped = [run for run in result.final_runs[-1:] if run.status in ("failed", "interrupted")]
-        raise typer.Exit((stopped[0].exit_status if stopped and result.workflow == "train" else 0) or 1)
+        raise typer.Exit((stopped[0].exit_status if stopped and result.is_training else 0) or 1)
 
 
 @contextmanager

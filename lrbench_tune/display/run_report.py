@@ -44,7 +44,7 @@ def report_html(result: Result) -> str:
         "report.html",
         result=result,
         task=task,
-        best=None if result.workflow == "range-test" else result.best,
+        best=None if result.is_range_test else result.best,
         drawn=drawn,
         curves=drawn and plots.curves_figure([entry.records for entry in drawn], task.goal.curve_name, result.target),
         ranges=[(found, plots.range_figure(found)) for found in result.findings.ranges],

@@ -135,10 +135,10 @@ class Terminal:
         self.table(["rate", f"{found.metric} after {found.steps:,} steps", ""], rows, wide="")
 
     def result(self, result: Result) -> None:
-        if result.workflow == "train" and not result.fresh_seeds:
+        if result.is_training and not result.fresh_seeds:
             self._training(result)
             return
-        task, is_range_test = result.task, result.workflow == "range-test"
+        task, is_range_test = result.task, result.is_range_test
         source = "by its own metric" if task.command else "on validation data"
         if task.metric == TRAINING_LOSS or (result.is_predicted and task.miniature_metric):
             source = "by its training loss"

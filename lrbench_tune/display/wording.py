@@ -94,7 +94,7 @@ def headline(result: Result) -> str:
         return verdict_text(result.findings.verdict)
     if outcome := outcome_text(result):
         return outcome
-    if result.workflow == "range-test" or not best:
+    if result.is_range_test or not best:
         return ". ".join(map(range_text, result.findings.ranges)) + "."
     ours = value_text(goal, result.by, best.metrics[result.by])
     if not (baseline and result.conclusion):

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from lrbench_tune.results.profile import TaskProfile
-
-THIS_RUN = "RUN_FOLDER"  # stands for that in a plan's notes, as a plan does not know it
+from lrbench_tune.results.remarks import (
+    Remark,
+)
 
 
 class RangePoint(NamedTuple):
@@ -127,8 +128,11 @@ class Scaling:
 
 @dataclass(frozen=True)
 class Findings:
-    """`notes` are sentences for the user, and `untried` what `vary="all"` would add. `target` is the baseline's
-    result, if the search was to match it."""
+    """What a workflow learned beside its ranking.
+
+    `remarks` are its plan's caveats and advice. `notes` has them as sentences for the user, with how a script was
+    understood. `untried` is what `vary="all"` would add, and `target` the baseline's result, if that was to be matched.
+    """
 
     ranges: tuple[LRRange, ...] = ()
     mopt: tuple[MOptAdvice, ...] = ()
@@ -141,6 +145,7 @@ class Findings:
     settings: tuple[TunedSetting, ...] = ()
     scaling: Scaling | None = None
     open_side: str | None = None  # "highest" or "lowest", if that of the rates tried did best
+    remarks: tuple[Remark, ...] = ()
 
     @property
     def tasks(self) -> dict[str, TaskProfile]:
@@ -162,4 +167,5 @@ class Findings:
             settings=tuple(map(TunedSetting.from_dict, data.get("settings", ()))),
             scaling=Scaling.from_dict(data["scaling"]) if data.get("scaling") else None,
             open_side=data.get("open_side"),
+            remarks=tuple(map(Remark.from_dict, data.get("remarks", ()))),
         )

@@ -24,14 +24,21 @@ class Ability(StrEnum):
     SHORTEN = "shorten"  # train for fewer steps than a full run
     SEED = "seed"
     BRANCH = "branch"  # pause at any step, and go on from another trial's checkpoint
-    STEER = "steer"  # have its weights read and its policy changed in mid-run
-    CHANGE_POLICY = "change policy"  # in mid-run, which is all of STEER that a script allows
+    STEER = "steer"  # have its weights read in mid-run, and kept at the end
+    CHANGE_POLICY = "change policy"  # in mid-run
     SWAP_OPTIMIZER = "swap optimizer"
     SPAN_DEVICES = "span devices"
     OWN_SCHEDULE = "own schedule"  # train without a policy
 
 
-TASK_ABILITIES = (Ability.SHORTEN, Ability.SEED, Ability.BRANCH, Ability.STEER, Ability.SWAP_OPTIMIZER)
+TASK_ABILITIES = (
+    Ability.SHORTEN,
+    Ability.SEED,
+    Ability.BRANCH,
+    Ability.STEER,
+    Ability.SWAP_OPTIMIZER,
+    Ability.CHANGE_POLICY,
+)
 FUNCTION_ABILITIES = (Ability.SHORTEN, Ability.SEED, Ability.SPAN_DEVICES)
 _NEEDS = {
     Ability.SHORTEN: "needs shorter runs, which {name} does not allow. Put {{steps}} or {{epochs}} in its command.",
@@ -161,6 +168,8 @@ class TaskProfile:
         stored = upgraded_profile(data)
         abilities = FUNCTION_ABILITIES if stored.get("own_loop") else TASK_ABILITIES  # all that format 1 says
         stored["abilities"] = tuple(map(Ability, stored.get("abilities", abilities)))
+        if Ability.STEER in stored["abilities"] and Ability.CHANGE_POLICY not in stored["abilities"]:
+            stored["abilities"] += (Ability.CHANGE_POLICY,)  # which STEER included until format 3
         stored["facts"] = stored.get("facts") and ScriptFacts.from_dict(stored["facts"])
         kind = ScriptProfile if stored.get("command") or stored.get("score") else TaskProfile
         values: dict[str, Any] = {each.name: stored[each.name] for each in fields(kind) if each.name in stored}

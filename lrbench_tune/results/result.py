@@ -55,6 +55,16 @@ class Result:
     baseline_optimizer: str | None = None  # if it is not the task's
     fresh_seeds: tuple[int, ...] = ()
 
+    @property
+    def is_range_test(self) -> bool:
+        """Whether it ranks short runs at fixed rates, none of which is a recipe to train with."""
+        return self.workflow == "range-test"
+
+    @property
+    def is_training(self) -> bool:
+        """Whether it comes from `train`, and so includes one full run with its prediction."""
+        return self.workflow == "train"
+
     @cached_property
     def ranking(self) -> list[Entry]:
         """The runs that can be compared, best first. Those that diverged or failed come last."""
@@ -62,7 +72,7 @@ class Result:
 
     def rank(self, by: str | Metric) -> list[Entry]:
         """The same entries, ordered by another metric."""
-        roles = ("range-test",) if self.workflow == "range-test" else RANKED_ROLES
+        roles = ("range-test",) if self.is_range_test else RANKED_ROLES
         records = [
             self._as_ranked(record) for record in self.records if record.role in roles and not self._is_narrow(record)
         ]
@@ -94,7 +104,7 @@ class Result:
         if prediction := self.findings.prediction:
             recipe = parse_recipe(prediction.recipe)
             wanted = (recipe.policy, recipe.optimizer_text or self.task.optimizer, self.task.steps)
-            is_trained = self.fresh_seeds or self.workflow == "train"
+            is_trained = self.fresh_seeds or self.is_training
             return next((entry for entry in self.ranking if _identity(entry) == wanted and is_trained), None)
         if self.fresh_seeds:  # they judge the winner, and do not pick another
             return _among(self.ranking, self.as_searched.best)
@@ -249,7 +259,7 @@ class Result:
         """Whether a policy trained, and met the target if there was one."""
         if self._challengers_failed:
             return False
-        if self.workflow == "train":
+        if self.is_training:
             return any(run.status == "completed" for run in self.final_runs)
         if self.target is not None:
             return any("steps_to_target" in entry.metrics for entry in self.ranking)

@@ -72,7 +72,7 @@ def chosen(result: Result) -> Result:
         logger.warning("%s", headline(result))
     elif result.fresh_seeds and not is_advisable(result):
         logger.warning("This applies a winner that did not hold. %s", headline(result))
-    if result.as_searched.recommended is None or result.workflow == "range-test":
+    if result.as_searched.recommended is None or result.is_range_test:
         raise InputError(f"The run in {result.out} has no winner. Give a policy instead, or search first.")
     return result
 

@@ -35,8 +35,7 @@ def compose(
     """
 
     def request(profile: TaskProfile) -> Workflow:
-        only_plateau = method != "branch" and profile.can(Ability.CHANGE_POLICY)
-        profile.require(Ability.CHANGE_POLICY if only_plateau else Ability.BRANCH, "compose")
+        profile.require(Ability.BRANCH if method == "branch" else Ability.CHANGE_POLICY, "compose")
         rule = (
             plateau.to_dict()
             | {"policies": [fitted(str(p), profile) if profile.steps else str(p) for p in plateau.policies]}
@@ -45,7 +44,7 @@ def compose(
         )
         return Compose(
             task=profile,
-            method="plateau" if only_plateau and method == "both" else method,
+            method="plateau" if method == "both" and not profile.can(Ability.BRANCH) else method,
             functions=list(
                 dict.fromkeys(name.upper() for name in ([functions] if isinstance(functions, str) else functions))
             ),

@@ -51,7 +51,7 @@ def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> 
 
 
 def _check(result: Result, folder: RunFolder) -> None:
-    if not result.recommended or result.workflow == "range-test":
+    if not result.recommended or result.is_range_test:
         raise InputError(f"{folder.location} has no winner to confirm. Give the folder of a search or a run.")
     if result.conclusion == "no signal" or result.keeps_yours:
         raise InputError(

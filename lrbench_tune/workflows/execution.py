@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import TypeVar
 
 from lrbench_tune.display.progress import ProgressBar
+from lrbench_tune.display.remarks import remark_text
 from lrbench_tune.display.run_report import report_html
-from lrbench_tune.display.values import nearby
 from lrbench_tune.errors import InputError, StorageError, check_number, describe, unknown
 from lrbench_tune.planning.plan import Agenda, Plan
 from lrbench_tune.planning.plans.workflow import Workflow
@@ -21,11 +21,14 @@ from lrbench_tune.planning.prefixes import sharing_prefixes
 from lrbench_tune.planning.search.race import FURTHER_SEEDS
 from lrbench_tune.policies import parse_recipe
 from lrbench_tune.results import folder as files
-from lrbench_tune.results.findings import THIS_RUN, Findings
+from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.remarks import (
+    Caveat,
+)
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_hindsight, in_terms_of
 from lrbench_tune.tuning.experiment import run_experiment
@@ -39,7 +42,6 @@ from lrbench_tune.workflows.storing import DatabaseChoice, open_database
 T = TypeVar("T")
 _CHECKPOINT_SECONDS = 60
 _SECONDS_TO_END = 20  # for stopping the trials and Ray, and writing the report
-_OUT_OF_TIME = "The time ran out. Trials that had not ended by then are left out."
 _MOST_NOTES = 15
 
 logger = logging.getLogger("lrbench_tune")
@@ -87,7 +89,7 @@ def tidy(result: Result, folder: RunFolder) -> None:
     """Remove what only an unfinished run needs. The task stays if `confirm` could use it."""
     for name in (files.WEIGHTS, files.SNAPSHOTS, files.CHECKPOINTS):
         folder.remove(name)
-    if not result.recommended or result.workflow == "range-test":
+    if not result.recommended or result.is_range_test:
         folder.remove(files.TASK)
 
 
@@ -156,13 +158,13 @@ class _Execution:
         workflow = self._workflow
         if not agenda.finished and (workflow.budget_is_open or not workflow.has_facts):
             raise self._out_of_time()
-        dropped = agenda.give_up(_OUT_OF_TIME)
+        dropped = agenda.give_up("The time ran out.")
         earlier = [r for key, r in agenda.stored.items() if key not in agenda.records]
         records = tuple(record for record in (*earlier, *agenda.records.values()) if record.key not in dropped)
         findings = agenda.outcome
-        result = self._result(
-            records, replace(findings, notes=(*findings.notes, _OUT_OF_TIME)) if dropped else findings
-        )
+        if dropped:
+            findings = replace(findings, remarks=(*findings.remarks, Caveat("out of time")))
+        result = self._result(records, findings)
         if dropped and not result.recommended and result.target is None:
             raise self._out_of_time()
         return result
@@ -193,7 +195,7 @@ class _Execution:
             self._workflow = self._workflow.suited(open_database(self._db))
             save_request(self._workflow, self._folder)
         for warning in self._workflow.warnings:
-            bar.say(warning)
+            bar.say(remark_text(warning, self._folder.location))
         plan, bar.total_steps = self._workflow.plan(), self._workflow.most_steps
         return (yield from sharing_prefixes(plan) if self._workflow.task.can(Ability.BRANCH) else plan)
 
@@ -204,14 +206,14 @@ class _Execution:
         baseline = parse_recipe(workflow.baseline) if workflow.baseline else None
         own = [record for record in records if record.observed and record.role == "full"]
         notes = [*dict.fromkeys(note for record in (*own, *records) for note in record.notes)][:_MOST_NOTES]
-        advice = [note.replace(THIS_RUN, shlex.quote(nearby(self._folder.location))) for note in findings.notes]
+        advice = [remark_text(remark, self._folder.location) for remark in findings.remarks]
         return workflow.result(
             workflow=workflow.name,
             task=task,
             by=workflow.by,
             out=self._folder.location,
             records=records,
-            findings=replace(findings, notes=(*notes, *workflow.history.notes, *hindsight, *advice)),
+            findings=replace(findings, notes=(*notes, *workflow.history.notes, *hindsight, *findings.notes, *advice)),
             target=workflow.target if findings.target is None else findings.target,
             baseline_policy=baseline.policy if baseline else next((record.policy for record in own), None),
             baseline_optimizer=baseline.optimizer_text if baseline else None,

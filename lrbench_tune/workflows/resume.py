@@ -48,8 +48,8 @@ def resume(
     result = load_result(out) if folder.exists(files.RESULT) else None
     is_further = bool(budget or seconds)
     # Another winner would void a confirmation, or a training that has begun.
-    if result and not is_further and (result.fresh_seeds or not result.failures or result.workflow == "train"):
-        if result.workflow != "train":  # whose full run may have left a checkpoint
+    if result and not is_further and (result.fresh_seeds or not result.failures or result.is_training):
+        if not result.is_training:  # whose full run may have left a checkpoint
             tidy(result, folder)
     else:
         workflow = _workflow_in(folder, request, budget, seconds)
@@ -57,7 +57,7 @@ def resume(
             check_shared(folder)
             save_request(workflow, folder)
             result = finish(workflow, folder, placement, database)
-    if result.workflow == "train" and not result.fresh_seeds:
+    if result.is_training and not result.fresh_seeds:
         result = train_in_full(result, request["arguments"]["seed"], placement)
     store(result, request["id"], database)
     return result

@@ -3,9 +3,10 @@
 from dataclasses import replace
 
 import pytest
-from toys import PROFILE
+from toys import PROFILE, remarks_of
 
 import lrbench_tune as lt
+from lrbench_tune.display.remarks import remark_text
 from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.plan import Agenda
 from lrbench_tune.planning.plans.search import Search
@@ -129,12 +130,13 @@ def test_where_nothing_can_score_a_miniature_there_is_no_signal_and_nothing_more
     search = after_a_probe(lambda update, made: False, has_loss=True, loss_problem="it is a GAN")
     findings = followed(search.after(earlier=()).plan(), lambda trial: pytest.fail(f"{trial} was asked for"))
     assert (findings.prediction.recipe, findings.prediction.has_signal) == ("OWN(x=1)", False)
-    assert "it is a GAN" in findings.notes[0]
+    assert "it is a GAN" in remarks_of(findings)[0]
 
 
 def test_a_slow_start_is_warned_of_before_the_miniatures_with_what_would_serve_better():
     assert after_a_probe(lambda update, made: False, has_loss=True).warnings == []
-    (warning,) = after_a_probe(lambda update, made: False, has_loss=True, overhead=2000).warnings
+    (remark,) = after_a_probe(lambda update, made: False, has_loss=True, overhead=2000).warnings
+    warning = remark_text(remark, "out")
     assert "takes 50% of a run" in warning
     assert "over the budget of 1. --budget 3, without --predict, would serve better" in warning
 

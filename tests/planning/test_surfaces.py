@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from surfaces import RECORDED, Recorded, bowl, recipe_of
-from toys import PROFILE, follow
+from toys import PROFILE, follow, remarks_of
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plan import Agenda, Trial
@@ -56,7 +56,7 @@ def test_finalists_keep_a_factor_of_two_from_a_cliff_that_was_seen(cliff):
 @pytest.mark.parametrize(("best", "says_so"), [(0.001, False), (1, True)])
 def test_a_search_says_when_its_highest_rate_did_best(best, says_so):
     task = replace(TASK, own_rate=0.001, overhead=5 * TASK.steps)  # too slow to start for miniatures
-    notes = follow(Search(task=task, budget=4).plan(), bowl(best=best), task.optimizer).outcome.notes
+    notes = remarks_of(follow(Search(task=task, budget=4).plan(), bowl(best=best), task.optimizer).outcome)
     assert any("highest did best" in note for note in notes) == says_so
 
 
@@ -104,7 +104,7 @@ def test_every_optimizer_is_either_searched_or_named_as_left_out(steps, budget):
     task = replace(TASK, optimizer="adamw", steps=steps)
     search = follow(Search(task=task, budget=budget, vary=LEVERS).plan(), bowl(), task.optimizer)
     tried = {recipe_of(record, "adamw")[0] for record in search.records.values()}
-    named = " ".join(note for note in search.outcome.notes if "for want of budget" in note)
+    named = " ".join(note for note in remarks_of(search.outcome) if "for want of budget" in note)
     titles = {"adamw": "AdamW", "muon": "Muon", "adamw-schedule-free": "Schedule-Free"}
     assert {name for name, title in titles.items() if title in named} == titles.keys() - tried
 

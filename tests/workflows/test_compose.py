@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import pytest
 import torch
-from toys import PROFILE, follow, same_weights, toy_task, train
+from toys import PROFILE, follow, remarks_of, same_weights, toy_task, train
 
 import lrbench_tune as lt
 from lrbench_tune.planning.plans.compose import Compose
@@ -43,7 +43,7 @@ def test_a_tie_between_branches_goes_to_the_higher_rate(cost_of_a_high_rate, cho
         return {"accuracy": 0.9 - (abs(rate - 0.03) if trial.role == "range-test" else cost_of_a_high_rate * rate)}
 
     workflow = Compose(task=replace(PROFILE, validation_size=6000), method="branch", functions=["FIX"], stages=2)
-    assert follow(workflow.plan(), outcome).outcome.notes[0].startswith(f"By branching: 0-450: FIX(k={chosen})")
+    assert remarks_of(follow(workflow.plan(), outcome).outcome)[0].startswith(f"By branching: 0-450: FIX(k={chosen})")
 
 
 def test_a_slow_start_changes_nothing_that_is_composed():

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from script_tools import DESCENT, followed, script_of
 from surfaces import bowl
-from toys import PROFILE, follow, toy_task
+from toys import PROFILE, follow, remarks_of, toy_task
 
 import lrbench_tune as lt
 from lrbench_tune.display.terminal import Terminal
@@ -63,7 +63,7 @@ def test_muon_may_have_a_far_higher_peak_than_the_tasks_own():
 def test_a_run_too_short_for_it_still_gets_an_answer_and_a_better_budget():
     result = predicted(bowl(), steps=90)
     assert result.recommended
-    assert "--budget 3" in " ".join(result.findings.notes)
+    assert "--budget 3" in " ".join(remarks_of(result.findings))
 
 
 @pytest.mark.slow

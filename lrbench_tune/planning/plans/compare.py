@@ -19,6 +19,11 @@ from lrbench_tune.results.comparison import Comparison
 from lrbench_tune.results.findings import Findings, TunedSetting
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.remarks import (
+    Caveat,
+    Remark,
+    RoughRates,
+)
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 
@@ -29,10 +34,6 @@ _MOST_FOR_A_RATE = 5.9  # runs; from 6 on, a search would spend one on its basel
 _SHARE_OF_A_SETTING = 0.9  # of its run for miniatures; the rest may add up to a further seed for a close call
 _ROUGH_RATE_ERROR = 0.15  # in log score: above it, the user is told that a setting's rate is poorly known
 _FAR_BEHIND = 0.25  # of the leader's score: further seeds of such a setting would hardly change the order
-_IN_FULL_AFTER_ALL = (
-    "Not every setting gives its score within a miniature's reach, and their training losses cannot be compared. So "
-    "each was trained in full once."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,22 +76,20 @@ class Compare(OverSettings):
         near = {name: replace(searches[name], near=tuned[first].recipe) for name in others}
         tuned |= yield from recording(side_by_side({name: self._tuned(name, near[name]) for name in others}), records)
         findings = Findings(settings=tuple(tuned.values()))
-        notes = [note for search in searches.values() for note in search.history.notes]
+        remarks: list[Remark] = []
         if not (self.predicts and all(_is_ranked_in_miniature(searches[name], tuned[name]) for name in tuned)):
             yield from self._in_full(findings, records, self.budget)
-            notes += [_IN_FULL_AFTER_ALL] if self.predicts else []
-        rough = [each.name for each in findings.settings if each.rate_error > _ROUGH_RATE_ERROR]
-        if rough:
-            notes.append(
-                f"The best rate is only roughly known for {', '.join(rough)}. A larger budget would settle it."
-            )
-        return replace(findings, notes=(*dict.fromkeys(notes), held_equal(findings.settings)))
+            remarks += [Caveat("in full after all")] if self.predicts else []
+        if rough := tuple(each.name for each in findings.settings if each.rate_error > _ROUGH_RATE_ERROR):
+            remarks.append(RoughRates(rough))
+        notes = dict.fromkeys(note for search in searches.values() for note in search.history.notes)
+        return replace(findings, notes=tuple(notes), remarks=tuple(remarks))
 
     def result(self, **fields: Any) -> Result:
         comparison = replace(Comparison(**fields), task=self.task_of(None), baseline_policy=None)
         records = tuple(in_terms_of(self.task_of(record.setting), record) for record in comparison.records)
         comparison = replace(comparison, records=records)
-        notes = (*comparison.findings.notes, *order_at_own_rates(comparison))
+        notes = (*comparison.findings.notes, held_equal(comparison.findings.settings), *order_at_own_rates(comparison))
         return replace(comparison, findings=replace(comparison.findings, notes=notes))
 
     def _search_for(self, task: TaskProfile) -> Plan[Search]:

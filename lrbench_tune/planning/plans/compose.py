@@ -14,6 +14,9 @@ from lrbench_tune.planning.rate_range import find_range
 from lrbench_tune.policies import Plateau
 from lrbench_tune.policies.sampling import FAMILIES, functions_in
 from lrbench_tune.results.findings import Findings
+from lrbench_tune.results.remarks import (
+    Composed,
+)
 
 METHODS = ("plateau", "branch", "both")
 _RUNS_FOR_THE_RANGE = 0.7  # usually
@@ -56,8 +59,6 @@ class Compose(Workflow):
         yield Ahead(on_plateau)
         branched = (yield from composer.branch(found.best)) if found and self.method != "plateau" else None
         records = yield [*on_plateau, *baseline]
-        notes = [f"By branching: {branched}"] if branched else []
-        notes += [
-            f"By Change-LR-On-Plateau: {record.policy}" for record in records[: len(on_plateau)] if record.trained
-        ]
-        return Findings(ranges=(found,) if found else (), notes=tuple(notes))
+        built = [Composed("branch", str(branched))] if branched else []
+        built += [Composed("plateau", str(record.policy)) for record in records[: len(on_plateau)] if record.trained]
+        return Findings(ranges=(found,) if found else (), remarks=tuple(built))

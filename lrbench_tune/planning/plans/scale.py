@@ -17,6 +17,10 @@ from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.results.findings import Findings, Prediction, Scaling, Width
 from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.remarks import (
+    OpenWidth,
+    Remark,
+)
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 
@@ -52,7 +56,7 @@ class Scale(OverSettings):
     def plan(self) -> Plan[Findings]:
         searches = yield from self.searches()
         measured: list[Width] = []
-        notes: list[str] = []
+        remarks: list[Remark] = []
         for width, cost in zip(self.widths, self.costs, strict=False):
             records: list[Record] = []
             name = setting_of(width)
@@ -60,10 +64,10 @@ class Scale(OverSettings):
             plan = side_by_side({name: replace(searches[name], near=str(near) if near else None).plan()})
             (findings,) = (yield from recording(plan, records)).values()
             measured.append(self._measured(width, cost, findings, records))
-            notes += [f"At width {width}, the {findings.open_side} rate tried did best."] if findings.open_side else []
+            remarks += [OpenWidth(width, findings.open_side)] if findings.open_side else []
         prediction, slope = self._predicted(measured)
         return Findings(
-            notes=tuple(notes), prediction=prediction, scaling=Scaling(tuple(measured), self.widths[-1], slope)
+            remarks=tuple(remarks), prediction=prediction, scaling=Scaling(tuple(measured), self.widths[-1], slope)
         )
 
     def result(self, **fields: Any) -> Result:

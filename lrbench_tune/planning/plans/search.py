@@ -1,7 +1,7 @@
 """What a search trains: the baseline, and the stages of planning/search/ or a race."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -9,7 +9,7 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.planning.judging import score
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
 from lrbench_tune.planning.plans.budgeted import Allowance, Budgeted, allowance
-from lrbench_tune.planning.plans.outlook import LEAST_TRIALS, Outlook, going_on, why_no_miniatures
+from lrbench_tune.planning.plans.outlook import LEAST_TRIALS, Outlook, next_budget, why_no_miniatures
 from lrbench_tune.planning.plans.stored import stored_policies
 from lrbench_tune.planning.plans.workflow import cost_of
 from lrbench_tune.planning.probe import REACH, own_run, with_score_of
@@ -19,6 +19,7 @@ from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.request import Limits, SearchRequest
 from lrbench_tune.planning.search.split import has_miniatures, split
 from lrbench_tune.planning.search.stages import Stages
+from lrbench_tune.planning.search.state import SearchState
 from lrbench_tune.policies import Recipe, parse_policy, parse_recipe
 from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.own import OWN
@@ -27,30 +28,17 @@ from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings, Prediction
 from lrbench_tune.results.profile import Ability, ScriptProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.remarks import (
+    Caveat,
+    MoreToFind,
+    Remark,
+)
 from lrbench_tune.results.scoring import in_terms_of
 
 USUAL_BUDGET, MOST_RUNS = 6, 10_000
 _STORED_POLICIES = 2
 _LEAST_FOR_SHORT_RUNS, _LEAST_FOR_A_SECOND_SEED = 3, 6
 _BASELINE_EVALUATIONS = 40
-_AT_AN_EDGE = "Of the rates searched, the {side} did best. To look beyond it: {further}"
-_UNAFFORDED = "Left out for want of budget: {optimizers}. To search more: {further}"
-_ONE_TRY = "This budget tries a single rate beside yours. To try more: {further}"
-_WARY = (
-    "The script goes over its data many times, and may overfit, which no miniature can show. So the prediction keeps "
-    "its optimizer, and a low peak. Full runs may find more: {further}"
-)
-_CUT_SHORT = (
-    "Its own schedule was not seen whole, so each miniature is only the beginning of a run. That favours low rates."
-)
-_ONLY_FULL_RUNS = (
-    "Every trial was a full run, so few rates were tried. Short trials need a budget of 3, and a script that trains in "
-    "one phase, or that takes its length by {steps} or {epochs}."
-)
-_BY_LOSS = (
-    "No score of the script's own came within a miniature's reach, so miniatures are scored by their training loss, "
-    "which cannot show overfitting."
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -158,7 +146,7 @@ class Search(Budgeted):
         return Outlook(self._request(None, 0), self.budget, self.history.spent)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Remark]:
         return self.outlook.warnings if self.predicts else []
 
     @property
@@ -211,7 +199,8 @@ class Search(Budgeted):
         if self.seconds and not (has_finished and all(record.status != "failed" for record in records[:1])):
             return replace(self._findings(stages, records), prediction=prediction_of(stages.state, self.baseline))
         has_only_one = stages.split.finalists == 1 and not stages.split.rungs and self.task.can(Ability.SHORTEN)
-        return self._findings(stages, records, [_ONE_TRY.format(further=going_on(self.budget))] if has_only_one else [])
+        advice = [MoreToFind("one rate", next_budget(self.budget))] if has_only_one else []
+        return self._findings(stages, records, advice)
 
     def _predicted(self) -> Plan[Findings]:
         """The baseline gets a miniature too, as long as the longest of the others. The probe may serve as that."""
@@ -221,7 +210,7 @@ class Search(Budgeted):
         stages = Stages(replace(self._request(None, len(in_full)), earlier=earlier, predicts=True))
         if not stages.split.rungs:
             nothing = Prediction("", 0, 0, length=0, measured="", baseline=self.baseline, has_signal=False)
-            return Findings(notes=(why_no_miniatures(task),), prediction=self._keeping_yours(nothing))
+            return Findings(remarks=(why_no_miniatures(task),), prediction=self._keeping_yours(nothing))
         length, budget = stages.split.rungs[-1].length, stages.state.budget
         own = (in_terms_of(task, record) for record in earlier if record.observed and self.has_own_baseline)
         probed = [each for record in own if (each := record.up_to(length)) and task.miniature_goal.name in each.metrics]
@@ -342,29 +331,35 @@ class Search(Budgeted):
         )
 
     def _findings(
-        self, search: Stages | Race, yours: Sequence[Record] = (), remarks: Sequence[str] = (), is_decided: bool = True
+        self,
+        search: Stages | Race,
+        yours: Sequence[Record] = (),
+        advice: Sequence[Remark] = (),
+        is_decided: bool = True,
     ) -> Findings:
-        notes = [] if self.task.can(Ability.SHORTEN) else [_ONLY_FULL_RUNS]
-        if self.task.miniature_metric and any(length < self.task.steps for length in search.state.scores.lengths):
-            notes.append(_BY_LOSS)
-        if self.keeps_shape and isinstance(search.state.request.kept_shape, OWN) and self.task.is_cut_short(1):
-            notes.append(_CUT_SHORT)
-        if self._is_wary and is_decided:
-            notes.append(_WARY.format(further=going_on(self.budget)))
-        notes += left_out(self.task, self.vary)
-        if unafforded := search.state.untried_kinds():
-            titles = ", ".join(kind.title or kind.name for kind in unafforded)
-            notes.append(_UNAFFORDED.format(optimizers=titles, further=going_on(self.budget)))
-        notes += remarks
-        findings = Findings(notes=tuple(notes), untried=untried(self.task, self.vary))
+        remarks = [*self._caveats(search.state, is_decided), *advice]
+        findings = Findings(remarks=tuple(remarks), untried=untried(self.task, self.vary))
         if isinstance(search, Race):
             return findings
-        yours = [in_terms_of(self.task, record) for record in yours if record.trained]
-        side = search.open_side([record.policy.peak for record in yours])
+        side = search.open_side([in_terms_of(self.task, record).policy.peak for record in yours if record.trained])
         if side and is_decided and not self.limits:
-            notes.append(_AT_AN_EDGE.format(side=side, further=going_on(self.budget)))
+            remarks.append(MoreToFind(side, next_budget(self.budget)))
         rate_error = round(search.state.model.regret(search.choice()), 4)
-        return replace(findings, notes=tuple(notes), rate_error=rate_error, open_side=side)
+        return replace(findings, remarks=tuple(remarks), rate_error=rate_error, open_side=side)
+
+    def _caveats(self, state: SearchState, is_decided: bool) -> Iterator[Remark]:
+        task, further = self.task, next_budget(self.budget)
+        if not task.can(Ability.SHORTEN):
+            yield Caveat("only full runs")
+        if task.miniature_metric and any(length < task.steps for length in state.scores.lengths):
+            yield Caveat("by training loss")
+        if self.keeps_shape and isinstance(state.request.kept_shape, OWN) and task.is_cut_short(1):
+            yield Caveat("cut short")
+        if self._is_wary and is_decided:
+            yield MoreToFind("overfitting", further)
+        yield from left_out(task, self.vary)
+        if unafforded := state.untried_kinds():
+            yield MoreToFind("optimizers", further, tuple(kind.title or kind.name for kind in unafforded))
 
 
 @dataclass(frozen=True, kw_only=True)

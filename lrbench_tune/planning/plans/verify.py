@@ -99,8 +99,8 @@ class Verify(Workflow):
 
     @property
     def _stops_at_target(self) -> bool:
-        """A Task's run goes on, for M-opt's advice and for its weights."""
-        return self.task.can(Ability.CHANGE_POLICY) and not self.compare
+        """Not a run whose weights can be read: it goes on, for M-opt's advice and to leave those weights."""
+        return self.task.can(Ability.CHANGE_POLICY) and not self.task.can(Ability.STEER) and not self.compare
 
     def _best(self, records: Sequence[Record]) -> Record | None:
         return max(

@@ -18,6 +18,9 @@ from lrbench_tune.results.database import Database
 from lrbench_tune.results.findings import Findings
 from lrbench_tune.results.profile import Ability, ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.remarks import (
+    Remark,
+)
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 
@@ -159,7 +162,7 @@ class Workflow(ABC):
         return replace(self, seconds=None)
 
     @property
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Remark]:
         """What the user should hear before its plan begins."""
         return []
 

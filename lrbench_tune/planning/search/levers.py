@@ -5,6 +5,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from lrbench_tune.errors import InputError, unknown
 from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerSpec
 from lrbench_tune.results.profile import Ability, TaskProfile
+from lrbench_tune.results.remarks import (
+    LeftOut,
+)
 
 LEVERS = ("schedule", "weight_decay", "optimizer")  # what "all" stands for
 _ON_REQUEST = ("embeddings",)
@@ -45,17 +48,17 @@ def untried(task: TaskProfile, vary: Sequence[str]) -> tuple[str, ...]:
     return tuple(things)
 
 
-def left_out(task: TaskProfile, vary: Sequence[str]) -> Iterator[str]:
-    """Sentences on what was asked for, and could not be tried."""
+def left_out(task: TaskProfile, vary: Sequence[str]) -> Iterator[LeftOut]:
+    """Yield what was asked for, and could not be tried."""
     if "embeddings" in vary and not task.has_embeddings:
-        yield "Left out: the embeddings' rate, as the model trains none that is not tied to its output."
+        yield LeftOut("no embeddings")
     elif "embeddings" in vary and "optimizer" not in vary and task.optimizer != "muon":
-        yield "Left out: the embeddings' rate, which is searched under Muon. Vary the optimizer too."
+        yield LeftOut("needs muon")
     if "optimizer" in vary:
-        if missing := [kind.title for kind in _CHALLENGERS if kind.name not in (*task.takes, task.optimizer)]:
-            yield f"Left out: {', '.join(missing)}, which cannot be put into this script faithfully from outside."
+        if missing := tuple(kind.title for kind in _CHALLENGERS if kind.name not in (*task.takes, task.optimizer)):
+            yield LeftOut("not from outside", missing)
         for kind in _CHALLENGERS:
             if kind.needs_hidden_matrices and kind.name in task.takes and not task.has_hidden_matrices:
-                yield f"Left out: {kind.title}, as the model trains no matrix between its first layer and its last."
+                yield LeftOut("no hidden matrix", (kind.title,))
     elif "weight_decay" in vary and not task.optimizer_kind.decay_gain:
-        yield f"Left out: weight decay, which has no timescale under {task.optimizer}. Vary the optimizer too."
+        yield LeftOut("no timescale", (task.optimizer,))

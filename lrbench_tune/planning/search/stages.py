@@ -7,6 +7,7 @@ schedule squeezed into fewer steps: in mid-run, the eventual winner is still at 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Literal
 
 from lrbench_tune.planning.plan import Ahead, Plan, Trial
 from lrbench_tune.planning.search.request import SearchRequest
@@ -51,8 +52,8 @@ class Stages:
         done = {candidate: record for candidate, record in self._scores.at(self._full).items() if record.trained}
         return min(done, key=lambda each: self._scores.of(done[each]), default=None) or self.state.favourite(self._full)
 
-    def open_side(self, own_rates: Sequence[float] = ()) -> str | None:
-        """ "highest" or "lowest", if no worse rate has been seen on that side of the best, at any length."""
+    def open_side(self, own_rates: Sequence[float] = ()) -> Literal["highest", "lowest"] | None:
+        """Return the side of the best rate on which no worse one has been seen, at any length."""
         optimizer, sides = self.choice().optimizer, {"highest", "lowest"}
         tried = {each: score for each, score in self._scores.ended().items() if each.optimizer == optimizer}
         if len({each.rate for each in tried}) < 2:
