@@ -25,7 +25,7 @@ lint: install
 
 test: lint
 	$(BIN)/python -m compileall -q lrbench_tune search_spaces trainables  # the tests start hundreds of processes
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow"
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow" --durations 10
 
 test-slow: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow
+	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow --durations 15

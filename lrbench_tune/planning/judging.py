@@ -18,7 +18,7 @@ def score(record: Record, metric: Metric) -> tuple[float, float]:
 
 
 def highest(scores: Mapping[K, tuple[float, float]]) -> K:
-    """Of equals the middle one, so that a flat metric leads to no extreme. The first if none trained."""
+    """Return the best key, or the first if none trained. Of equals it is the middle one, to avoid an extreme."""
     top = max(scores.values())
     equals = [key for key in scores if scores[key] == top]
     return equals[0 if -math.inf in top else len(equals) // 2]

@@ -25,7 +25,7 @@ class _Fork(NamedTuple):
 
 
 def sharing_prefixes(plan: Plan[T]) -> Plan[T]:
-    """The same plan, with the common beginnings in each of its batches trained once."""
+    """Follow the plan, with the common beginnings in each of its batches trained once."""
     asked: set[str] = set()
     reply: Any = None
     while True:

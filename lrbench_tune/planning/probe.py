@@ -28,12 +28,12 @@ class Profiled(NamedTuple):
 
 
 def own_run(seed: int, target: float | None = None) -> Trial:
-    """A full run under the script's own schedule, which its record then holds as the policy."""
+    """Return a full run under the script's own schedule, which its record then holds as the policy."""
     return Trial(FIX(0), seed=seed, target=target, own_schedule=True)
 
 
 def probe_of(task: ScriptProfile, seed: int, reach: float = REACH, seconds: float | None = None) -> Trial:
-    """The beginning of such a run, or a short one if a placeholder can ask for that.
+    """Return the beginning of the script's own run, or a short run if a placeholder can ask for that.
 
     It is ended once it has shown its length and where it evaluates, or after the share `reach` of a run, or after
     `seconds` of training. If nothing shows its length, it goes on to its end, and its record is a full run's.
@@ -52,7 +52,7 @@ def patience(length: RunLength) -> float:
 
 
 def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, may_use_loss: bool = True) -> Profiled:
-    """What plans need to know of a script, from a `whole` run, a `probe`, or both."""
+    """Return what plans need to know of a script, from a `whole` run, a `probe`, or both."""
     record = whole or probe
     assert record
     facts, short = _facts(record), probe if probe and probe.role == "probe" and _facts(probe).is_whole_run else None
@@ -80,7 +80,7 @@ def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, m
 
 
 def with_score_of(task: ScriptProfile, whole: Record) -> ScriptProfile:
-    """For a script whose probe ended before its first score."""
+    """Add a whole run's score to the profile of a script whose probe ended before its first score."""
     score = _facts(whole).score
     assert task.facts
     task = replace(task, facts=replace(task.facts, score=score, is_whole_run=True))
@@ -90,7 +90,7 @@ def with_score_of(task: ScriptProfile, whole: Record) -> ScriptProfile:
 
 
 def unshortened(task: ScriptProfile) -> ScriptProfile:
-    """For trials that are all full runs."""
+    """Return the profile for a search whose trials are all full runs."""
     abilities = tuple(each for each in task.abilities if each != Ability.SHORTEN)
     return replace(task, overhead=0, lengths=(), miniature_metric=None, abilities=abilities)
 
@@ -171,7 +171,7 @@ def _scaled_up(task: ScriptProfile, short: Record) -> int:
 
 
 def _by_placeholder(task: ScriptProfile, short: Record, whole: Record | None) -> ScriptProfile:
-    """With the least difference between lengths that end with a fresh score."""
+    """Set the profile's `stride`: the least difference between lengths that end with a fresh score."""
     assert task.facts
     score, rounds = _facts(short).score, _facts(short).layout.rounds
     printed, epoch = score.latest if score else (), task.steps_per_epoch or 1
@@ -210,7 +210,7 @@ def _evaluations_to_come(score: ScoreFacts, probed: int, rounds: int) -> range:
 
 
 def _ended_anywhere(task: ScriptProfile, probed: float) -> ScriptProfile:
-    """At one of a few lengths, so that the probe can serve as the baseline's miniature."""
+    """Score miniatures by training loss, at a few lengths for which the probe can serve as the baseline's."""
     longer = [
         round(probed * _LENGTHS_APART**power) for power in range(1, math.ceil(math.log(task.steps, _LENGTHS_APART)))
     ]
@@ -219,6 +219,6 @@ def _ended_anywhere(task: ScriptProfile, probed: float) -> ScriptProfile:
 
 
 def lengths_up_to(steps: float) -> list[int]:
-    """Those at which a probe of so many steps keeps its training loss, in rising order."""
+    """Return the lengths at which a probe of so many steps keeps its training loss, in rising order."""
     powers = range(1 + math.floor(math.log(max(1, steps), _LENGTHS_APART)))
     return sorted({max(1, round(steps / _LENGTHS_APART**power)) for power in powers})

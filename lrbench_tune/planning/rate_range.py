@@ -29,7 +29,7 @@ def find_range(
     rates: list[float] | None = None,
     factor: float = _GRID_FACTOR,
 ) -> Plan[LRRange | None]:
-    """None if no rate trained."""
+    """Train fixed rates for so many steps, and return their good interval, or None if no rate trained."""
     kind = optimizer.kind if optimizer else task.optimizer_kind
     goal, scored_by = (task.miniature_goal, task.miniature_metric) if steps < task.steps else (task.goal, None)
 

@@ -26,7 +26,7 @@ class Line(NamedTuple):
 
 
 def line_through(peaks: Mapping[int, float], target: int) -> Line:
-    """`peaks` are the best ones found, by width."""
+    """Fit the best `peaks`, by width, to a power law whose prior is 1/width, and evaluate it at the `target`."""
     xs, ys = [math.log2(width) for width in peaks], [math.log2(peak) for peak in peaks.values()]
     mean_x, mean_y = statistics.fmean(xs), statistics.fmean(ys)
     precision = _SLOPE_SPREAD**-2 + sum((x - mean_x) ** 2 for x in xs) / _OCTAVES_OFF**2
@@ -38,7 +38,7 @@ def line_through(peaks: Mapping[int, float], target: int) -> Line:
 
 
 def at_peak(recipe: Recipe, peak: float) -> Recipe:
-    """The weight decay keeps its timescale, so it rises as the rate falls."""
+    """Return the recipe with another peak. The weight decay keeps its timescale, so it rises as the rate falls."""
     policy = with_peak(recipe.policy, peak, digits=2)
     decay = recipe.weight_decay and float(f"{recipe.weight_decay * recipe.policy.peak / policy.peak:.2g}")
     return replace(recipe, policy=policy, weight_decay=decay)

@@ -8,7 +8,7 @@ from lrbench_tune.planning.plan import Ahead, Plan, T, Trial
 
 
 def side_by_side(plans: Mapping[str, Plan[T]]) -> Plan[dict[str, T]]:
-    """Their batches are trained together, and each trial is marked with its setting."""
+    """Follow all the plans at once: their batches are trained together, each trial marked with its setting."""
     outcomes: dict[str, T] = {}
     replies: dict[str, Any] = dict.fromkeys(plans)
     while replies:

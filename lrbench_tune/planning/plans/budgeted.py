@@ -40,7 +40,7 @@ class Budgeted(Workflow):
         raise NotImplementedError
 
     def timed(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
-        """A run is timed by short trials, or a script's by its probe. A budget that was given stays the most."""
+        """Time a run, by short trials or a script's probe, and fit the budget to it. A given budget stays the most."""
         if self.history.runs_before:
             return self._timed_further(seconds_left(), workers)
         if self.task.is_known:
@@ -78,7 +78,7 @@ class Budgeted(Workflow):
 
 
 def allowance(seconds: float, seconds_a_run: float, workers: int, least_runs: int) -> Allowance:
-    """`least_runs` is the smallest budget with full runs. With less time than that needs, it can only predict."""
+    """Turn wall time into a budget. With less time than `least_runs` full runs need, it is one for a prediction."""
     waves = _USABLE * seconds / seconds_a_run
     runs = math.floor(waves) * workers if workers > 1 else waves
     if waves >= _WAVES_FOR_FULL_RUNS and runs >= least_runs + 1:

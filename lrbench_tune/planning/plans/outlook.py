@@ -19,7 +19,7 @@ _MOST_TO_PREDICT = 2  # runs
 
 
 class Outlook:
-    """For a prediction with this `budget` in runs, of which the `request` has what is left after `spent` steps."""
+    """A prediction's expected cost. Of its `budget` in runs, the `request` has what is left after `spent` steps."""
 
     def __init__(self, request: SearchRequest, budget: float, spent: int) -> None:
         self._task, self._budget, self._spent = request.task, budget, spent

@@ -81,7 +81,7 @@ class Search(Budgeted):
         return replace(request, stored=[stored_policies(self.task, database, _STORED_POLICIES, request.optimizers[0])])
 
     def carried_over(self, records: Sequence[Record]) -> Self:
-        """They count against the budget, and the search goes on from what they show."""
+        """Charge an older release's trials to the budget, and go on from what they show."""
         baseline = {trial.policy for trial in self.baseline_trials()}
         searched = [r for r in records if not (r.role != "miniature" and (r.observed or r.policy in baseline))]
         best = max(searched, key=lambda r: (r.trained, r.steps, score(r, self.task.goal)), default=None)
@@ -93,7 +93,7 @@ class Search(Budgeted):
         return replace(self, task=task).after(spent=cost_of(searched, self.task), earlier=searched)
 
     def further(self, records: Sequence[Record], budget: float | None, seconds: float | None) -> "Search":
-        """The request that takes this finished one on to `budget` runs in all, or for so many `seconds` more."""
+        """Return the request that takes this finished one on to `budget` runs in all, or for so many `seconds` more."""
         if self.by == "steps_to_target":
             raise InputError("A race cannot be taken further. Start a new one with a larger --budget.")
         budget, fields = budget or MOST_RUNS, vars(self)

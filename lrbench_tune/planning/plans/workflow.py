@@ -87,7 +87,7 @@ class Workflow(ABC):
     def plan(self) -> Plan[Findings]: ...
 
     def suited(self, database: Database | None) -> Self:
-        """The request once the task's length and optimizer are known, which for a script is after its first run."""
+        """Check the request against the task's length and optimizer, which a script shows only in its first run."""
         checked = dict.fromkeys(map(self.task.checked_optimizer, self.optimizers))
         optimizers = [str(each) if each else None for each in checked]
         return replace(self, baseline=self.baseline and fitted(self.baseline, self.task), optimizers=optimizers)
@@ -108,11 +108,11 @@ class Workflow(ABC):
         return Result(**fields).with_evidence()
 
     def with_facts(self) -> Plan[Self]:
-        """The request once a run of the script has shown what it is."""
+        """Run the script to learn what it is, and return the request with those facts."""
         return self.after_a_whole_run()
 
     def after_a_probe(self, reach: float = REACH, seconds: float | None = None) -> Plan[Self]:
-        """A probe that went on to the end is the baseline, and is not paid for by a prediction's miniatures."""
+        """Learn the facts from a probe. One that goes on to the end is the baseline, and costs no miniature."""
         assert isinstance(self.task, ScriptProfile)
         trial = replace(probe_of(self.task, self.seed, reach, seconds), target=self.target)
         (probe,) = yield [trial]
@@ -122,7 +122,7 @@ class Workflow(ABC):
         return replace(self, task=task).after(notes=notes, spent=cost_of([probe], task), earlier=[probe])
 
     def after_a_whole_run(self, may_shorten: bool = True, beside: Sequence[Trial] = ()) -> Plan[Self]:
-        """If the command takes a length, a probe beside the run shows which lengths end with a score."""
+        """Learn the facts from a whole run. If the command takes a length, a probe shows which end with a score."""
         assert isinstance(self.task, ScriptProfile)
         yield Ahead([self._own_run, *beside])
         has_probe = may_shorten and self.task.takes_a_length
@@ -145,7 +145,7 @@ class Workflow(ABC):
         return own_run(self.seed, self.target if self.has_own_baseline else None)
 
     def carried_over(self, records: Sequence[Record]) -> Self:
-        """The request of a run that an older plan began, which may have asked for other trials than this one does."""
+        """Adapt the request to a run that an older release began, whose plan may have asked for other trials."""
         return self
 
     @property
@@ -154,11 +154,11 @@ class Workflow(ABC):
         return False
 
     def timed(self, seconds_left: Callable[[], float], workers: int) -> Plan[Self]:
-        """The request with the budget that its `seconds` allow."""
+        """Return the request with the budget that its `seconds` allow."""
         raise NotImplementedError
 
     def without_deadline(self) -> Self:
-        """A modest request in the place of one whose time allowed no answer."""
+        """Return a modest request in the place of one whose time allowed no answer."""
         return replace(self, seconds=None)
 
     @property
@@ -186,7 +186,7 @@ def full_run(text: str, task: TaskProfile, seed: int = 0) -> Trial:
 
 
 def cost_of(records: Iterable[Record], task: TaskProfile) -> int:
-    """In steps, with what each trial takes to start and to score."""
+    """Return the trials' cost in steps, with what each takes to start and to score."""
     return sum(in_terms_of(task, record).steps_trained + task.overhead for record in records)
 
 

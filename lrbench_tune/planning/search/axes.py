@@ -58,7 +58,7 @@ class Axis:
 
 
 def axes_of(request: SearchRequest) -> list[Axis]:
-    """In the order in which they are applied. The optimizer is always the first."""
+    """Return the axes that the request varies, in the order in which they are applied. The optimizer comes first."""
     axes = [_optimizer_axis(request)]
     if not request.kept_shape:
         axes.append(_shape_axis(request))
@@ -87,7 +87,7 @@ def _optimizer_axis(request: SearchRequest) -> Axis:
 
 
 def _shape_axis(request: SearchRequest) -> Axis:
-    """None is the plain shape. Then come the database's recommendations, and shapes that are drawn at random."""
+    """Its first value, None, is the plain shape. Then come the database's recommendations, and random shapes."""
     stored = [with_peak(policy, 1) for policy in request.stored]
 
     def prior(shape: Policy | None, run: Run) -> float:

@@ -17,7 +17,7 @@ _CHALLENGERS = sorted(
 
 
 def chosen_levers(vary: str | Iterable[str]) -> list[str]:
-    """The things to vary that the user's words ask for. The schedule always varies."""
+    """Return the things to vary that the user's words ask for. The schedule always varies."""
     names = vary.replace(",", " ").split() if isinstance(vary, str) else list(vary)
     names = [str(name).lower().replace("-", "_") for name in names]
     for name in names:
@@ -38,7 +38,7 @@ def challengers(task: TaskProfile) -> list[OptimizerSpec]:
 
 
 def untried(task: TaskProfile, vary: Sequence[str]) -> tuple[str, ...]:
-    """What varying all would add."""
+    """Return the names of what `vary="all"` would add to this search."""
     if not task.can(Ability.SWAP_OPTIMIZER):
         return ()
     others = [each.kind.title for each in challengers(task)]

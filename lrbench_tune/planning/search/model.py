@@ -43,7 +43,10 @@ _NORMAL, _HEAVY_TAILED = _random.standard_normal((7, _DRAWN)), _random.standard_
 
 
 class Worlds(NamedTuple):
-    """One row for each. `best` has each optimizer's best octave, at the length of the longest trial."""
+    """Draws of the model's nonlinear part, a row each.
+
+    `best` has each optimizer's best octave, at the length of the longest trial.
+    """
 
     best: Array
     drift: Array
@@ -58,7 +61,7 @@ class Worlds(NamedTuple):
 
 
 class Model:
-    """The belief after these trials. It is made anew for each batch."""
+    """The posterior after the trials so far. It is fitted anew after each batch."""
 
     def __init__(self, request: SearchRequest, space: Space, scores: Scores) -> None:
         self._request, self._space, self._scores = request, space, scores
@@ -69,16 +72,16 @@ class Model:
         self.highest_safe_peak = cache(scores.highest_safe_peak)
 
     def best_rate(self, optimizer: int, length: int, quantile: float = 0.5) -> float:
-        """That quantile of the belief about the optimizer's best rate."""
+        """Return that quantile of the posterior over the optimizer's best rate at that length."""
         octaves = self._best_octaves(self._worlds, np.array([optimizer]), np.array([length]))
         return float(2 ** np.sort(octaves, axis=None)[int(_KEPT * quantile)])
 
     def regret(self, candidate: Candidate) -> float:
-        """By how much the best rate is expected to beat this one, in log score."""
+        """Return by how much the best rate is expected to beat the candidate's, in log score."""
         return float(np.mean(self._depth * self._bowls(self._worlds, [candidate])[:, 0]))
 
     def predict(self, candidates: Sequence[Candidate]) -> tuple[Array, Array]:
-        """The means and the covariance of their log scores, in depths, and but for each length's floor."""
+        """Return the means and covariance of the candidates' log scores, in depths, less each length's floor."""
         count = len(candidates)
         covariance = self._covariance([*candidates, *self._trained])
         with_trials = covariance[:count, count:] @ self._contrasts.T
@@ -90,7 +93,7 @@ class Model:
         return mean, within_worlds + np.cov(tempered, rowvar=False)
 
     def noise(self, length: int, rise: Array) -> Array:
-        """In depths: the variance of the score of a trial that lies so far above the best."""
+        """Return the variance, in depths, of the score of a trial that lies `rise` above the best."""
         return (self._noise_factor * self._scores.noise(length) / self.depth) ** 2 + (_ROUGHNESS * rise) ** 2
 
     def _fit(self, worlds: Worlds, log_weights: Array) -> None:
@@ -130,7 +133,7 @@ class Model:
         return contrasts, np.minimum(scores - scores[best], _DEEPEST_RISE)
 
     def _drawn_worlds(self) -> tuple[Worlds, Array]:
-        """With the log of each one's weight. Best rates are drawn near the best trials, and weighted to undo that."""
+        """Return worlds and their log weights. Best rates are drawn near the best trials, which the weights undo."""
         usual = usual_drift(self._longest)
         usual_late, share = (
             _LATE_IF_OVERFITTING if self._overfit_epochs else 0,
@@ -215,14 +218,14 @@ def _fullness(share: Array | float) -> Array:
 
 
 def _ratio(ours: OptimizerKind, theirs: OptimizerKind) -> float:
-    """Of their best peaks, as a rule. 0 if one says nothing of the other."""
+    """Return the usual ratio of two optimizers' best peaks, or 0 if one says nothing of the other."""
     if ours.peak_over_adams and theirs.peak_over_adams:
         return ours.peak_over_adams / theirs.peak_over_adams
     return float(ours.has_rates_of(theirs))
 
 
 def _log_density(deviations: Array) -> Array:
-    """Of Student's t with 4 degrees of freedom, under which clear evidence can overrule an expectation."""
+    """Student's t with 4 degrees of freedom, whose heavy tails let clear evidence overrule the prior."""
     return np.asarray(-2.5 * np.log1p(deviations**2 / 4))
 
 

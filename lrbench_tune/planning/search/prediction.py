@@ -20,7 +20,7 @@ _PEAK_OVER_OWN_RATE = 1.6  # warm-up and decay at that peak go as far as a fixed
 
 
 def prediction_of(state: SearchState, baseline: str | None, own: Sequence[Record] = ()) -> Prediction | None:
-    """`own` are the baseline's miniatures, one for each seed. None if no other miniature trained."""
+    """Predict the full run's recipe, or None if no miniature trained. `own` are the baseline's, one for each seed."""
     scores, full = state.scores, state.task.steps
     favourite = state.favourite(full)
     tried = {c: record for c, record in scores.records.items() if c.length < full and scores.of(record) < math.inf}
@@ -49,14 +49,14 @@ def prediction_of(state: SearchState, baseline: str | None, own: Sequence[Record
 
 
 def has_a_clear_lead(scores: Scores, prediction: Prediction, own: Sequence[Record]) -> bool:
-    """Whether the best miniature has one over the baseline's. Without a baseline there is nothing to fall back on."""
+    """Whether the best miniature beats the baseline's by more than the noise. Without a baseline it does."""
     best = next(each for each in scores.records.values() if each.key == prediction.measured)
     yours = [scores.of(each) for each in own if each.key == prediction.baseline_measured]
     return not own or (bool(yours) and yours[0] - scores.of(best) > _CLEAR * scores.noise(prediction.length))
 
 
 def _wary_rate(state: SearchState, leader: Candidate) -> float:
-    """At which a full run goes no further than the best miniature did, or than the user's own rate takes it."""
+    """Return a rate that moves the weights no further in a full run than the best miniature or the user's run does."""
     request = state.request
     own = (request.own_rate or 0) * (1 if request.kept_shape else _PEAK_OVER_OWN_RATE)
     return max(own, leader.rate * leader.length / state.task.steps)
@@ -72,7 +72,7 @@ def _octaves_about_as_good(state: SearchState, leader: Candidate, tolerance: flo
 
 
 def _tells_recipes_apart(scores: Scores, own: Sequence[Record]) -> bool:
-    """Not if the trials of each length all scored alike, within the noise."""
+    """Whether the trials of some length differ by more than the noise."""
     is_compared = False
     for length in scores.lengths:
         records = (*scores.at(length).values(), *(each for each in own if is_about(each.steps, length)))

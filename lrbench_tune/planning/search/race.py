@@ -72,7 +72,7 @@ class Race:
         return self.state.budget.left - self.state.cost(self._task.steps)
 
     def _next_length(self, failed: int) -> int:
-        """0 ends the race."""
+        """Return the next length to try, or 0 to end the race."""
         task, state, fastest = self._task, self.state, self._fastest()
         if fastest == math.inf:
             longer = task.length_near(min(max(self._expected_length(), 1.5 * failed, 1), 3 * failed or 1))

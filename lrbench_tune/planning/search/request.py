@@ -24,7 +24,7 @@ class Limits:
 
 @dataclass(frozen=True)
 class SearchRequest:
-    """`steps` is its budget, which each trial's overhead counts against too."""
+    """What to search, and where to begin. `steps` is the budget, which each trial's overhead counts against too."""
 
     task: TaskProfile
     steps: float

@@ -27,7 +27,7 @@ def next_trials(
     settled: int = 0,
     for_each_optimizer: bool = False,
 ) -> list[Candidate]:
-    """The `count` of those `offered` that would do most for the choice among the `finalists`, the most telling first.
+    """Return the `count` trials on offer that would do most for the choice among the `finalists`, best first.
 
     Those offered have one length, and a new length begins with the first of them. If it is the finalists' own, only
     one that has been `tried` can be chosen. If it is shorter, any can whose every value has been in some trial.

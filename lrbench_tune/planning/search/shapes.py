@@ -16,7 +16,7 @@ _RUNS_BEFORE_DRAWING, _MOST_DRAWN = 10, 40  # on a smaller budget, a shape drawn
 
 
 def plain_shape(request: SearchRequest, kind: OptimizerKind) -> Policy:
-    """The one that the search starts from, and whose peak a candidate's rate is."""
+    """Return the shape that the search starts from. A candidate's rate is the peak of this shape."""
     if request.kept_shape:
         return request.kept_shape
     if request.limits:
@@ -25,14 +25,14 @@ def plain_shape(request: SearchRequest, kind: OptimizerKind) -> Policy:
 
 
 def drawn_shapes(request: SearchRequest) -> list[Policy]:
-    """Further shapes, from the user's space or from all the functions. A larger budget gets more."""
+    """Draw further shapes, from the user's space or from all the functions. A larger budget gets more."""
     if request.limits:
         return list(dict.fromkeys(_drawn(request, min(_MOST_DRAWN, 2 + 2 * int(request.runs)))))[1:]
     return _drawn(request, min(_MOST_DRAWN, int(request.runs) - _RUNS_BEFORE_DRAWING))
 
 
 def at_mean_rate_of(policy: Policy, shape: Policy, steps: int) -> Policy:
-    """The shape, scaled to the policy's mean rate. Between shapes, the mean carries over better than the peak."""
+    """Scale the shape to the policy's mean rate. Between shapes, the mean carries over better than the peak."""
     return with_peak(shape, policy.peak * _fill(with_peak(policy, 1), steps) / _fill(shape, steps), digits=6)
 
 

@@ -44,27 +44,27 @@ class Space:
         self._at_rate_one = cache(lambda choices, length: self._built(Candidate(choices, 1, length)))
 
     def start(self, optimizer: int) -> Choices:
-        """That optimizer, and the first value of every other axis."""
+        """Return the choice of that optimizer, with the first value of every other axis."""
         return (optimizer,) + (0,) * (len(self.axes) - 1)
 
     def recipe(self, candidate: Candidate) -> Recipe:
-        """The recipe that it trains with, squeezed into its length."""
+        """Return the recipe that the candidate trains with, squeezed into its length."""
         recipe = self._built(candidate)[1]
         return replace(
             recipe, policy=with_peak(recipe.policy, recipe.policy.peak).rescaled(self._full, candidate.length)
         )
 
     def peak_over_rate(self, choices: Choices, length: int) -> float:
-        """The factor from a candidate's rate to its recipe's peak."""
+        """Return the factor from a candidate's rate to its recipe's peak."""
         return float(self._at_rate_one(choices, length)[1].policy.peak)
 
     def under(self, optimizer: int, choices: Choices) -> Choices:
-        """The same choices under that optimizer, as far as they suit it."""
+        """Return the same choices under another optimizer. Those that do not suit it go back to their first value."""
         suited: Choices = self._at_rate_one((optimizer, *choices[1:]), self._full)[0]
         return suited
 
     def variations(self, choices: Choices) -> list[Choices]:
-        """Those that differ from these on one axis, other than the optimizer."""
+        """Return all choices that differ from these on one axis, other than the optimizer."""
         changed = (
             self.under(choices[0], (*choices[:number], index, *choices[number + 1 :]))
             for number, axis in enumerate(self.axes)
@@ -73,13 +73,13 @@ class Space:
         return [each for each in dict.fromkeys(changed) if each != choices]
 
     def candidates_with(self, optimizer: str, peak: float, length: int) -> Iterator[Candidate]:
-        """All that have an optimizer of that name, that peak and that length."""
+        """Yield every candidate that has an optimizer of that name, that peak and that length."""
         for choices in itertools.product(*(range(len(axis.values)) for axis in self.axes)):
             if self.kinds[choices[0]].name == optimizer and self.under(choices[0], choices) == choices:
                 yield Candidate(choices, peak / self.peak_over_rate(choices, length), length)
 
     def priors(self, candidates: Sequence[Candidate], overfit_epochs: float) -> Array:
-        """For each, the sum of its choices' expected effects."""
+        """Return, for each candidate, the sum of its choices' expected effects."""
 
         @cache
         def prior(choices: Choices, length: int) -> float:
@@ -89,7 +89,7 @@ class Space:
         return np.array([prior(each.choices, each.length) for each in candidates], dtype=float)
 
     def covariance(self, candidates: Sequence[Candidate]) -> Array:
-        """Of the amounts by which their real effects depart from the `priors`."""
+        """Return the covariance of the amounts by which the candidates' real effects depart from the `priors`."""
         choices = np.array([each.choices for each in candidates], dtype=int).reshape(-1, len(self.axes))
         rungs = np.log([each.length for each in candidates]) / math.log(3)
         rungs_apart = np.abs(rungs[:, None] - rungs)

@@ -26,7 +26,7 @@ class Rung(NamedTuple):
 
 
 class Split(NamedTuple):
-    """`runs_wanted` is a budget for miniatures with which no optimizer and no rung would be left out."""
+    """How a budget is spent. With `runs_wanted` for miniatures, no optimizer and no rung would be left out."""
 
     rungs: list[Rung]
     finalists: int
@@ -34,7 +34,7 @@ class Split(NamedTuple):
 
 
 def split(request: SearchRequest) -> Split:
-    """The longest rungs at which the trials that are wanted fit in the budget."""
+    """Return the number of finalists, and the longest rungs at which the wanted trials fit in the budget."""
     task = request.task
     full_cost = task.steps + task.overhead
     runs = request.runs
@@ -65,12 +65,12 @@ def split(request: SearchRequest) -> Split:
 
 
 def has_miniatures(task: TaskProfile, runs: float) -> bool:
-    """Whether so many runs buy a climb."""
+    """Whether so many runs pay for the few miniatures that it takes to bracket a rate."""
     return _TRIALS_TO_CLIMB * (shortest_length(task) + task.overhead) <= runs * (task.steps + task.overhead)
 
 
 def shortest_length(task: TaskProfile) -> int:
-    """A miniature has enough steps to be a schedule, and is worth its start-up."""
+    """Return the shortest miniature that has enough steps to be a schedule, and is worth its start-up."""
     return task.length_near(max(min(_LEAST_STEPS, _LONGEST_MINIATURE * task.steps), task.overhead))
 
 
@@ -81,7 +81,7 @@ def _finalists(request: SearchRequest, runs: float) -> int:
 
 
 def _trials_wanted(request: SearchRequest) -> tuple[int, int]:
-    """In the climb, and on each later rung."""
+    """Return how many trials are wanted on the first rung, and on each later one."""
     optimizers = len(request.optimizers) if request.compares else min(3, len(request.optimizers))
     climbs = _TRIALS_TO_CLIMB + _TRIALS_TO_FOLLOW * (optimizers - 1) + 1
     # One more each for a rival optimizer, a weight decay, and a prediction's miniature of the baseline.

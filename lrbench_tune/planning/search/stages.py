@@ -19,6 +19,7 @@ from lrbench_tune.results.ranking import rank_records
 
 _FINALISTS_AT_ONCE = 5  # so that with enough workers, a search of 6 runs waits for only one
 _SHARE_BEFORE_REPEATS, _CONTENDERS = 0.6, 3  # of the finalists, which are new recipes; how many then get further seeds
+_SAME_RATE = 0.1  # octaves
 _USUAL_DRIFT = 0.35  # the most, as an exponent on the length
 
 
@@ -30,7 +31,7 @@ class Stages:
         self._request, self._scores, self._full = request, self.state.scores, request.task.steps
 
     def plan(self, beside_finalists: Sequence[Trial] = ()) -> Plan[None]:
-        """`beside_finalists` are other full runs, which idle workers may take once the miniatures are done."""
+        """Train each rung, then the finalists. Idle workers may take the runs `beside_finalists` after the rungs."""
         state = self.state
         for number, (length, share) in enumerate(self.split.rungs):
             count = math.floor(self._spare * share / state.cost(length) + 1e-9)
@@ -48,22 +49,22 @@ class Stages:
         return [self.state.trial(candidate) for candidate in self._scores.at(self._full)]
 
     def choice(self) -> Candidate:
-        """The best finalist, or without any the model's favourite."""
+        """Return the best finalist, or the model's favourite if there is none."""
         done = {candidate: record for candidate, record in self._scores.at(self._full).items() if record.trained}
         return min(done, key=lambda each: self._scores.of(done[each]), default=None) or self.state.favourite(self._full)
 
     def open_side(self, own_rates: Sequence[float] = ()) -> Literal["highest", "lowest"] | None:
         """Return the side of the best rate on which no worse one has been seen, at any length."""
-        optimizer, sides = self.choice().optimizer, {"highest", "lowest"}
+        optimizer = self.choice().optimizer
         tried = {each: score for each, score in self._scores.ended().items() if each.optimizer == optimizer}
         if len({each.rate for each in tried}) < 2:
             return None
         longest = max(each.length for each in tried)
         best = min((each for each in tried if each.length == longest), key=tried.__getitem__)
-        for rate in (*(each.rate for each in tried), *own_rates):
-            if abs(math.log2(rate / best.rate)) > 0.1:
-                sides.discard("highest" if rate > best.rate else "lowest")
-        return min(sides, default=None)
+        octaves = [math.log2(rate / best.rate) for rate in (*(each.rate for each in tried), *own_rates)]
+        if max(octaves) <= _SAME_RATE:
+            return "highest"
+        return "lowest" if min(octaves) >= -_SAME_RATE else None
 
     def _bracket(self, length: int) -> Plan[None]:
         """Spend the reserve on going outward, until the best rate has a worse one on each side."""
@@ -74,7 +75,7 @@ class Stages:
         state.budget.left = ordinary
 
     def _finals(self) -> Plan[None]:
-        """While the best rate is in doubt, they are trained two at a time, each pair where the last one leads."""
+        """Train the full runs: two at a time while the best rate is in doubt, each pair learning from the last."""
         state = self.state
         at_once = max(_FINALISTS_AT_ONCE, self.split.finalists // 2) if self._knows_the_rate() else 2
         while self.split.finalists and state.budget.left >= state.cost(self._full):

@@ -30,7 +30,7 @@ _MOST_ROUNDS = 7  # each waits for the last, however many workers there are
 
 
 class SearchState:
-    """`adapt` changes each trial before it is asked for, as a race does."""
+    """A search's trials, budget and model. `adapt` changes each trial before it is asked for, as a race needs."""
 
     def __init__(self, request: SearchRequest, adapt: Callable[[Trial], Trial] = lambda trial: trial) -> None:
         self.request, self.task, self._adapt = request, request.task, adapt
@@ -44,7 +44,7 @@ class SearchState:
         self.model = Model(request, self.space, self.scores)
 
     def cost(self, length: int) -> int:
-        """Of a trial, in steps."""
+        """Return what a trial of that length costs, in steps and with its start-up."""
         return length + self.task.overhead
 
     def explore(self, length: int, count: int, aim: int, rounds: int = _MOST_ROUNDS) -> Plan[None]:
@@ -54,7 +54,7 @@ class SearchState:
             count -= yield from self.train(self.most_telling(length, batch, aim))
 
     def most_telling(self, length: int, count: int, aim: int) -> list[Candidate]:
-        """The rule's next trials of that length."""
+        """Return the rule's next trials of that length, for the sake of the best recipe at the length `aim`."""
         count = min(count, int(self.budget.left // self.cost(length)))
         octaves = [*_OCTAVES_TO_TRY, *(_OCTAVES_TO_LEAP if length == aim else ())]
         is_the_only_one = length == aim and count == 1 and not self.scores.at(aim)
@@ -75,7 +75,7 @@ class SearchState:
         return next_trials(self.model, offered, finalists, tried, count, len(outward), self.request.compares)
 
     def beyond_the_best(self, length: int, aim: int) -> list[Candidate]:
-        """If the favourite's best trial of that length is its highest or its lowest, the next rates on that side.
+        """Return the next rates outward, if the favourite's best trial of that length has its highest or lowest rate.
 
         This comes before the rule, which can take a curve that is no bowl for noise.
         """
@@ -99,7 +99,7 @@ class SearchState:
         return self._new(self.allowed(best._replace(rate=best.rate * factor**step)) for step in steps)
 
     def favourite(self, length: int) -> Candidate:
-        """What is expected to do best at that length. Neither its rate nor its choices go beyond the trials'."""
+        """Return the candidate that is expected to do best at that length, within the rates and choices tried."""
         choices = self._favourite_choices(length)
         best = Candidate(choices, self.model.best_rate(choices[0], length, _CAUTIOUS), length)
         trained = [c for c, record in self.scores.records.items() if c.optimizer == best.optimizer and record.metrics]
@@ -109,11 +109,11 @@ class SearchState:
         return self.allowed(best._replace(rate=min(best.rate, highest)))
 
     def best_of(self, candidates: Sequence[Candidate]) -> Candidate:
-        """The one with the least expected log score."""
+        """Return the candidate with the least expected log score."""
         return candidates[int(self.model.predict(candidates)[0].argmin())]
 
     def train(self, candidates: Iterable[Candidate]) -> Plan[int]:
-        """Those that are new, as far as the budget goes. Returns how many those were."""
+        """Train the candidates that are new, as far as the budget goes, and return how many were trained."""
         new = self._new(candidates)
         trials = [self._adapt(self.trial(candidate)) for candidate in new]
         self.asked.update((trial.key, trial) for trial in trials)
@@ -133,7 +133,7 @@ class SearchState:
         return records
 
     def trial(self, candidate: Candidate) -> Trial:
-        """A miniature, unless it has the full length."""
+        """Return the candidate's trial, which is a miniature unless it has the full length."""
         request, length, recipe = self.request, candidate.length, self.space.recipe(candidate)
         policy, is_full = recipe.policy, length == self.task.steps
         if request.scales_own and (is_full or isinstance(policy, OWN)):
@@ -144,7 +144,7 @@ class SearchState:
         return replace(trial, eval_every=length, role="miniature", scored_by=self.task.miniature_metric)
 
     def allowed(self, candidate: Candidate) -> Candidate:
-        """With a round peak that is within the user's limits, and well below any cliff."""
+        """Return the candidate with its peak rounded, within the user's limits and well below any that diverged."""
         factor = self.space.peak_over_rate(candidate.choices, candidate.length)
         safe = self.model.highest_safe_peak(candidate.optimizer, candidate.length)
         peak = float(f"{min(candidate.rate * factor, safe):.2g}")
@@ -158,7 +158,7 @@ class SearchState:
         return bool(self._new([candidate]))
 
     def untried_kinds(self) -> list[OptimizerKind]:
-        """The optimizers that the budget did not reach, while it reached others."""
+        """Return the optimizers that the budget did not reach, if it reached any."""
         tried = {each.optimizer for each in self.scores.records}
         return [kind for number, kind in enumerate(self.space.kinds) if tried and number not in tried]
 
@@ -198,7 +198,7 @@ class SearchState:
         return new
 
     def _candidate_of(self, record: Record) -> Candidate | None:
-        """Of a trial that this search did not ask for, if it is one that it could have."""
+        """Return the candidate for an earlier trial, if this search could have asked for that trial."""
         request, policy = self.request, record.policy
         if record.observed or record.seed != request.seed or not policy.peak or record.role == "partial":
             return None
