@@ -1,16 +1,15 @@
 """What the user brings: a model, data, an optimizer and a budget."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import nn
 
 from lrbench_tune.errors import InputError, check_count, check_name, check_number, describe, unknown
-from lrbench_tune.metrics import RESERVED, Metric, as_metric
+from lrbench_tune.metrics import RESERVED, Metric
 from lrbench_tune.planning.plain_numbers import use_plain_numbers
 from lrbench_tune.planning.workload import TrialRunner, Worker
 from lrbench_tune.results.profile import TaskProfile
@@ -19,12 +18,13 @@ from lrbench_tune.training.loop.task_trials import train_task
 from lrbench_tune.training.optim.for_models import built_optimizers, check_optimizer, named_optimizer, optimizer_groups
 from lrbench_tune.training.process import PRECISIONS, accelerator, prepare_process, warn_if_emulated
 from lrbench_tune.training.randomness import CPU
+from lrbench_tune.training.task_spec import TaskSpec
 
 METRICS = ("accuracy", "top5", "loss", "confidence", "best_accuracy")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Task:
+class Task(TaskSpec):
     """Everything about a training run except its learning rate.
 
     Attributes:
@@ -54,29 +54,6 @@ class Task:
         model_name: The model's name there. By default, its class's.
     """
 
-    name: str
-    model: Callable[[], nn.Module]
-    train: Any
-    validation: Any
-    test: Any = None
-    _: KW_ONLY
-    optimizer: str | Callable[[nn.Module], torch.optim.Optimizer | Sequence[torch.optim.Optimizer]] = "adamw"
-    steps: int | None = None
-    epochs: float | None = None
-    batch_size: int = 64
-    loss: Callable[[Any, Any], Tensor] = F.cross_entropy
-    metric: str | Metric | nn.Module = "accuracy"
-    accumulate: int = 1
-    clip_norm: float | None = None
-    eval_every: int | None = None
-    precision: str = "float32"
-    parameters: Callable[[nn.Module], Iterable[Any]] | None = None
-    augment: Callable[[Tensor], Tensor] | None = None
-    forward: Callable[[nn.Module, Any], tuple[Any, Any]] | None = None
-    step: Callable[[nn.Module, Any], Any] | None = None
-    dataset: str | None = None
-    model_name: str | None = None
-
     trains_with_our_torch: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -100,11 +77,6 @@ class Task:
         if self.precision not in PRECISIONS:
             raise InputError(unknown("precision", str(self.precision), PRECISIONS))
         check_optimizer(self.optimizer)
-
-    @property
-    def goal(self) -> Metric:
-        metric = self.metric
-        return as_metric(metric) if isinstance(metric, str | Metric) else Metric(type(metric).__name__, metric)
 
     @property
     def parameter_count(self) -> int | None:

@@ -2,7 +2,6 @@
 
 import logging
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import torch
 
@@ -20,15 +19,13 @@ from lrbench_tune.training.optim.muon import weights_by_role
 from lrbench_tune.training.randomness import CPU, seeded
 from lrbench_tune.training.scoring.classes import class_scores
 from lrbench_tune.training.scoring.evaluation import evaluating, watched
-
-if TYPE_CHECKING:
-    from lrbench_tune.training.task import Task
+from lrbench_tune.training.task_spec import TaskSpec
 
 logger = logging.getLogger("lrbench_tune")
 
 
 class LoadedTask:
-    def __init__(self, task: "Task", device: torch.device = CPU, device_share: float = 1) -> None:
+    def __init__(self, task: TaskSpec, device: torch.device = CPU, device_share: float = 1) -> None:
         self._load = partial(load_batches, batch_size=task.batch_size, device=device, device_share=device_share)
         self.task, self.device, self._factory = task, device, ModelFactory(task, device)
         self.train = self._load(task.train, "train")

@@ -4,7 +4,7 @@ import copy
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,13 +14,11 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import parts_of
-
-if TYPE_CHECKING:
-    from lrbench_tune.training.task import Task
+from lrbench_tune.training.task_spec import TaskSpec
 
 
 class ModelFactory:
-    def __init__(self, task: "Task", device: torch.device) -> None:
+    def __init__(self, task: TaskSpec, device: torch.device) -> None:
         self.task, self.device = task, device
         self.outside_modules: list[nn.Module] = []  # that the task calls, but are no part of its model or loss
         self.outside_buffers: list[Tensor] = []

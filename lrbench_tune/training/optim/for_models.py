@@ -1,7 +1,7 @@
 """The optimizers of a model that we hold: a task's own, and a recipe's in their place."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -11,9 +11,7 @@ from lrbench_tune.policies.optimizers import OPTIMIZERS, OptimizerSpec
 from lrbench_tune.training.optim.builder import Blueprint, handed_over, name_of
 from lrbench_tune.training.optim.muon import weights_by_role
 from lrbench_tune.training.optim.rates import Group, rate_ratios
-
-if TYPE_CHECKING:
-    from lrbench_tune.training.task import Task
+from lrbench_tune.training.task_spec import TaskSpec
 
 
 def check_optimizer(optimizer: object) -> None:
@@ -27,7 +25,7 @@ def check_optimizer(optimizer: object) -> None:
         )
 
 
-def built_optimizers(task: "Task", model: nn.Module, loss_weights: Sequence[Tensor] = ()) -> list[Optimizer]:
+def built_optimizers(task: TaskSpec, model: nn.Module, loss_weights: Sequence[Tensor] = ()) -> list[Optimizer]:
     """The task's own. One given by name trains the loss's weights too."""
     if isinstance(task.optimizer, str):
         groups: list[Any] = list((task.parameters or nn.Module.parameters)(model))

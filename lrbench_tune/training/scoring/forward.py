@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -14,9 +14,7 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors
 from lrbench_tune.training.process import PRECISIONS
 from lrbench_tune.training.scoring.criteria import OF_CLASSES, OnDevice, bare_criterion
-
-if TYPE_CHECKING:
-    from lrbench_tune.training.task import Task
+from lrbench_tune.training.task_spec import TaskSpec
 
 Arrangement = Callable[[Any, Any], tuple[Any, Any]]
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
@@ -68,7 +66,7 @@ class Predictor:
 
     def __init__(
         self,
-        task: "Task",
+        task: TaskSpec,
         model: nn.Module,
         loss: Any,
         wiring: Wiring,
