@@ -17,7 +17,9 @@ def report(value: SupportsFloat | Mapping[str, SupportsFloat] | None = None, /, 
 
     The last report counts, of the first rank that makes any. Outside a trial it does nothing.
     """
-    named = value if isinstance(value, Mapping) else {} if value is None else {"": value}
+    named: Mapping[str, SupportsFloat] = {}
+    if value is not None:
+        named = value if isinstance(value, Mapping) else {"": value}
     numbers = {str(name): float(number) for name, number in {**named, **values}.items()}
     distributed = sys.modules.get("torch.distributed")
     rank = distributed.get_rank() if distributed and distributed.is_available() and distributed.is_initialized() else 0

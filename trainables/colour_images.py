@@ -35,7 +35,8 @@ def svhn_cnn3(data: Folder = None, as_in_paper: bool = False) -> Task:
 def cifar10_resnet32(data: Folder = None, as_in_paper: bool = False) -> Task:
     dataset, train, test = _cifar10(data)
     parts = (train, test) if as_in_paper else (*split(train), test)
-    return recipe_task(dataset, "resnet32", resnets.resnet32, parts, 1000 * as_in_paper, steps=64_000, **_RESNET32)
+    eval_every = 1000 if as_in_paper else None
+    return recipe_task(dataset, "resnet32", resnets.resnet32, parts, eval_every, steps=64_000, **_RESNET32)
 
 
 def imagenet_resnet18(data: Folder = None, as_in_paper: bool = False) -> Task:
@@ -46,7 +47,8 @@ def imagenet_resnet18(data: Folder = None, as_in_paper: bool = False) -> Task:
     train, test = images["train"], images["validation"]
     parts = _loaded([train, test] if as_in_paper else [*train.split(), test], _RESNET18["batch_size"])
     model = partial(resnets.resnet18, classes)
-    return recipe_task("imagenet", "resnet18", model, parts, 5004 * as_in_paper, epochs=60, **_RESNET18)
+    eval_every = 5004 if as_in_paper else None
+    return recipe_task("imagenet", "resnet18", model, parts, eval_every, epochs=60, **_RESNET18)
 
 
 def images_resnet18(data: Folder = None) -> Task:
@@ -80,16 +82,16 @@ def _cnn3_task(dataset: str, train: Examples, test: Examples, as_in_paper: bool)
     parts = (train, test) if as_in_paper else (*split(train), test)
     images = parts[0][0]
     model = partial(cnn3, torch.stack([chunk.sum(0) for chunk in images.split(1000)]).sum(0) / len(images))
-    return recipe_task(
-        dataset, "cnn3", model, parts, 250 * as_in_paper, parameters=cnn3_groups, steps=70_000, batch_size=100
-    )
+    eval_every = 250 if as_in_paper else None
+    return recipe_task(dataset, "cnn3", model, parts, eval_every, parameters=cnn3_groups, steps=70_000, batch_size=100)
 
 
 def _folder_task(data: Folder, model_name: str, model: Any, size: int, recipe: dict[str, Any]) -> Task:
     folder = _required(data)
     images, classes = list_images(folder, size)
     parts = [images["train"], images["validation"]] if "validation" in images else [*images["train"].split()]
-    parts += [images["test"]] if "test" in images else []
+    if "test" in images:
+        parts.append(images["test"])
     name, loaded = folder.resolve().name, _loaded(parts, recipe["batch_size"])
     task = recipe_task(name, model_name, partial(model, classes), loaded, epochs=60, **recipe)
     return replace(task, optimizer="momentum")  # the one that its user will go on to train with

@@ -62,6 +62,7 @@ mnist_lenet_paper = partial(mnist_lenet, as_in_paper=True)
 
 def _lenet_task(dataset: str, train: Examples, test: Examples, as_in_paper: bool) -> Task:
     parts = (train, test) if as_in_paper else (*split(train), test)
+    eval_every = 500 if as_in_paper else None
     return recipe_task(
-        dataset, "lenet", lenet, parts, 500 * as_in_paper, parameters=lenet_groups, steps=10_000, batch_size=100
+        dataset, "lenet", lenet, parts, eval_every, parameters=lenet_groups, steps=10_000, batch_size=100
     )

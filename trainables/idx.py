@@ -24,13 +24,15 @@ def read_idx_set(torchvision_name: str, data: str | Path | None) -> tuple[Exampl
 
 
 def _examples(folder: Path, part: str) -> Examples:
-    images, labels = (
-        _read(find(folder, *(f"{part}-{kind}{dot}idx{rank}-ubyte{gz}" for dot in "-." for gz in ("", ".gz"))), rank)
-        for kind, rank in (("images", 3), ("labels", 1))
-    )
+    images = _read(_find_idx(folder, f"{part}-images", rank=3), rank=3)
+    labels = _read(_find_idx(folder, f"{part}-labels", rank=1), rank=1)
     if len(images) != len(labels):
         raise InputError(f"{folder} has {len(images)} {part} images but {len(labels)} labels. Fetch them again.")
     return images.unsqueeze(1), labels.long()
+
+
+def _find_idx(folder: Path, stem: str, rank: int) -> Path:
+    return find(folder, *(f"{stem}{separator}idx{rank}-ubyte{gz}" for separator in "-." for gz in ("", ".gz")))
 
 
 def _read(path: Path, rank: int) -> Tensor:

@@ -100,8 +100,11 @@ def _straight_stages(rates: Sequence[float], slack: float) -> Iterator[Stage]:
             if lowest > highest:
                 break
             low, high, end = lowest, highest, end + 1
-        last = 0 if low <= 0 <= high else max(0, first + (low + high) / 2 * (end - start))
-        yield Stage(Length(end), FIX(_short(first)) if low <= 0 <= high else LINEAR(_short(first), _short(last)))
+        if low <= 0 <= high:
+            yield Stage(Length(end), FIX(_short(first)))
+        else:
+            last = max(0, first + (low + high) / 2 * (end - start))
+            yield Stage(Length(end), LINEAR(_short(first), _short(last)))
         start = end
 
 

@@ -89,12 +89,7 @@ _TABLE = (
     OptimizerKind(
         "muon",
         ".muon.Muon",
-        settings=(
-            "weight_decay",
-            "momentum",
-            "betas",
-            "embedding_rate",
-        ),  # the betas are for the weights that get AdamW
+        settings=("weight_decay", "momentum", "betas", "embedding_rate"),  # betas: for the weights that get AdamW
         can_fuse=True,
         needs_hidden_matrices=True,
         peak_over_adams=1.8,  # measured from 1 to 8

@@ -59,9 +59,7 @@ class Plateau:
         return Metric(self.monitor, mode=self.mode) if self.mode else as_metric(self.monitor)
 
     def to_dict(self) -> dict[str, Any]:
-        values = {
-            field.name: getattr(self, field.name) for field in fields(self) if getattr(self, field.name) is not None
-        }
+        values = {field.name: value for field in fields(self) if (value := getattr(self, field.name)) is not None}
         return values | {"policies": [str(policy) for policy in self.policies]}
 
 
@@ -91,8 +89,10 @@ class PlateauTracker:
         self._stale += 1
         if self._stale < self.rule.patience or step >= self._total_steps or len(self._switches) == MAX_STAGES:
             return
-        index = self._switches[-1][1] + (-1 if step < self.rule.turn * self._total_steps else 1)
-        if 0 <= index < len(self._ladder) and step > self._switches[-1][0]:  # a stage cannot be empty
+        last_step, last_index = self._switches[-1]
+        is_early = step < self.rule.turn * self._total_steps
+        index = last_index - 1 if is_early else last_index + 1
+        if 0 <= index < len(self._ladder) and step > last_step:  # a stage cannot be empty
             self._switches.append((step, index))
             # A larger rate raises the loss at first; that must not read as another plateau.
             self._best, self._stale = -math.inf, -self.rule.cooldown

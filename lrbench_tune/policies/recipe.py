@@ -40,8 +40,9 @@ class Recipe:
         object.__setattr__(self, "policy", parse_policy(self.policy))
         if self.optimizer is None and any(getattr(self, name) is not None for name in SETTINGS):
             raise PolicyError("Such a setting belongs to an optimizer, as in adamw(weight_decay=0.1).")
-        for name, value in self.optimizer_spec.settings.items() if self.optimizer_spec else ():
-            object.__setattr__(self, name, value)
+        if spec := self.optimizer_spec:
+            for name, value in spec.settings.items():
+                object.__setattr__(self, name, value)
 
     @property
     def optimizer_spec(self) -> OptimizerSpec | None:

@@ -1,6 +1,6 @@
 """A small training on each of this machine's devices, through the loop that trials use."""
 
-import io
+import itertools
 import math
 import uuid
 from functools import partial
@@ -14,6 +14,7 @@ from lrbench_tune.planning.settings import RunSettings
 from lrbench_tune.policies import parse_policy
 from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.training.loop.loaded import LoadedTask
+from lrbench_tune.training.loop.task_trials import load_state, save_state
 from lrbench_tune.training.loop.trainer import Trainer
 from lrbench_tune.training.process import PRECISIONS, accelerator
 from lrbench_tune.training.task import Task
@@ -24,9 +25,11 @@ _STEPS = 30
 def try_devices(folder: RunFolder) -> dict[str, str | None]:
     """By device, and for a GPU by precision: what went wrong, or None."""
     gpu = accelerator()
-    gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())] if gpu and gpu.type == "cuda" else [gpu]
+    gpus = [str(gpu)] if gpu else []
+    if gpu and gpu.type == "cuda":
+        gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     errors: dict[str, str | None] = {}
-    for device, precision in [("cpu", "float32"), *((each, name) for each in gpus if each for name in PRECISIONS)]:
+    for device, precision in [("cpu", "float32"), *itertools.product(gpus, PRECISIONS)]:
         try:
             _train_and_resume(torch.device(device), precision, folder)
             errors[f"{device}, {precision}"] = None
@@ -55,13 +58,10 @@ def _train_and_resume(device: torch.device, precision: str, folder: RunFolder) -
     settings, name = RunSettings(parse_policy("LINEAR(k=0.05)"), eval_every=_STEPS // 2), f"{uuid.uuid4().hex}.pt"
     whole = Trainer(loaded, settings)
     whole.advance()
-    buffer = io.BytesIO()
-    torch.save(whole.state_dict(), buffer)
-    folder.write(name, buffer.getbuffer())
+    save_state(folder, name, whole.state_dict())
     whole.advance()
     resumed = Trainer(loaded, settings)
-    with folder.reading(name) as file:
-        resumed.load_state_dict(torch.load(io.BytesIO(file.read()), "cpu", weights_only=True))
+    resumed.load_state_dict(load_state(folder, name))
     resumed.advance()
     if whole.metrics.get("accuracy", 0) < 0.75:
         raise RuntimeError(f"it did not learn an easy task: {whole.metrics.get('accuracy', 'diverged')}")

@@ -4,7 +4,6 @@ import inspect
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from pathlib import Path
@@ -116,9 +115,11 @@ def _train(task: TrainingFunction, device: torch.device, trial: Trial, profile: 
     thread = threading.Thread(target=call, daemon=True)
     thread.start()
     while thread.is_alive() or logged < len(run.curve):
-        thread.join(0 if logged < len(run.curve) else SECONDS_BETWEEN_REPORTS)
-        point = run.curve[logged] if logged < len(run.curve) else {}
-        if point:
+        if logged == len(run.curve):
+            thread.join(SECONDS_BETWEEN_REPORTS)
+        point = {}
+        if logged < len(run.curve):
+            point = run.curve[logged]
             logged += 1
         yield Progress(int(point.get("step", run.step)), run.step, point)
     if errors:
@@ -209,6 +210,9 @@ class FunctionRun:
 
 def _number(value: Any) -> float | None:
     """Also from a tensor or array of one element."""
-    with suppress(TypeError, ValueError, RuntimeError):
-        return None if isinstance(value, str | bytes) else float(value.item() if hasattr(value, "item") else value)
-    return None
+    if isinstance(value, str | bytes):
+        return None
+    try:
+        return float(value.item() if hasattr(value, "item") else value)
+    except (TypeError, ValueError, RuntimeError):
+        return None

@@ -33,9 +33,9 @@ def generator_states(device: torch.device) -> dict[str, Any]:
         "numpy": (algorithm, np.asarray(keys).tolist(), *rest),
         "torch": torch.get_rng_state(),
     }
-    return states | (
-        {device.type: torch.get_device_module(device).get_rng_state(device)} if device.type in _ACCELERATORS else {}
-    )
+    if device.type in _ACCELERATORS:
+        states[device.type] = torch.get_device_module(device).get_rng_state(device)
+    return states
 
 
 def restore_generators(states: dict[str, Any], device: torch.device) -> None:

@@ -29,13 +29,10 @@ def read_policies(file: str | Path) -> list[Policy]:
         policies = list(itertools.islice(found, MAX_POLICIES + 1))
     except InputError as error:
         raise type(error)(f"{file}, {error}") from None
-    if not 1 <= len(policies) <= MAX_POLICIES:
-        count = (
-            f"over {MAX_POLICIES:,} policies. Split it"
-            if policies
-            else "no policy. Write one a line, as in FIX(k=0.01)"
-        )
-        raise InputError(f"{file} holds {count}.")
+    if not policies:
+        raise InputError(f"{file} holds no policy. Write one a line, as in FIX(k=0.01).")
+    if len(policies) > MAX_POLICIES:
+        raise InputError(f"{file} holds over {MAX_POLICIES:,} policies. Split it.")
     return policies
 
 

@@ -3,6 +3,7 @@
 import csv
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 from lrbench_tune.errors import PolicyError
 from lrbench_tune.policies.files.fields import (
@@ -97,15 +98,17 @@ def _policies(rows: Sequence[tuple[int, Row]]) -> Iterator[Policy]:
         with located(f"line {number}"):
             if "function" not in row:
                 raise PolicyError("It has parameters, but no function. Fill that cell in, or remove the row.")
-            values = {}
-            for name, cell in row.items():
-                if name == "l" and row["function"].upper() == "NSTEP":
-                    values[name] = parse_value(name, f"[{', '.join(_milestones(cell, decimal_marks))}]")
-                elif name != "function":
-                    values[name] = parse_value(
-                        name, _length(cell, decimal_marks) if name in _LENGTHS else cell.replace(",", ".")
-                    )
+            values = {name: _value(row, name, decimal_marks) for name in row if name != "function"}
             yield policy_from(row["function"], values)
+
+
+def _value(row: Row, name: str, decimal_marks: set[str]) -> Any:
+    cell = row[name]
+    if name == "l" and row["function"].upper() == "NSTEP":
+        return parse_value(name, f"[{', '.join(_milestones(cell, decimal_marks))}]")
+    if name in _LENGTHS:
+        return parse_value(name, _length(cell, decimal_marks))
+    return parse_value(name, cell.replace(",", "."))
 
 
 def _length(cell: str, decimal_marks: set[str]) -> str:

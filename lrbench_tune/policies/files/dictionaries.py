@@ -52,9 +52,8 @@ def _documents(lines: Lines) -> list[tuple[str, Any]]:
         on_each_line = len(lines) > 1
     except PolicyError:
         on_each_line = False
-    return [
-        (f"line {part[0][0]}", _literal(part)) for part in ([[line] for line in lines] if on_each_line else [lines])
-    ]
+    documents = [[line] for line in lines] if on_each_line else [lines]
+    return [(f"line {document[0][0]}", _literal(document)) for document in documents]
 
 
 def _literal(lines: Lines) -> Any:
@@ -74,9 +73,10 @@ def _literal(lines: Lines) -> Any:
 
 
 def _entries(value: Any) -> list[Any]:
-    for key, inner in value.items() if isinstance(value, dict) else ():
-        if field_name(str(key)) in ("policies", "ranking") and isinstance(inner, list):  # as in our --json output
-            return inner
+    if isinstance(value, dict):
+        for key, inner in value.items():
+            if field_name(str(key)) in ("policies", "ranking") and isinstance(inner, list):  # as in our --json output
+                return inner
     return list(value) if isinstance(value, list | tuple) else [value]
 
 

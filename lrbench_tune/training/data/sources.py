@@ -65,11 +65,9 @@ def _room(device: torch.device, share: float) -> float:
 def _default_loader(data: Any, role: str, batch_size: int) -> DataLoader[Any]:
     if isinstance(data, IterableDataset):
         return DataLoader(data, batch_size)
-    if (
-        isinstance(data, str | Tensor | np.ndarray)
-        or hasattr(data, "to_numpy")
-        or not all(hasattr(data, m) for m in ("__getitem__", "__len__"))
-    ):
+    is_bare_array = isinstance(data, Tensor | np.ndarray) or hasattr(data, "to_numpy")
+    is_indexable = hasattr(data, "__getitem__") and hasattr(data, "__len__")
+    if isinstance(data, str) or is_bare_array or not is_indexable:
         raise InputError(
             f"The {role} data is a {type(data).__name__}. Pass a Dataset, a DataLoader, "
             "(inputs, targets) tensors, or a function that returns one of those."
@@ -157,9 +155,9 @@ def _for_new_processes(loader: DataLoader[Any]) -> DataLoader[Any]:
     if not loader.num_workers or method == "fork":
         return loader
     loader = copy.copy(loader)
-    vars(loader).update(
-        {name: _ByValue(part) for name in _SENT_TO_WORKERS if (part := getattr(loader, name)) is not None}
-    )
+    for name in _SENT_TO_WORKERS:
+        if (part := getattr(loader, name)) is not None:
+            vars(loader)[name] = _ByValue(part)
     return loader
 
 

@@ -127,11 +127,10 @@ class Learner:
 
     def _own_optimizers(self) -> list[Optimizer]:
         optimizers = built_optimizers(self._task, self.model, self._loss_weights)
-        for group in (group for optimizer in optimizers for group in optimizer.param_groups):
+        groups = [group for optimizer in optimizers for group in optimizer.param_groups]
+        for group in groups:
             group["params"][:] = [self.copies.get(id(weight), weight) for weight in group["params"]]
-        held = {
-            id(weight) for optimizer in optimizers for group in optimizer.param_groups for weight in group["params"]
-        }
+        held = {id(weight) for group in groups for weight in group["params"]}
         if held.isdisjoint(map(id, self.model.parameters())):
             raise InputError("The optimizer has none of the model's parameters. Build it from the model it is given.")
         return optimizers

@@ -56,7 +56,8 @@ class LoadedTask:
             learner = self.new_learner()
             own = [] if isinstance(task.optimizer, str) else learner.optimizers
             settings = [task.precision] if task.precision != "float32" else []
-            settings += [f"clip_norm={task.clip_norm:g}"] if task.clip_norm else []
+            if task.clip_norm:
+                settings.append(f"clip_norm={task.clip_norm:g}")
             settings += map(optimizer_settings, own)
             metrics = self._rehearsal.train_and_score(learner, self.test)
             with evaluating(learner.predict):

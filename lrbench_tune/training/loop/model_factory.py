@@ -46,7 +46,8 @@ class ModelFactory:
             if id(module) not in known:
                 known.add(id(module))
                 self.outside_modules.append(module)
-                self.outside_buffers += _stored(module.buffers(recurse=False)) if module.training else ()
+                if module.training:
+                    self.outside_buffers += _stored(module.buffers(recurse=False))
                 self.remember(self.outside_buffers)
 
         with warnings.catch_warnings(), register_module_forward_pre_hook(note):
@@ -74,10 +75,7 @@ class ModelFactory:
         if shared:
             shared |= {id(part) for part in parts if _copies_itself(part) and shared & set(map(id, _parts(part)))}
         own = [part for part in parts if id(part) not in shared]
-        for tensor in _stored(own):
-            storage = tensor.untyped_storage()
-            if not storage.resizable() or StorageWeakRef(storage) in self._spare_storages:  # the first may be NumPy's
-                tensor.data = tensor.data.clone()
+        self._clone_shared_storages(own)
         if not shared:
             return model
         copies |= {id(part): part for part in own}
@@ -88,6 +86,12 @@ class ModelFactory:
                 if any(id(getattr(part, "__self__", part)) in shared for part in parts_of(value)):
                     attributes[name] = copy.deepcopy(value, copies)
         return copy.deepcopy(model, copies)
+
+    def _clone_shared_storages(self, parts: list[Any]) -> None:
+        for tensor in _stored(parts):
+            storage = tensor.untyped_storage()
+            if not storage.resizable() or StorageWeakRef(storage) in self._spare_storages:  # the first may be NumPy's
+                tensor.data = tensor.data.clone()
 
 
 def _parts(model: nn.Module) -> list[Any]:

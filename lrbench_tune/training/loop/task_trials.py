@@ -25,28 +25,31 @@ def train_task(loaded: LoadedTask, worker: Worker, trial: Trial, profile: TaskPr
     folder, trainer = worker.folder, Trainer(loaded, trial)
     first_step, saved = _restore(trainer, trial, folder), time.monotonic()
     while True:
-        pause = trial.snapshot_at if trial.snapshot_at and trainer.step < trial.snapshot_at else trial.until
+        pause = trial.snapshot_at if _snapshot_is_ahead(trainer, trial) else trial.until
         trainer.advance(pause, min(SECONDS_BETWEEN_REPORTS, worker.checkpoint_seconds))
         # Branches learn from the snapshot that their common past diverged, and need not repeat it.
-        if trainer.step == trial.snapshot_at or (trainer.diverged and trainer.step < (trial.snapshot_at or 0)):
-            _save(folder, snapshot_file(trial.key), trainer.state_dict())
+        if trainer.step == trial.snapshot_at or (trainer.diverged and _snapshot_is_ahead(trainer, trial)):
+            save_state(folder, snapshot_file(trial.key), trainer.state_dict())
         won_race = trial.role == "race" and "steps_to_target" in trainer.metrics
         if trainer.finished or trainer.step == trial.until or won_race:
             return _conclude(trainer, trial, folder, first_step)
         if time.monotonic() - saved >= worker.checkpoint_seconds:
-            _save(folder, checkpoint_file(trial.key), trainer.state_dict() | {"first_step": first_step})
+            save_state(folder, checkpoint_file(trial.key), trainer.state_dict() | {"first_step": first_step})
             saved = time.monotonic()
         evaluation = next((point for point in trainer.curve[-1:] if point["step"] == trainer.step), {})
         rate = trainer.policy.lr(max(0, trainer.step - 1), trainer.steps)
         yield Progress(trainer.step, trainer.step - first_step, {**evaluation, "lr": rate})
 
 
+def _snapshot_is_ahead(trainer: Trainer, trial: Trial) -> bool:
+    return trial.snapshot_at is not None and trainer.step < trial.snapshot_at
+
+
 def _restore(trainer: Trainer, trial: Trial, folder: RunFolder) -> int:
     """Returns the step from which this trial has trained."""
     for name in (checkpoint_file(trial.key), trial.parent and snapshot_file(trial.parent)):
         if name and folder.exists(name):
-            with folder.reading(name) as file:
-                state = torch.load(io.BytesIO(file.read()), "cpu", weights_only=True)
+            state = load_state(folder, name)
             trainer.load_state_dict(state)
             return int(state.get("first_step", trainer.step))
     return 0
@@ -54,13 +57,16 @@ def _restore(trainer: Trainer, trial: Trial, folder: RunFolder) -> int:
 
 def _conclude(trainer: Trainer, trial: Trial, folder: RunFolder, first_step: int) -> Record:
     trainer.evaluate()
-    status: Status = "diverged" if trainer.diverged else "completed" if trainer.finished else "stopped"
-    metrics = {} if trainer.diverged else trainer.metrics
+    status: Status = "completed" if trainer.finished else "stopped"
+    if trainer.diverged:
+        status, metrics = "diverged", {}
+    else:
+        metrics = trainer.metrics
     on_target = "steps_to_target" in metrics
     if trial.role in RANKED_ROLES and (status == "completed" or on_target):
         metrics |= trainer.test_metrics()
         if trial.role == "full" or on_target:
-            _save(folder, weights_file(trial.key), map_tensors(_portable, trainer.scored_weights()))
+            save_state(folder, weights_file(trial.key), map_tensors(_portable, trainer.scored_weights()))
     return trial.record(
         status,
         policy=trainer.policy,
@@ -72,10 +78,15 @@ def _conclude(trainer: Trainer, trial: Trial, folder: RunFolder, first_step: int
     )
 
 
-def _save(folder: RunFolder, name: str, state: dict[str, Any]) -> None:
+def save_state(folder: RunFolder, name: str, state: dict[str, Any]) -> None:
     buffer = io.BytesIO()
     torch.save(state, buffer)
     folder.write(name, buffer.getbuffer())
+
+
+def load_state(folder: RunFolder, name: str) -> dict[str, Any]:
+    with folder.reading(name) as file:
+        return torch.load(io.BytesIO(file.read()), "cpu", weights_only=True)
 
 
 def _portable(weight: torch.Tensor) -> torch.Tensor:

@@ -67,20 +67,33 @@ def _sign_of_epochs(scheduler: LRScheduler, rates: list[float], epochs: int) -> 
     return None
 
 
+def _is_timm(scheduler: Any) -> bool:
+    return hasattr(scheduler, "step_update")
+
+
 def _counts_epochs(scheduler: Any) -> bool:
-    return hasattr(scheduler, "step_update") and bool(scheduler.t_in_epochs)
+    return _is_timm(scheduler) and bool(scheduler.t_in_epochs)
 
 
 def _rates(scheduler: Any, total_steps: int, step_every: int | None) -> list[float]:
-    is_timms = hasattr(scheduler, "step_update")
     check_count("total_steps", total_steps)
     if step_every is None and _counts_epochs(scheduler):
         raise InputError("The scheduler counts epochs. Give an epoch's updates: lt.from_scheduler(..., step_every=N).")
     step_every = 1 if step_every is None else step_every
     check_count("step_every", step_every)
-    if not is_timms and not isinstance(scheduler, LRScheduler):
+    _check_scheduler(scheduler)
+    rates = _simulate(scheduler, total_steps, step_every)
+    if wrong := [step for step, rate in enumerate(rates) if not 0 <= rate < math.inf]:
+        raise InputError(
+            f"The scheduler's rate is {rates[wrong[0]]:g} at step {wrong[0]:,}. Build it for {total_steps:,}."
+        )
+    return rates
+
+
+def _check_scheduler(scheduler: Any) -> None:
+    if not _is_timm(scheduler) and not isinstance(scheduler, LRScheduler):
         raise InputError(f"Expected a torch scheduler, such as StepLR(optimizer, 30); got {scheduler!r:.80}.")
-    if isinstance(scheduler, ReduceLROnPlateau) or (is_timms and "Plateau" in type(scheduler).__name__):
+    if isinstance(scheduler, ReduceLROnPlateau) or (_is_timm(scheduler) and "Plateau" in type(scheduler).__name__):
         raise InputError(
             f"{type(scheduler).__name__}'s rates depend on the run. Give those that it took in yours, "
             'such as "NSTEP(k=0.1, gamma=0.1, l=[3000, 4500])".'
@@ -90,13 +103,16 @@ def _rates(scheduler: Any, total_steps: int, step_every: int | None) -> list[flo
     if getattr(scheduler, "cycle_momentum", False):
         logger.warning("Only the rates of %s are used, not its cycle of momentum.", type(scheduler).__name__)
 
+
+def _simulate(scheduler: Any, total_steps: int, step_every: int) -> list[float]:
+    """Step a copy of the scheduler through the run, and return its first group's rate at each update."""
     stand_in = _without_weights(scheduler.optimizer)
     rates: list[float] = []
     try:
         twin = copy.deepcopy(scheduler, {id(scheduler.optimizer): stand_in})
         with warnings.catch_warnings(action="ignore"):  # that the optimizer has not stepped
             for step in range(total_steps):
-                if is_timms:  # it heeds the one of these that it counts in
+                if _is_timm(scheduler):  # it ignores whichever call is not in its own unit
                     twin.step(step // step_every)
                     twin.step_update(step)
                 elif step and step % step_every == 0:
@@ -107,10 +123,6 @@ def _rates(scheduler: Any, total_steps: int, step_every: int | None) -> list[flo
             f"The scheduler fails at step {len(rates):,} of {total_steps:,}. Build it for that many, or if you step "
             f"it once an epoch, use lt.from_scheduler with step_every: {describe(error)}"
         ) from error
-    if wrong := [step for step, rate in enumerate(rates) if not 0 <= rate < math.inf]:
-        raise InputError(
-            f"The scheduler's rate is {rates[wrong[0]]:g} at step {wrong[0]:,}. Build it for {total_steps:,}."
-        )
     return rates
 
 

@@ -75,8 +75,10 @@ class PolicyLR(LRScheduler):
 def _before_update(reference: "weakref.ref[PolicyLR]", optimizer: Optimizer, *_: Any) -> None:
     """A group that has just joined follows the policy from its first update, unless another scheduler took over."""
     scheduler, groups = reference(), optimizer.param_groups
-    rates = scheduler.get_last_lr() if scheduler else []
-    if scheduler and len(groups) > len(rates) and groups[0]["lr"] == rates[0]:
+    if scheduler is None:
+        return
+    rates = scheduler.get_last_lr()
+    if len(groups) > len(rates) and groups[0]["lr"] == rates[0]:
         scheduler._admit_groups(scheduler.last_epoch)
         scheduler._apply()
 

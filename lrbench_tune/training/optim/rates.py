@@ -29,8 +29,10 @@ def rate_ratios(groups: Sequence[Group], rates: Iterable[Any] | None = None) -> 
 def joining_ratio(group: Group, default_rate: Any, first_rate: float, present_rate: float) -> float:
     """Of a group added in mid-run: to the policy's present rate, or to the first if it was given none of its own."""
     rate = float(group["lr"])
-    reference = first_rate if not present_rate or (rate == float(default_rate) != present_rate) else present_rate
-    return (rate / reference if reference else 1) * float(group.get("lr_scale", 1))
+    took_default = rate == float(default_rate) and rate != present_rate
+    reference = first_rate if took_default or not present_rate else present_rate
+    ratio = rate / reference if reference else 1
+    return ratio * float(group.get("lr_scale", 1))
 
 
 def set_rates(groups: Iterable[Group], rates: Iterable[float | torch.Tensor]) -> None:

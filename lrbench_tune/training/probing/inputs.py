@@ -61,14 +61,17 @@ def _described(cast: Cast) -> str:
 def _casts(inputs: list[Tensor]) -> list[Cast]:
     """The fewest changes first. Bools come last, since attention takes a mask of floats to mean something else."""
     kinds, floats = list(dict.fromkeys(each.dtype for each in inputs)), torch.get_default_dtype()
-    choices = (dict.fromkeys([kind, torch.long if kind in _SMALL_INTEGERS else kind, floats]) for kind in kinds)
-    casts = ({a: b for a, b in zip(kinds, new, strict=True) if a != b} for new in itertools.product(*choices))
+    choices = [dict.fromkeys([kind, torch.long if kind in _SMALL_INTEGERS else kind, floats]) for kind in kinds]
+    casts = []
+    for new_kinds in itertools.product(*choices):
+        casts.append({old: new for old, new in zip(kinds, new_kinds, strict=True) if old != new})
     return sorted(casts, key=lambda cast: (torch.bool in cast, len(cast)))
 
 
 def _settle_target(predict: Predictor, batch: Any) -> list[str]:
     """A wrapper may hide the model's signature, so it is given the target to see whether a loss comes back."""
-    is_default, key = predict.task.loss is F.cross_entropy, target_key(batch) if isinstance(batch, Mapping) else None
+    is_default = predict.task.loss is F.cross_entropy
+    key = target_key(batch) if isinstance(batch, Mapping) else None
     taken, has_loss = _offer_target(predict, batch, key)
     if has_loss and taken != key and _is_shifted(batch) and _shifts(predict, batch) is not False:
         taken, has_loss = None, False  # the model would shift it again

@@ -12,13 +12,7 @@ from lrbench_tune.training.data.batches import joined, map_tensors
 from lrbench_tune.training.probing.outputs import accepted, differ_by_column
 from lrbench_tune.training.probing.rules import DoesNotApply, Question, failure_rules_out
 from lrbench_tune.training.scoring.evaluation import metric_arguments, watched
-from lrbench_tune.training.scoring.forward import (
-    Arrangement,
-    Predictor,
-    as_they_are,
-    flat_labels,
-    without_column,
-)
+from lrbench_tune.training.scoring.forward import Arrangement, Predictor, as_they_are, flat_labels, without_column
 
 _SHUFFLES = 8
 

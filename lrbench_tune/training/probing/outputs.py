@@ -12,11 +12,7 @@ from torch import Tensor
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors
 from lrbench_tune.training.probing.rules import DoesNotApply, Question, failure_rules_out
-from lrbench_tune.training.scoring.criteria import (
-    OF_CLASSES,
-    BroadcastWatch,
-    bare_criterion,
-)
+from lrbench_tune.training.scoring.criteria import OF_CLASSES, BroadcastWatch, bare_criterion
 from lrbench_tune.training.scoring.forward import (
     SAY_HOW,
     Arrangement,

@@ -10,15 +10,9 @@ from torch.nn.parameter import is_lazy
 from lrbench_tune.training.probing.rules import Question, failure_rules_out
 from lrbench_tune.training.randomness import seeded
 from lrbench_tune.training.scoring.classes import class_scores, has_labels
-from lrbench_tune.training.scoring.criteria import (
-    NEGLIGIBLE,
-    Term,
-    bare_criterion,
-)
+from lrbench_tune.training.scoring.criteria import NEGLIGIBLE, Term, bare_criterion
 from lrbench_tune.training.scoring.evaluation import watched
-from lrbench_tune.training.scoring.forward import (
-    Predictor,
-)
+from lrbench_tune.training.scoring.forward import Predictor
 
 
 def settle_picking(predict: Predictor, batch: Any) -> list[str]:
@@ -56,7 +50,8 @@ def _heeded(predict: Predictor, batch: Any) -> tuple[list[Tensor], list[Term]]:
             raise FloatingPointError("the loss is not finite")
         if terms := list(filter(has_labels, terms)):
             return [term.target for term in terms], terms
-        return list((class_scores(predict, passed, ()) or ())[1:]), []
+        scores = class_scores(predict, passed, ())
+        return ([scores[1]] if scores else []), []
 
 
 def _picks_others(first: Term, second: Term) -> bool:

@@ -19,13 +19,9 @@ from lrbench_tune.training.probing.outputs import settle_outputs
 from lrbench_tune.training.probing.picking import settle_picking
 from lrbench_tune.training.probing.rules import Question, failure_rules_out
 from lrbench_tune.training.probing.validation_loss import settle_validation_loss
-from lrbench_tune.training.scoring.criteria import (
-    BroadcastWatch,
-)
+from lrbench_tune.training.scoring.criteria import BroadcastWatch
 from lrbench_tune.training.scoring.evaluation import evaluating, watched
-from lrbench_tune.training.scoring.forward import (
-    Predictor,
-)
+from lrbench_tune.training.scoring.forward import Predictor
 
 
 def settle(

@@ -11,17 +11,9 @@ from lrbench_tune.training.data.batches import example_count, is_table, joined, 
 from lrbench_tune.training.data.sources import Batches
 from lrbench_tune.training.probing.rules import DoesNotApply, Question
 from lrbench_tune.training.randomness import seeded
-from lrbench_tune.training.scoring.criteria import (
-    OF_CLASSES,
-    OF_VALUES,
-    BroadcastWatch,
-    CriterionWatch,
-    bare_criterion,
-)
+from lrbench_tune.training.scoring.criteria import OF_CLASSES, OF_VALUES, BroadcastWatch, CriterionWatch, bare_criterion
 from lrbench_tune.training.scoring.evaluation import loss_over
-from lrbench_tune.training.scoring.forward import (
-    Predictor,
-)
+from lrbench_tune.training.scoring.forward import Predictor
 
 _LARGEST_JOINED_BATCH = 16 << 20  # bytes
 _MOST_PAIRED_EXAMPLES = 5000
@@ -37,7 +29,8 @@ def settle_validation_loss(predict: Predictor, samples: list[Any], validation: B
         watch = BroadcastWatch()
         with predict.scoring():
             predict(samples[0], watch)
-        predict.revise(joins_outputs=not watch.anywhere or (validation.examples or math.inf) <= _MOST_PAIRED_EXAMPLES)
+        is_small = (validation.examples or math.inf) <= _MOST_PAIRED_EXAMPLES
+        predict.revise(joins_outputs=is_small or not watch.anywhere)
     rules = {
         "as a mean over examples": partial(_by_parts, predict, samples, sums_rest=False),
         "as a sum over examples": partial(_by_parts, predict, samples, sums_rest=True),
@@ -88,11 +81,14 @@ def _combines(predict: Predictor, batch: Any) -> bool:
 
     wholes = [loss(seed, 0, count) for seed in range(2)]
     is_random = wholes[0] != wholes[1]  # then a small rest, as a VAE's, would be lost in the noise of the total
-    wholes += [loss(seed, 0, count) for seed in range(2, _DRAWS) if is_random]
+    if is_random:
+        wholes += [loss(seed, 0, count) for seed in range(2, _DRAWS)]
+    compared = 2 if is_random else 1  # the total, and then the rest
     tolerance = abs(wholes[0][0]) * (1e-5 if predict.task.precision == "float32" else 1e-2)
     for cuts in ((0, 1, 2, count), (0, count // 3, count)):
         with suppress(RuntimeError, ValueError, IndexError):  # its rows were not examples after all
-            for value, *draws in list(zip(loss(0, *cuts), *wholes, strict=True))[: 2 if is_random else 1]:
+            for index, value in enumerate(loss(0, *cuts)[:compared]):
+                draws = [whole[index] for whole in wholes]
                 if not abs(value - statistics.fmean(draws)) <= tolerance + 2 * (max(draws) - min(draws)):
                     return False
     return True

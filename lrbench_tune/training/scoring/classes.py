@@ -17,10 +17,12 @@ Scores = tuple[Tensor, Tensor]  # logits (labels × classes), and labels with -1
 def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[Term]) -> Scores | None:
     """None if this is not classification, or if there are several classifications and none is plainly the one."""
     _, output, target = passed
-    terms, picks = [term for term in terms if term.criterion in (*OF_CLASSES, *OF_LABELS)], predict.wiring.picks
+    terms = [term for term in terms if term.criterion in (*OF_CLASSES, *OF_LABELS)]
     ignored = [term.arguments["ignore_index"] for term in terms if term.criterion in OF_CLASSES]
-    if picks:  # an example that the loss passes over for being easy still counts
-        terms = [term._replace(slope=torch.ones_like(term.slope)) for term in terms if picks == "losses"]
+    if predict.wiring.picks == "losses":  # an example that the loss skips for being easy still counts
+        terms = [term._replace(slope=torch.ones_like(term.slope)) for term in terms]
+    elif predict.wiring.picks == "labels":  # the criteria saw only some of the labels
+        terms = []
     are_tensors = isinstance(output, Tensor) and isinstance(target, Tensor)
     is_a_row_each = are_tensors and output.ndim == 2 and output.shape[1] > 1 and target.shape == output.shape[:1]
     if is_a_row_each:

@@ -45,7 +45,10 @@ def evaluate(
                 tallies = tally(*scores) if tallies is None else _sum_of(tallies, tally(*scores))
                 if slices:
                     slices.add_classes(scores)
-        return {"loss": loss.result()} | ({} if tallies is None else class_metrics(tallies.cpu())) | own.result()
+        metrics = {"loss": loss.result()}
+        if tallies is not None:
+            metrics |= class_metrics(tallies.cpu())
+        return metrics | own.result()
 
 
 def loss_over(predict: Predictor, batches: Iterable[Any]) -> tuple[float, float]:
@@ -127,8 +130,10 @@ class _Loss:
         self._outputs: list[Any] | None = [] if predict.wiring.joins_outputs else None
 
     def add(self, batch: Any, passed: ForwardPass, terms: Sequence[Term]) -> None:
+        if len(terms) > _MOST_TERMS:
+            terms = ()
         rest = wide(passed.loss)
-        for index, term in enumerate(terms if len(terms) <= _MOST_TERMS else ()):
+        for index, term in enumerate(terms):
             divisor, value = term.divisor, term.value
             is_averaged = (divisor != 1) | term.is_mean
             sums = torch.stack([torch.where(divisor > 0, value * divisor, 0), divisor, wide(is_averaged)])
@@ -136,13 +141,14 @@ class _Loss:
             rest = torch.where(divisor > 0, rest - value, 0)  # a batch of nothing but padding has no loss
         examples = _examples_in(batch, passed)
         if self._slices:
-            self._slices.add_loss(examples, passed.loss, terms if len(terms) <= _MOST_TERMS else ())
+            self._slices.add_loss(examples, passed.loss, terms)
         self._rest, self._rest_sum = self._rest + rest * examples, self._rest_sum + rest
         self._examples, self._batches = self._examples + examples, self._batches + 1
         if self._outputs is not None:
             self._outputs.append(map_tensors(Tensor.detach, passed[1:]))
             self._bytes += sum(tensor.nbytes for tensor in tensors_in(passed[1:]))
-            self._outputs = self._outputs if self._bytes <= _MOST_JOINED_BYTES else None
+            if self._bytes > _MOST_JOINED_BYTES:
+                self._outputs = None
 
     def result(self) -> float:
         if self._slices:

@@ -135,10 +135,11 @@ class Predictor:
 
     def score(self, output: Any, target: Any) -> Tensor:
         output, target = self.wiring.for_loss(output, target)
-        if self._criterion in OF_CLASSES and isinstance(target, Tensor):
-            target = target if target.is_floating_point() else target.long()
-        elif self._criterion and isinstance(target, Tensor) and target.dtype not in (output.dtype, torch.float32):
-            target = target.to(torch.promote_types(output.dtype, torch.float32))
+        if self._criterion and isinstance(target, Tensor):
+            if self._criterion in OF_CLASSES:
+                target = target if target.is_floating_point() else target.long()
+            elif target.dtype not in (output.dtype, torch.float32):
+                target = target.to(torch.promote_types(output.dtype, torch.float32))
         with _UNWATCHED if self.loss is F.cross_entropy else self._on_device:
             loss: Tensor = self.loss(output, target)
         return loss

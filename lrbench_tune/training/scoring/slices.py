@@ -80,7 +80,8 @@ class Slices:
         if not is_explained and (computed := self._computed.get("loss")):
             return [value * len(computed) if is_sum else value for value in computed]
         if len(parts) > 1:
-            parts |= self._sums["rest"] if is_sum else {}
+            if is_sum:
+                parts |= self._sums["rest"]
             return self._ratios("loss", self.summed)
         scale = len(losses) if is_sum else 1
         return [scale * float(losses[first::_SLICES].mean()) for first in range(min(_SLICES, len(losses)))]
@@ -103,10 +104,11 @@ class Slices:
     def _divisors(self, term: Term) -> Tensor:
         """Each example's share of it: by its labels if the loss is a mean over those, or else even."""
         weights, divisor = wide(term.label_weights), term.divisor
-        if not term.is_mean:
-            weights = weights if torch.isclose(weights.sum(), divisor, rtol=1e-3) else wide(term.counted)
-        is_by_label = term.is_mean or torch.isclose(weights.sum(), divisor, rtol=1e-3)
-        return self._spread(divisor, weights if is_by_label else weights.new_ones(self._end - self._first))
+        if not term.is_mean and not torch.isclose(weights.sum(), divisor, rtol=1e-3):
+            weights = wide(term.counted)
+            if not torch.isclose(weights.sum(), divisor, rtol=1e-3):
+                weights = weights.new_ones(self._end - self._first)
+        return self._spread(divisor, weights)
 
     def _spread(self, total: Tensor, shares: Tensor) -> Tensor:
         sums = self._by_example(shares)
