@@ -99,8 +99,8 @@ def list_images(root: Path, size: int) -> tuple[dict[str, ImageFiles], int]:
     if len(labels) < 2:
         raise InputError(f"{parts['train']} needs a folder of images for each of at least two classes.")
     for part, classes in found.items():
-        if strangers := classes.keys() - labels:
-            raise InputError(f"{parts[part]} has the class {min(strangers)}, which training lacks. Add or remove it.")
+        if unknown := classes.keys() - labels:
+            raise InputError(f"{parts[part]} has the class {min(unknown)}, which training lacks. Add or remove it.")
         if not classes:
             logger.warning("Left out %s: its images are not sorted into class folders.", parts[part])
     files = {
@@ -115,7 +115,7 @@ def _parts(root: Path) -> dict[str, Path]:
 
 
 def _subfolders(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if path.is_dir() and not _is_stray(path.name))
+    return sorted(path for path in folder.iterdir() if path.is_dir() and not _is_hidden(path.name))
 
 
 def _images_by_class(folder: Path) -> dict[str, list[str]]:
@@ -123,12 +123,12 @@ def _images_by_class(folder: Path) -> dict[str, list[str]]:
     for class_folder in _subfolders(folder):
         paths = []
         for parent, subfolders, names in os.walk(class_folder):
-            subfolders[:] = [name for name in subfolders if not _is_stray(name)]
-            paths += [f"{parent}{os.sep}{n}" for n in names if n.lower().endswith(_SUFFIXES) and not _is_stray(n)]
+            subfolders[:] = [name for name in subfolders if not _is_hidden(name)]
+            paths += [f"{parent}{os.sep}{n}" for n in names if n.lower().endswith(_SUFFIXES) and not _is_hidden(n)]
         if paths:
             classes[class_folder.name] = sorted(paths)
     return classes
 
 
-def _is_stray(name: str) -> bool:
+def _is_hidden(name: str) -> bool:
     return name.startswith(".") or name in ("__MACOSX", "@eaDir")

@@ -26,7 +26,7 @@ def policy_for_rates(rates: Sequence[float]) -> Policy:
         errors = (abs(policy.lr(step, len(rates)) - rate) - _TOLERANCE * rate for step, rate in enumerate(rates))
         return all(error <= slack for error in errors)
 
-    for guess in _guesses(rates):
+    for guess in _candidates(rates):
         with suppress(PolicyError, ArithmeticError):  # a guess may be no policy at all
             if fits(policy := guess()):
                 return policy
@@ -44,33 +44,33 @@ def policy_near_rates(rates: Sequence[float]) -> Policy:
     except PolicyError:
         width = math.ceil(len(rates) / _STAIRS)
         stairs = ((min(start + width, len(rates)), rates[start]) for start in range(0, len(rates), width))
-        return Composite(tuple(Stage(Length(end), FIX(_short(rate))) for end, rate in stairs))
+        return Composite(tuple(Stage(Length(end), FIX(_rounded(rate))) for end, rate in stairs))
 
 
-def _guesses(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
-    first, peak = _short(rates[0]), _short(max(rates))
-    top = [_short(rate, 10) for rate in rates].index(_short(max(rates), 10))  # later peaks differ by rounding
+def _candidates(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
+    first, peak = _rounded(rates[0]), _rounded(max(rates))
+    top = [_rounded(rate, 10) for rate in rates].index(_rounded(max(rates), 10))  # later peaks differ by rounding
     if top == 0:
-        yield from _falling_guesses(rates)
+        yield from _decaying_candidates(rates)
         return
-    for guess in _falling_guesses(rates[top:]):
+    for guess in _decaying_candidates(rates[top:]):
         yield lambda guess=guess: WARMUP(guess(), Length(top), first)  # type: ignore[misc]
     yield lambda: TRI(first, peak, Length(top))
     yield lambda: TRI2(first, peak, Length(top))
-    yield lambda: ONECYCLE(peak, round((top + 1) / len(rates), 2), _short(peak / first), _short(first / rates[-1]))
+    yield lambda: ONECYCLE(peak, round((top + 1) / len(rates), 2), _rounded(peak / first), _rounded(first / rates[-1]))
 
 
-def _falling_guesses(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
-    k, steps = _short(rates[0]), len(rates)
+def _decaying_candidates(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
+    k, steps = _rounded(rates[0]), len(rates)
     changes = [step for step in range(1, steps) if rates[step] != rates[step - 1]]
     yield lambda: FIX(k)
     if not changes:
         return
-    gamma = _short(rates[changes[0]] / rates[0], 12)
+    gamma = _rounded(rates[changes[0]] / rates[0], 12)
 
     def floor(step: int, share_left: float) -> float:
         """Where a decay must be heading, if that share of its fall is left at that step."""
-        return _short(round((rates[step] - k * share_left) / (1 - share_left) / k, 9) * k)
+        return _rounded(round((rates[step] - k * share_left) / (1 - share_left) / k, 9) * k)
 
     def cosine_floor(length: int) -> float:
         return floor(length - 1, (1 - math.cos(math.pi / length)) / 2)
@@ -83,7 +83,7 @@ def _falling_guesses(rates: Sequence[float]) -> Iterator[Callable[[], Policy]]:
         yield lambda: NSTEP(k, gamma, tuple(map(Length, changes)))
     if rises := [step for step in changes if rates[step] > rates[step - 1]]:
         period = rises[0]
-        yield lambda: COS(_short(rates[period - 1]), k, Length(period - 1))
+        yield lambda: COS(_rounded(rates[period - 1]), k, Length(period - 1))
         for mult in (1, 2, 3):
             yield lambda mult=mult: RESTARTS(k, Length(period), mult, cosine_floor(period))  # type: ignore[misc]
 
@@ -101,12 +101,12 @@ def _straight_stages(rates: Sequence[float], slack: float) -> Iterator[Stage]:
                 break
             low, high, end = lowest, highest, end + 1
         if low <= 0 <= high:
-            yield Stage(Length(end), FIX(_short(first)))
+            yield Stage(Length(end), FIX(_rounded(first)))
         else:
             last = max(0, first + (low + high) / 2 * (end - start))
-            yield Stage(Length(end), LINEAR(_short(first), _short(last)))
+            yield Stage(Length(end), LINEAR(_rounded(first), _rounded(last)))
         start = end
 
 
-def _short(value: float, digits: int = 6) -> float:
+def _rounded(value: float, digits: int = 6) -> float:
     return float(f"{value:.{digits}g}") + 0.0  # never -0

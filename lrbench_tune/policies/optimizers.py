@@ -201,19 +201,19 @@ def parse_optimizer(text: str | OptimizerSpec) -> OptimizerSpec:
 
 def _checked(name: str, value: Any) -> float | tuple[float, ...]:
     if name == "betas":
-        if isinstance(value, list | tuple) and len(value) == 2 and all(_lies_below(1, each) for each in value):
+        if isinstance(value, list | tuple) and len(value) == 2 and all(_is_number_below(1, each) for each in value):
             return tuple(map(float, value))
         raise PolicyError("betas are two plain numbers from 0 to under 1, as in betas=[0.9, 0.95].")
-    if name == "momentum" and not _lies_below(1, value):
+    if name == "momentum" and not _is_number_below(1, value):
         raise PolicyError("momentum is a plain number from 0 to under 1, as in momentum=0.9.")
-    if name == "embedding_rate" and not (_lies_below(math.inf, value) and value):
+    if name == "embedding_rate" and not (_is_number_below(math.inf, value) and value):
         raise PolicyError("embedding_rate is a factor on the rate, above 0, as in embedding_rate=4.")
-    if not _lies_below(math.inf, value):
+    if not _is_number_below(math.inf, value):
         raise PolicyError(f"{name} is a plain number, 0 or more, as in {name}=0.1.")
     return float(value)
 
 
-def _lies_below(limit: float, value: Any) -> bool:
+def _is_number_below(limit: float, value: Any) -> bool:
     return isinstance(value, Real) and 0 <= float(value) < limit
 
 

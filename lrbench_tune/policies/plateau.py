@@ -13,7 +13,7 @@ from lrbench_tune.policies.length import Length
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.text import parse_policy
 
-_OWN_LADDER = (2, 1, 0.3, 0.1, 0.03, 0.01)
+_DEFAULT_FACTORS = (2, 1, 0.3, 0.1, 0.03, 0.01)
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,8 @@ class PlateauTracker:
         if rule.policies:
             self._ladder, start = [parse_policy(policy) for policy in rule.policies], rule.start
         elif own is not None:
-            self._ladder = [own if factor == 1 else own.scaled(factor) for factor in _OWN_LADDER]
-            start = _OWN_LADDER.index(1)
+            self._ladder = [own if factor == 1 else own.scaled(factor) for factor in _DEFAULT_FACTORS]
+            start = _DEFAULT_FACTORS.index(1)
         else:
             raise InputError("Give the Plateau rule its policies, or give the run a policy to start from.")
         self.rule = rule

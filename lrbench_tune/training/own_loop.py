@@ -23,7 +23,7 @@ from lrbench_tune.results.record import Status, summarise
 from lrbench_tune.training.process import prepare_process
 from lrbench_tune.training.randomness import derive_seed, seed_generators
 
-_FORMS = 'Return a dict such as {"accuracy": 0.93}, or yield one with a "step" at each evaluation.'
+_REPORT_HINT = 'Return a dict such as {"accuracy": 0.93}, or yield one with a "step" at each evaluation.'
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,7 +150,7 @@ class FunctionRun:
         is_lazy = isinstance(reports, Iterator)
         for report in self._as_reports(reports):
             self._add(report)
-            if is_lazy and (self.diverged or self._has_won()):
+            if is_lazy and (self.diverged or self._reached_target()):
                 return
             if self.diverged:
                 break
@@ -158,13 +158,13 @@ class FunctionRun:
             self._check_the_end()
         self.step = self.steps
 
-    def _has_won(self) -> bool:
+    def _reached_target(self) -> bool:
         latest = summarise(self.curve[-1:], self._settings.policy, self._task.goal, self._settings.target)
         return self._stop_at_target and "steps_to_target" in latest
 
     def _check_the_end(self) -> None:
         if not self.curve:
-            raise InputError(f"The training function reported nothing. {_FORMS}")
+            raise InputError(f"The training function reported nothing. {_REPORT_HINT}")
         if self.step < self.steps - 1:
             raise InputError(
                 f"The training function's last report is of step {self.step}, in a run of {self.steps}. "
@@ -180,12 +180,12 @@ class FunctionRun:
         if isinstance(returned, Mapping):
             return [{"step": self.steps, **returned}]
         if isinstance(returned, str) or not isinstance(returned, Iterable):
-            raise InputError(f"The training function returned {returned!r:.80}. {_FORMS}")
+            raise InputError(f"The training function returned {returned!r:.80}. {_REPORT_HINT}")
         return returned
 
     def _add(self, report: Any) -> None:
         if not isinstance(report, Mapping) or "step" not in report:
-            raise InputError(f"The training function reported {report!r:.80}. {_FORMS}")
+            raise InputError(f"The training function reported {report!r:.80}. {_REPORT_HINT}")
         metric = self._task.goal.name
         values = {str(name): number for name, value in report.items() if (number := _number(value)) is not None}
         if not self.step <= values.get("step", math.nan) <= self.steps:

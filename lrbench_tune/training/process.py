@@ -39,7 +39,7 @@ def accelerator() -> torch.device | None:
     return torch.device("mps") if torch.backends.mps.is_available() else None
 
 
-def wide(tensor: Tensor) -> Tensor:
+def upcast(tensor: Tensor) -> Tensor:
     """For sums. Apple's GPUs have no float64."""
     return tensor.float() if tensor.is_mps else tensor.double()
 

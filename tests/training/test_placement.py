@@ -95,7 +95,7 @@ def test_binary_cross_entropy_is_taken_out_of_autocast():
 def test_resident_data_keeps_to_the_trials_share_of_a_gpu(monkeypatch):
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda device: (7000, 8000))
     monkeypatch.setattr(torch.cuda, "memory_allocated", lambda device: 400)
-    assert [sources._room(torch.device("cuda"), share) for share in (1, 0.25)] == [1750, 400]
+    assert [sources._gpu_byte_budget(torch.device("cuda"), share) for share in (1, 0.25)] == [1750, 400]
 
 
 def test_the_check_holds_one_model_at_a_time():

@@ -116,12 +116,12 @@ def test_a_metric_that_works_only_on_the_whole_set_and_in_place():
 
 
 def test_a_set_too_large_to_keep_is_not_sliced_in_part(monkeypatch):
-    monkeypatch.setattr(evaluation, "_MOST_JOINED_BYTES", 10_000)
+    monkeypatch.setattr(evaluation, "_MAX_JOINED_BYTES", 10_000)
     trainer, _ = trained(metric=torchmetrics.classification.MulticlassF1Score(3))
     assert trainer.slices.keys() == {"loss", "accuracy", "top5"}
 
 
-@pytest.mark.parametrize("part", ["wide", "joined", "_elements"])
+@pytest.mark.parametrize("part", ["upcast", "concat_batches", "_elements"])
 def test_a_fault_in_slicing_costs_only_slices(part, monkeypatch):
     def fail(*_):
         raise MemoryError

@@ -10,7 +10,7 @@ from lrbench_tune.policies.policy import Policy
 from lrbench_tune.text_files import text_lines
 
 MAX_CHARACTERS, MAX_POLICIES = 10_000_000, 100_000
-_STRAY_BYTES = re.compile("[\udc80-\udcff]+")
+_UNDECODED_BYTES = re.compile("[\udc80-\udcff]+")
 _GAMMAS = {"γ".encode(code_page) for code_page in ("cp1253", "gbk", "cp932", "cp949")}
 
 
@@ -21,7 +21,7 @@ def read_policies(file: str | Path) -> list[Policy]:
         size += len(line) + 1
         if size > MAX_CHARACTERS:
             raise InputError(f"{file} has over {MAX_CHARACTERS:,} characters. Is it the right file?")
-        line = _STRAY_BYTES.sub(_decode_legacy, line)
+        line = _UNDECODED_BYTES.sub(_decode_legacy, line)
         if not plain_text.is_comment(line):
             numbered.append((number, line))
     try:

@@ -9,11 +9,11 @@ from lrbench_tune.errors import PolicyError
 from lrbench_tune.policies.files.fields import (
     FUNCTION_FIELDS,
     PARAMETERS,
+    check_unknown_field,
     field_name,
     policy_from,
-    refuse_stray_parameter,
 )
-from lrbench_tune.policies.files.plain_text import MOST_TITLE_LINES, Lines, located, parse_each
+from lrbench_tune.policies.files.plain_text import MAX_TITLE_LINES, Lines, located, parse_each
 from lrbench_tune.policies.files.plain_text import read as read_lines
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.text import parse_value, plain
@@ -29,7 +29,7 @@ _LENGTHS = ("l", "per", "warmup", "decay")
 def read(lines: Lines) -> Iterator[Policy] | None:
     """None if no line near the top is a table's header."""
     filled = [index for index, (_, line) in enumerate(lines) if line.strip(f' "{_DELIMITERS}')]
-    for index in filled[: MOST_TITLE_LINES + 1]:
+    for index in filled[: MAX_TITLE_LINES + 1]:
         for delimiter in _DELIMITERS:
             with located(f"line {lines[index][0]}"):
                 columns = _columns(lines[index][1], delimiter)
@@ -73,7 +73,7 @@ def _rows(lines: Lines, delimiter: str, columns: Sequence[str]) -> Iterator[tupl
             with located(f"line {number}"):
                 for name, cell in zip(columns, cleaned, strict=False):
                     if name != "function" and "(" not in row.get("function", ""):
-                        refuse_stray_parameter(name, cell)
+                        check_unknown_field(name, cell)
             is_header = field_name(row.get("function", "")) in FUNCTION_FIELDS  # as when files are joined
             if row and not is_header:
                 yield number, row

@@ -11,11 +11,11 @@ from lrbench_tune.errors import PolicyError
 from lrbench_tune.policies.files.fields import (
     FUNCTION_FIELDS,
     PARAMETERS,
+    check_unknown_field,
     field_name,
     policy_from,
-    refuse_stray_parameter,
 )
-from lrbench_tune.policies.files.plain_text import MOST_TITLE_LINES, Lines, is_title, located
+from lrbench_tune.policies.files.plain_text import MAX_TITLE_LINES, Lines, is_title, located
 from lrbench_tune.policies.policy import Policy
 from lrbench_tune.policies.text import parse_policy, parse_value, plain
 
@@ -29,7 +29,7 @@ _STRING_COMMENT_OR_CONSTANT = re.compile(
 def read(lines: Lines) -> Iterator[Policy] | None:
     """None if the file does not begin like JSON."""
     filled = [(number, line) for number, line in lines if line.strip()]
-    for index, (_, line) in enumerate(filled[: MOST_TITLE_LINES + 1]):
+    for index, (_, line) in enumerate(filled[: MAX_TITLE_LINES + 1]):
         if _START.match(plain(line)):
             return _policies(filled[index:])
         if not is_title(plain(line).strip()):
@@ -89,7 +89,7 @@ def _policy(entry: Any) -> Policy:
     if key is None:
         raise PolicyError('Expected policy text, or an object such as {"lrPolicy": "FIX", "k0": 0.01}.')
     for name in fields.keys() - {key}:
-        refuse_stray_parameter(name, fields[name])
+        check_unknown_field(name, fields[name])
     values = {name: _value(name, value) for name, value in fields.items() if name in PARAMETERS}
     policy = policy_from(fields[key], values, lenient=key == "lrpolicy")
     if key == "lrpolicy" and getattr(policy, "family", "") == "cyclic" and vars(policy)["k0"] > vars(policy)["k1"]:

@@ -25,7 +25,7 @@ def field_name(written: str) -> str:
     return next((parameter for parameter in PARAMETERS if parameter.replace("_", "") == name), name)
 
 
-def refuse_stray_parameter(name: str, value: object) -> None:
+def check_unknown_field(name: str, value: object) -> None:
     """Other fields are notes and results, and are passed over. One like min_lr must not be."""
     if name not in PARAMETERS and _SOUNDS_LIKE_PARAMETER.search(name) and re.match(r"[\[.\d]", str(value)):
         raise PolicyError(unknown("parameter", name, sorted(PARAMETERS)))

@@ -12,7 +12,7 @@ from lrbench_tune.policies.text import parse_policy, plain
 
 Lines = Sequence[tuple[int, str]]  # each with its number in the file
 
-MOST_TITLE_LINES = 5
+MAX_TITLE_LINES = 5
 _QUOTES = "\"'`“”‘’"
 _LATER_STAGE = re.compile(r"(?![0.]+\s*[a-z%]*\s*-)[\d._]+\s*[a-z%]*\s*-[^:]*:", re.IGNORECASE)
 
@@ -37,7 +37,7 @@ def is_later_stage(text: str) -> bool:
 
 def read(lines: Lines) -> Iterator[Policy]:
     cleaned = [(number, text) for number, line in lines if (text := _clean(line))]
-    titles = sum(1 for _ in itertools.takewhile(lambda line: is_title(line[1]), cleaned[:MOST_TITLE_LINES]))
+    titles = sum(1 for _ in itertools.takewhile(lambda line: is_title(line[1]), cleaned[:MAX_TITLE_LINES]))
     return parse_each(cleaned[titles:])
 
 

@@ -84,7 +84,7 @@ def rows_of(batch: Any, rows: slice) -> Any:
     return map_parts(lambda column: column[rows], batch)
 
 
-def joined(batches: Sequence[Any]) -> Any:
+def concat_batches(batches: Sequence[Any]) -> Any:
     """All of them as one batch, or None if their shapes do not allow that."""
     tables = list(map(_columns, batches))
     shapes = {tuple(getattr(column, "shape", ())[1:] for column in table) for table in tables}

@@ -44,7 +44,7 @@ def load_batches(data: Any, role: str, batch_size: int, device: torch.device, de
             data = data()
     training = role == "train"
     if (tensors := as_tensors(data, role)) is not None:
-        return _Resident(tensors, batch_size, training, device, _room(device, device_share))
+        return _InMemory(tensors, batch_size, training, device, _gpu_byte_budget(device, device_share))
     if not isinstance(data, DataLoader):
         data = _default_loader(data, role, batch_size)
     if data.batch_sampler is None or isinstance(data.dataset, IterableDataset):
@@ -54,7 +54,7 @@ def load_batches(data: Any, role: str, batch_size: int, device: torch.device, de
     return _Indexed(data, device)
 
 
-def _room(device: torch.device, share: float) -> float:
+def _gpu_byte_budget(device: torch.device, share: float) -> float:
     """Bytes for one data set. Of a GPU that trials share, what is free now may be another's."""
     if device.type != "cuda":
         return 0
@@ -78,12 +78,12 @@ def _default_loader(data: Any, role: str, batch_size: int) -> DataLoader[Any]:
     return DataLoader(data, min(batch_size, len(data)), shuffle=training, drop_last=training)
 
 
-class _Resident(Batches):
+class _InMemory(Batches):
     """Tensors in memory, and on the GPU when they fit."""
 
-    def __init__(self, tensors: Any, batch_size: int, shuffle: bool, device: torch.device, room: float) -> None:
+    def __init__(self, tensors: Any, batch_size: int, shuffle: bool, device: torch.device, byte_budget: float) -> None:
         columns = tensors_in(tensors)
-        if sum(column.nbytes for column in columns) < room:
+        if sum(column.nbytes for column in columns) < byte_budget:
             tensors = to_device(tensors, device)
         self._tensors, self._shuffle, self._device = tensors, shuffle, device
         self.examples = len(columns[0])

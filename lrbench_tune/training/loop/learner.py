@@ -12,9 +12,9 @@ from torch.optim import Optimizer
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies.optimizers import OptimizerSpec
 from lrbench_tune.training.loop.model_factory import ModelFactory
-from lrbench_tune.training.optim.for_models import built_optimizers, in_place_of, set_mode
+from lrbench_tune.training.optim.for_models import built_optimizers, replacement_optimizer, set_mode
 from lrbench_tune.training.optim.rates import Group, joining_ratio, rate_ratios, set_rates
-from lrbench_tune.training.process import wide
+from lrbench_tune.training.process import upcast
 from lrbench_tune.training.scoring.forward import Predictor, Wiring
 
 # L-BFGS computes its gradients through a closure. SAM is given the first ones, and computes more.
@@ -42,7 +42,7 @@ class Learner:
         self._loss_weights = list(self.loss.parameters()) if isinstance(self.loss, nn.Module) else []
         self.optimizers = self._own_optimizers()
         if optimizer:
-            self.optimizers, stepping = [in_place_of(self.optimizers, optimizer, self.model)], "plain"
+            self.optimizers, stepping = [replacement_optimizer(self.optimizers, optimizer, self.model)], "plain"
         self._stepping = stepping
         inside = dict.fromkeys([*self.model.parameters(), *self._loss_weights])
         outside = [weight for group in self.groups for weight in group["params"] if weight not in inside]
@@ -73,7 +73,7 @@ class Learner:
             self._scaler.update()
         else:
             loss = self._step_with_closure([take_batch() for _ in range(self._task.accumulate)])
-        self._forget_gradients()
+        self._zero_grad()
         return loss
 
     def state_dict(self) -> dict[str, Any]:
@@ -147,7 +147,7 @@ class Learner:
         for _ in range(task.accumulate):
             share = self.predict(take_batch()).loss / task.accumulate
             self._scaler.scale(share).backward()
-            loss = wide(share.detach()) if loss is None else loss + share.detach()
+            loss = upcast(share.detach()) if loss is None else loss + share.detach()
         if task.clip_norm:
             for optimizer in self.optimizers:
                 self._scaler.unscale_(optimizer)
@@ -159,7 +159,7 @@ class Learner:
         losses = []
 
         def closure() -> Tensor:
-            self._forget_gradients()
+            self._zero_grad()
             losses.append(self._backward(iter(batches).__next__))
             return losses[-1]
 
@@ -169,18 +169,18 @@ class Learner:
             optimizer.step(closure)  # type: ignore[arg-type]
         return losses[0]
 
-    def _forget_gradients(self) -> None:
+    def _zero_grad(self) -> None:
         for weight in self.weights:
             weight.grad = None
 
 
-def _clip(weights: list[Tensor], most: float) -> None:
+def _clip(weights: list[Tensor], max_norm: float) -> None:
     gradients = [weight.grad for weight in weights if weight.grad is not None]
     if not any(gradient.is_sparse for gradient in gradients):
-        nn.utils.clip_grad_norm_(weights, most)
+        nn.utils.clip_grad_norm_(weights, max_norm)
         return
     norm = nn.utils.get_total_norm([each.coalesce().values() if each.is_sparse else each for each in gradients])
-    nn.utils.clip_grads_with_norm_(weights, most, norm, foreach=False)
+    nn.utils.clip_grads_with_norm_(weights, max_norm, norm, foreach=False)
 
 
 def _laid_out_like(weight: Tensor, value: Any) -> Any:

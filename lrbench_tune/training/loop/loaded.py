@@ -12,13 +12,13 @@ from lrbench_tune.training.data.batches import tensors_in
 from lrbench_tune.training.data.sources import Batches, Cursor, load_batches
 from lrbench_tune.training.loop.learner import Learner
 from lrbench_tune.training.loop.model_factory import ModelFactory
-from lrbench_tune.training.loop.rehearsal import LoopSetup, Rehearsal
+from lrbench_tune.training.loop.preflight import LoopSetup, Preflight
 from lrbench_tune.training.optim.builder import name_of
 from lrbench_tune.training.optim.for_models import optimizer_settings
 from lrbench_tune.training.optim.muon import weights_by_role
 from lrbench_tune.training.randomness import CPU, seeded
 from lrbench_tune.training.scoring.classes import class_scores
-from lrbench_tune.training.scoring.evaluation import evaluating, watched
+from lrbench_tune.training.scoring.evaluation import evaluating, forward_with_terms
 from lrbench_tune.training.task_spec import TaskSpec
 
 logger = logging.getLogger("lrbench_tune")
@@ -30,7 +30,7 @@ class LoadedTask:
         self.task, self.device, self._factory = task, device, ModelFactory(task, device)
         self.train = self._load(task.train, "train")
         self.validation = self._load(task.validation, "validation")
-        self._rehearsal = Rehearsal(self._factory, self.train, self.validation)
+        self._preflight = Preflight(self._factory, self.train, self.validation)
         batches = self.train.per_epoch
         self.steps_per_epoch = max(1, batches // task.accumulate) if batches else None
         if task.steps is not None:
@@ -59,17 +59,17 @@ class LoadedTask:
             if task.clip_norm:
                 settings.append(f"clip_norm={task.clip_norm:g}")
             settings += map(optimizer_settings, own)
-            metrics = self._rehearsal.train_and_score(learner, self.test)
+            metrics = self._preflight.train_and_score(learner, self.test)
             with evaluating(learner.predict):
                 batch = Cursor(self.train, seed=0).take()
-                scores = class_scores(learner.predict, *watched(learner.predict, batch))
+                scores = class_scores(learner.predict, *forward_with_terms(learner.predict, batch))
         if goal.curve_name not in metrics and scores is None:
             raise InputError(
                 f'The metric {goal.name} needs class scores and labels, which the task lacks. Pass metric="loss", '
                 "an lt.Metric of your own, or forward= to say which output holds the scores."
             )
-        for doubt in self._setup.doubts:
-            logger.warning(doubt)
+        for caveat in self._setup.caveats:
+            logger.warning(caveat)
         trained = {weight for group in learner.groups for weight in group["params"] if weight.requires_grad}
         roles = weights_by_role(learner.model.modules())
         return TaskProfile(
@@ -94,4 +94,4 @@ class LoadedTask:
 
     @cached_property
     def _setup(self) -> LoopSetup:
-        return self._rehearsal.find_setup()
+        return self._preflight.find_setup()

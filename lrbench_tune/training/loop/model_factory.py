@@ -22,7 +22,7 @@ class ModelFactory:
         self.task, self.device = task, device
         self.outside_modules: list[nn.Module] = []  # that the task calls, but are no part of its model or loss
         self.outside_buffers: list[Tensor] = []
-        self._first_values: dict[Tensor, Tensor] = {}  # of the tensors out there that training changes
+        self._first_values: dict[Tensor, Tensor] = {}  # of the tensors outside the model that training changes
         self._spare_parts = WeakIdKeyDictionary()
         self._spare_storages: set[StorageWeakRef] = set()
 

@@ -30,9 +30,9 @@ def train_task(loaded: LoadedTask, worker: Worker, trial: Trial, profile: TaskPr
         # Branches learn from the snapshot that their common past diverged, and need not repeat it.
         if trainer.step == trial.snapshot_at or (trainer.diverged and _snapshot_is_ahead(trainer, trial)):
             save_state(folder, snapshot_file(trial.key), trainer.state_dict())
-        won_race = trial.role == "race" and "steps_to_target" in trainer.metrics
-        if trainer.finished or trainer.step == trial.until or won_race:
-            return _conclude(trainer, trial, folder, first_step)
+        reached_target = trial.role == "race" and "steps_to_target" in trainer.metrics
+        if trainer.finished or trainer.step == trial.until or reached_target:
+            return _final_record(trainer, trial, folder, first_step)
         if time.monotonic() - saved >= worker.checkpoint_seconds:
             save_state(folder, checkpoint_file(trial.key), trainer.state_dict() | {"first_step": first_step})
             saved = time.monotonic()
@@ -55,7 +55,7 @@ def _restore(trainer: Trainer, trial: Trial, folder: RunFolder) -> int:
     return 0
 
 
-def _conclude(trainer: Trainer, trial: Trial, folder: RunFolder, first_step: int) -> Record:
+def _final_record(trainer: Trainer, trial: Trial, folder: RunFolder, first_step: int) -> Record:
     trainer.evaluate()
     status: Status = "completed" if trainer.finished else "stopped"
     if trainer.diverged:
@@ -66,7 +66,7 @@ def _conclude(trainer: Trainer, trial: Trial, folder: RunFolder, first_step: int
     if trial.role in RANKED_ROLES and (status == "completed" or on_target):
         metrics |= trainer.test_metrics()
         if trial.role == "full" or on_target:
-            save_state(folder, weights_file(trial.key), map_tensors(_portable, trainer.scored_weights()))
+            save_state(folder, weights_file(trial.key), map_tensors(_contiguous_on_cpu, trainer.scored_weights()))
     return trial.record(
         status,
         policy=trainer.policy,
@@ -89,6 +89,6 @@ def load_state(folder: RunFolder, name: str) -> dict[str, Any]:
         return torch.load(io.BytesIO(file.read()), "cpu", weights_only=True)
 
 
-def _portable(weight: torch.Tensor) -> torch.Tensor:
+def _contiguous_on_cpu(weight: torch.Tensor) -> torch.Tensor:
     """safetensors refuses the channels-last layout."""
     return weight.cpu().contiguous() if weight.ndim == 4 else weight.cpu()

@@ -18,7 +18,7 @@ from lrbench_tune.training.loop.loaded import LoadedTask
 from lrbench_tune.training.loop.mopt_probe import MOptProbe
 from lrbench_tune.training.optim.builder import name_of
 from lrbench_tune.training.optim.for_models import averages_weights
-from lrbench_tune.training.process import wide
+from lrbench_tune.training.process import upcast
 from lrbench_tune.training.randomness import derive_seed, generator_states, restore_generators, seed_generators
 from lrbench_tune.training.scoring.evaluation import evaluate, refit_batch_norm
 from lrbench_tune.training.scoring.slices import Slices
@@ -56,7 +56,7 @@ class Trainer:
         self.diverged = False
         self.curve: list[dict[str, float]] = []
         self.slices: dict[str, list[float]] = {}  # of the last step's metrics
-        self._loss_sum = wide(torch.zeros((), device=device))  # since the last evaluation
+        self._loss_sum = upcast(torch.zeros((), device=device))  # since the last evaluation
         self._loss_limit = math.inf
         self._best_weights: dict[str, Any] | None = None  # kept only if the ranking is by the best step
 

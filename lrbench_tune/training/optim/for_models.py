@@ -56,7 +56,7 @@ def named_optimizer(name: str, groups: Sequence[Group], model: nn.Module) -> Opt
     return Blueprint(**spec.blueprint()).build(groups, lambda: weights_by_role(model.modules()), **options)
 
 
-def in_place_of(optimizers: Sequence[Optimizer], spec: OptimizerSpec, model: nn.Module) -> Optimizer:
+def replacement_optimizer(optimizers: Sequence[Optimizer], spec: OptimizerSpec, model: nn.Module) -> Optimizer:
     """A single one of the same kind stays, with its other settings."""
     optimizer = optimizers[0]
     if len(optimizers) > 1 or name_of(optimizer) != spec.name:

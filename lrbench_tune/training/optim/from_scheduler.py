@@ -37,16 +37,16 @@ def as_baseline(scheduler: Any, total_steps: int, steps_per_epoch: int | None) -
         return from_scheduler(scheduler, total_steps, steps_per_epoch)
     rates, epochs = _rates(scheduler, total_steps, None), total_steps // (steps_per_epoch or total_steps)
     is_in_doubt = isinstance(scheduler, LRScheduler) and steps_per_epoch != 1
-    if is_in_doubt and (sign := _sign_of_epochs(scheduler, rates, epochs)):
+    if is_in_doubt and (evidence := _evidence_of_epochs(scheduler, rates, epochs)):
         remedy = f"lt.from_scheduler(scheduler, total_steps={total_steps}, step_every={steps_per_epoch or 'N'})"
         raise InputError(
-            f"Stepped at every update, the scheduler {sign}. If you step it once an epoch, give {remedy}. If you "
+            f"Stepped at every update, the scheduler {evidence}. If you step it once an epoch, give {remedy}. If you "
             "do step it at every update, give the same with step_every=1."
         )
     return policy_for_rates(rates)
 
 
-def _sign_of_epochs(scheduler: LRScheduler, rates: list[float], epochs: int) -> str | None:
+def _evidence_of_epochs(scheduler: LRScheduler, rates: list[float], epochs: int) -> str | None:
     last_change = max((step for step in range(1, len(rates)) if rates[step] != rates[step - 1]), default=0)
     last_useful = max(step for step, rate in enumerate(rates) if rate >= _NEGLIGIBLE * max(rates))
     parts = getattr(scheduler, "_schedulers", [scheduler])
@@ -106,18 +106,18 @@ def _check_scheduler(scheduler: Any) -> None:
 
 def _simulate(scheduler: Any, total_steps: int, step_every: int) -> list[float]:
     """Step a copy of the scheduler through the run, and return its first group's rate at each update."""
-    stand_in = _without_weights(scheduler.optimizer)
+    dummy = _without_weights(scheduler.optimizer)
     rates: list[float] = []
     try:
-        twin = copy.deepcopy(scheduler, {id(scheduler.optimizer): stand_in})
+        copied = copy.deepcopy(scheduler, {id(scheduler.optimizer): dummy})
         with warnings.catch_warnings(action="ignore"):  # that the optimizer has not stepped
             for step in range(total_steps):
                 if _is_timm(scheduler):  # it ignores whichever call is not in its own unit
-                    twin.step(step // step_every)
-                    twin.step_update(step)
+                    copied.step(step // step_every)
+                    copied.step_update(step)
                 elif step and step % step_every == 0:
-                    twin.step()
-                rates.append(float(stand_in.param_groups[0]["lr"]))
+                    copied.step()
+                rates.append(float(dummy.param_groups[0]["lr"]))
     except Exception as error:
         raise InputError(
             f"The scheduler fails at step {len(rates):,} of {total_steps:,}. Build it for that many, or if you step "

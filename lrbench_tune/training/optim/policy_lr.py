@@ -14,7 +14,7 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.policies import Plateau, Policy, Recipe, parse_policy
 from lrbench_tune.policies.plateau import PlateauTracker
 from lrbench_tune.policies.text import policy_for_run
-from lrbench_tune.training.optim.for_models import in_place_of, set_mode
+from lrbench_tune.training.optim.for_models import replacement_optimizer, set_mode
 from lrbench_tune.training.optim.rates import joining_ratio, rate_ratios, set_rates
 
 
@@ -130,6 +130,6 @@ def apply_recipe(
     recipe.policy.check(total_steps, steps_per_epoch)
     if len(own) > 1 and not recipe.optimizer:
         raise InputError("A bare policy keeps your optimizers. Give each of them an lt.PolicyLR.")
-    chosen = in_place_of(own, recipe.optimizer_spec, model) if recipe.optimizer_spec else own[0]
+    chosen = replacement_optimizer(own, recipe.optimizer_spec, model) if recipe.optimizer_spec else own[0]
     set_mode(chosen, "train")
     return chosen, PolicyLR(chosen, recipe.policy, total_steps, steps_per_epoch)

@@ -12,13 +12,13 @@ from torch import Tensor
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors, tensors_in
 from lrbench_tune.training.probing.rules import Question, failure_rules_out
-from lrbench_tune.training.scoring.criteria import OF_CLASSES, CriterionWatch, Descendants, bare_criterion
+from lrbench_tune.training.scoring.criteria import CLASS_CRITERIA, CriterionWatch, Descendants, bare_criterion
 from lrbench_tune.training.scoring.forward import (
-    SAY_HOW,
+    STEP_HINT,
     TARGET_KEYS,
     Predictor,
-    beside_loss,
-    own_loss,
+    loss_in_output,
+    scores_beside_loss,
     split,
     target_key,
 )
@@ -27,14 +27,14 @@ Cast = dict[torch.dtype, torch.dtype]
 _SMALL_INTEGERS = (torch.uint8, torch.int8, torch.int16)
 
 
-def settle_inputs(predict: Predictor, batch: Any) -> list[str]:
+def detect_input_types(predict: Predictor, batch: Any) -> list[str]:
     """Inputs keep their type unless the model refuses it, and their values in any case. Returns any doubts."""
     inputs, question = tensors_in(split(batch)[0]), Question("In what types does the model take its inputs?")
-    doubts = question.first_answer({_described(cast): partial(_cast, predict, batch, cast) for cast in _casts(inputs)})
-    if doubts is None:
-        as_they_are = question.objections.pop(_described({}))
-        assert as_they_are.__cause__
-        raise question.explained(as_they_are.__cause__)
+    caveats = question.first_answer({_described(cast): partial(_cast, predict, batch, cast) for cast in _casts(inputs)})
+    if caveats is None:
+        without_cast = question.rejections.pop(_described({}))
+        assert without_cast.__cause__
+        raise question.explained(without_cast.__cause__)
     cast = predict.wiring.cast
     pictures = (each for each in inputs if each.dtype == torch.uint8 and each.ndim > 2)
     if cast.get(torch.uint8, torch.long).is_floating_point and any(each.max() > 1 for each in pictures):
@@ -44,13 +44,13 @@ def settle_inputs(predict: Predictor, batch: Any) -> list[str]:
         )
     if torch.bool in cast and sum(each.dtype == torch.bool for each in inputs) > 1:
         raise InputError("The model wants floats for a bool input, but another may be a mask. Convert it yourself.")
-    return doubts
+    return caveats
 
 
 def _cast(predict: Predictor, batch: Any, cast: Cast) -> list[str]:
     predict.revise(cast=cast)
     with failure_rules_out((RuntimeError, TypeError)), predict.autocast():
-        return _settle_target(predict, batch)
+        return _detect_target_use(predict, batch)
 
 
 def _described(cast: Cast) -> str:
@@ -68,7 +68,7 @@ def _casts(inputs: list[Tensor]) -> list[Cast]:
     return sorted(casts, key=lambda cast: (torch.bool in cast, len(cast)))
 
 
-def _settle_target(predict: Predictor, batch: Any) -> list[str]:
+def _detect_target_use(predict: Predictor, batch: Any) -> list[str]:
     """A wrapper may hide the model's signature, so it is given the target to see whether a loss comes back."""
     is_default = predict.task.loss is F.cross_entropy
     key = target_key(batch) if isinstance(batch, Mapping) else None
@@ -78,7 +78,7 @@ def _settle_target(predict: Predictor, batch: Any) -> list[str]:
     if has_loss and is_default:
         predict.revise(model_has_loss=True)
         return []
-    if has_loss and bare_criterion(predict.loss) in OF_CLASSES and _shifts(predict, batch):
+    if has_loss and bare_criterion(predict.loss) in CLASS_CRITERIA and _shifts(predict, batch):
         raise InputError(
             "The model shifts its labels before it scores them, and the task's loss would not. Leave out loss= to "
             "use the model's own, or shift them in a loss function of yours."
@@ -88,7 +88,7 @@ def _settle_target(predict: Predictor, batch: Any) -> list[str]:
     if is_meant_for_it or not _runs_without_target(predict, batch, may_need_it=bool(taken)):
         predict.revise(target_name=taken)
         return []
-    return [f"The model has a parameter {taken}, and is not given the target. {SAY_HOW}"] if has_other_use else []
+    return [f"The model has a parameter {taken}, and is not given the target. {STEP_HINT}"] if has_other_use else []
 
 
 def _offer_target(predict: Predictor, batch: Any, key: str | None) -> tuple[str | None, bool]:
@@ -132,8 +132,8 @@ def _finds_loss(predict: Predictor, batch: Any, is_declared: bool) -> bool:
     batch = map_tensors(torch.clone, batch)  # the target may be an input too
     with Descendants(tensors_in(split(batch)[1])) as of_target:
         output = predict.outputs(batch)[0]
-        named = own_loss(output)
-    is_alone = beside_loss(output) is None
+        named = loss_in_output(output)
+    is_alone = scores_beside_loss(output) is None
     if named is not None:
         return is_declared or is_alone or named in of_target
     numbers = [
@@ -142,7 +142,7 @@ def _finds_loss(predict: Predictor, batch: Any, is_declared: bool) -> bool:
         if isinstance(part, Tensor) and not part.ndim and part.requires_grad and (is_alone or part in of_target)
     ]
     if len(numbers) > 1 and predict.task.loss is F.cross_entropy:
-        raise InputError(f"The model returns {len(numbers)} numbers, and any could be its loss. {SAY_HOW}")
+        raise InputError(f"The model returns {len(numbers)} numbers, and any could be its loss. {STEP_HINT}")
     predict.revise(loss_index=next(iter(numbers), None))
     return bool(numbers)
 

@@ -8,49 +8,49 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrbench_tune.training.data.batches import joined, map_tensors
-from lrbench_tune.training.probing.outputs import accepted, differ_by_column
+from lrbench_tune.training.data.batches import concat_batches, map_tensors
+from lrbench_tune.training.probing.outputs import differ_by_last_dim, try_reshape
 from lrbench_tune.training.probing.rules import DoesNotApply, Question, failure_rules_out
-from lrbench_tune.training.scoring.evaluation import metric_arguments, watched
-from lrbench_tune.training.scoring.forward import Arrangement, Predictor, as_they_are, flat_labels, without_column
+from lrbench_tune.training.scoring.evaluation import forward_with_terms, metric_arguments
+from lrbench_tune.training.scoring.forward import Predictor, Reshape, flatten_labels, squeeze_last, unchanged
 
 _SHUFFLES = 8
 
 
-def settle_metric(predict: Predictor, samples: list[Any]) -> None:
+def detect_metric_form(predict: Predictor, samples: list[Any]) -> None:
     """It gets the output and the target as they are, unless it then fails or broadcasts, and in another form not."""
     compute: Any = predict.task.goal.compute
     if not compute:
         return
-    pairs = [metric_arguments(predict.task.goal.name, *watched(predict, sample)) for sample in samples]
-    output, target = map_tensors(Tensor.cpu, joined(pairs) or pairs[0])
+    pairs = [metric_arguments(predict.task.goal.name, *forward_with_terms(predict, sample)) for sample in samples]
+    output, target = map_tensors(Tensor.cpu, concat_batches(pairs) or pairs[0])
     if not (isinstance(output, Tensor) and isinstance(target, Tensor)):
         return
 
     def function(*pair: Any) -> Any:
         return compute.clone().update(*pair) if hasattr(compute, "update") else compute(*pair)
 
-    has_column = differ_by_column(output, target) or (target.shape[1:] == (1,) and output.shape != target.shape)
-    forms: dict[str, Arrangement] = {"as they are": as_they_are}
-    if has_column:
-        forms["without the column"] = without_column
-    if predict.wiring.for_loss is flat_labels:
-        forms["with the labels flattened"] = flat_labels
+    has_extra_dim = differ_by_last_dim(output, target) or (target.shape[1:] == (1,) and output.shape != target.shape)
+    forms: dict[str, Reshape] = {"as they are": unchanged}
+    if has_extra_dim:
+        forms["without the column"] = squeeze_last
+    if predict.wiring.for_loss is flatten_labels:
+        forms["with the labels flattened"] = flatten_labels
     question = Question("How does the metric take the output and the target?")
 
-    def working(forms: Mapping[str, Arrangement]) -> Iterator[Arrangement]:
+    def working(forms: Mapping[str, Reshape]) -> Iterator[Reshape]:
         return question.answers(
-            {name: partial(accepted, function, each, output, target) for name, each in forms.items()}
+            {name: partial(try_reshape, function, each, output, target) for name, each in forms.items()}
         )
 
     found = list(working(forms))
-    if len(found) > 1 and has_column:
-        found = [form for form in found if _heeds_pairs(function, *form(output, target))] or found
-    with_whole_labels = {f"{name}, as integers": partial(_with_whole_labels, each) for name, each in forms.items()}
-    predict.revise(for_metric=found[0] if found else next(working(with_whole_labels), as_they_are))
+    if len(found) > 1 and has_extra_dim:
+        found = [form for form in found if _depends_on_pairing(function, *form(output, target))] or found
+    with_integer_labels = {f"{name}, as integers": partial(_with_integer_labels, each) for name, each in forms.items()}
+    predict.revise(for_metric=found[0] if found else next(working(with_integer_labels), unchanged))
 
 
-def _heeds_pairs(function: Callable[[Any, Any], Any], output: Tensor, target: Tensor) -> bool:
+def _depends_on_pairing(function: Callable[[Any, Any], Any], output: Tensor, target: Tensor) -> bool:
     """NumPy cannot be watched. But where every output meets every target, the targets' order makes no difference."""
 
     def order_matters(scores: Tensor) -> bool:
@@ -68,6 +68,6 @@ def _heeds_pairs(function: Callable[[Any, Any], Any], output: Tensor, target: Te
     return bool(Question("Does the metric pair each output with its target?").first_answer(rules))
 
 
-def _with_whole_labels(form: Arrangement, output: Any, target: Any) -> tuple[Any, Any]:
+def _with_integer_labels(form: Reshape, output: Any, target: Any) -> tuple[Any, Any]:
     """A binary loss wants its labels as floats, and torchmetrics as integers."""
     return form(output, target.long() if torch.equal(target, target.long().to(target.dtype)) else target)

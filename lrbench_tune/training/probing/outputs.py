@@ -12,43 +12,36 @@ from torch import Tensor
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors
 from lrbench_tune.training.probing.rules import DoesNotApply, Question, failure_rules_out
-from lrbench_tune.training.scoring.criteria import OF_CLASSES, BroadcastWatch, bare_criterion
-from lrbench_tune.training.scoring.forward import (
-    SAY_HOW,
-    Arrangement,
-    Predictor,
-    as_they_are,
-    flat_labels,
-    without_column,
-)
+from lrbench_tune.training.scoring.criteria import CLASS_CRITERIA, BroadcastWatch, bare_criterion
+from lrbench_tune.training.scoring.forward import STEP_HINT, Predictor, Reshape, flatten_labels, squeeze_last, unchanged
 
 
-def settle_outputs(predict: Predictor, batch: Any) -> list[str]:
-    criterion, doubts = bare_criterion(predict.loss), list[str]()
+def detect_output_form(predict: Predictor, batch: Any) -> list[str]:
+    criterion, caveats = bare_criterion(predict.loss), list[str]()
     with predict.autocast():
         returned, target = predict.outputs(batch)
         if criterion and isinstance(predict.scored_part(returned), tuple | list):
-            doubts += _settle_output_index(predict, returned, target, criterion in OF_CLASSES)
+            caveats += _detect_output_index(predict, returned, target, criterion in CLASS_CRITERIA)
         output = predict.scored_part(returned)
         if criterion and not (isinstance(output, Tensor) and isinstance(target, Tensor)):
             kinds = f"a {type(output).__name__} and the target a {type(target).__name__}"
-            raise InputError(f"The loss takes two tensors, but the output is {kinds}. {SAY_HOW}")
-        if criterion in OF_CLASSES:
-            predict.revise(for_loss=_class_arrangement(predict, batch, output, target))
+            raise InputError(f"The loss takes two tensors, but the output is {kinds}. {STEP_HINT}")
+        if criterion in CLASS_CRITERIA:
+            predict.revise(for_loss=_reshape_for_classes(predict, batch, output, target))
         elif criterion:
-            predict.revise(for_loss=without_column if differ_by_column(output, target) else as_they_are)
+            predict.revise(for_loss=squeeze_last if differ_by_last_dim(output, target) else unchanged)
         else:
-            predict.revise(for_loss=_arrangement_for(predict.score, output, target))
+            predict.revise(for_loss=_reshape_for_function(predict.score, output, target))
     if criterion is F.cross_entropy and output.ndim > 1 and output.min() >= 0 and _sums_to_one(output):
-        doubts.append("The model returns probabilities, but cross-entropy expects logits. Leave out its last softmax.")
-    return doubts
+        caveats.append("The model returns probabilities, but cross-entropy expects logits. Leave out its last softmax.")
+    return caveats
 
 
 def _sums_to_one(output: Tensor) -> bool:
     return bool((output.float().sum(-1) - 1).abs().max() < 1e-3)
 
 
-def _settle_output_index(predict: Predictor, outputs: Any, target: Any, of_classes: bool) -> list[str]:
+def _detect_output_index(predict: Predictor, outputs: Any, target: Any, of_classes: bool) -> list[str]:
     def fits(part: Any) -> bool:
         if not (isinstance(part, Tensor) and isinstance(target, Tensor) and part.is_floating_point()):
             return False
@@ -58,22 +51,24 @@ def _settle_output_index(predict: Predictor, outputs: Any, target: Any, of_class
             highest = int(target.long().masked_fill(target == ignored, 0).max())
             rest = (part.shape[:-1], part.shape[:1] + part.shape[2:])
             return target.shape in rest and part.numel() // target.numel() > max(1, highest)
-        return part.shape == target.shape or differ_by_column(part, target)
+        return part.shape == target.shape or differ_by_last_dim(part, target)
 
     sizes = {index: part.numel() for index, part in enumerate(outputs) if fits(part)}
     first = next(iter(sizes), None)
     if first is None or sizes[first] > min(sizes.values()) or (len(sizes) > 1 and not of_classes):
-        raise InputError(f"The model returns {len(outputs)} things, and it is not plain which one to score. {SAY_HOW}")
+        raise InputError(
+            f"The model returns {len(outputs)} things, and it is not plain which one to score. {STEP_HINT}"
+        )
     predict.revise(output_index=first)
-    doubts = []
+    caveats = []
     if list(sizes.values()).count(sizes[first]) > 1:
-        doubts.append(f"Several of the model's outputs could be its class scores, and number {first + 1} is used.")
+        caveats.append(f"Several of the model's outputs could be its class scores, and number {first + 1} is used.")
     if any(isinstance(part, Tensor) and not part.ndim and part.requires_grad for part in outputs):
-        doubts.append("The model returns a number beside its scores, which is not added to the loss.")
-    return [f"{doubt} {SAY_HOW}" for doubt in doubts]
+        caveats.append("The model returns a number beside its scores, which is not added to the loss.")
+    return [f"{caveat} {STEP_HINT}" for caveat in caveats]
 
 
-def _class_arrangement(predict: Predictor, batch: Any, output: Tensor, target: Tensor) -> Arrangement:
+def _reshape_for_classes(predict: Predictor, batch: Any, output: Tensor, target: Tensor) -> Reshape:
     """torch wants the classes second. A sequence model has them last, and a table's labels come as a column."""
     if output.ndim < 2 or (output.ndim == 2 and output.shape[1] == 1):
         raise InputError(
@@ -81,20 +76,20 @@ def _class_arrangement(predict: Predictor, batch: Any, output: Tensor, target: T
             'loss=F.binary_cross_entropy_with_logits, or for regression loss=F.mse_loss, metric="loss".'
         )
     if target.is_floating_point():
-        return as_they_are
+        return unchanged
     if output.ndim == 2 and target.shape == (len(output), 1):
-        return flat_labels
+        return flatten_labels
     if output.ndim != 3 or output.shape[:-1] != target.shape:
-        return as_they_are
+        return unchanged
     if output.shape[1] != output.shape[2]:
-        return flat_labels
+        return flatten_labels
     return _by_a_shorter_sequence(predict, batch, target.shape[1])
 
 
-def _by_a_shorter_sequence(predict: Predictor, batch: Any, length: int) -> Arrangement:
+def _by_a_shorter_sequence(predict: Predictor, batch: Any, length: int) -> Reshape:
     """For an output with as many classes as positions. The axis that shrinks with the inputs is time."""
 
-    def shortened_along(axis: int) -> Arrangement:
+    def shortened_along(axis: int) -> Reshape:
         def shortened(tensor: Tensor) -> Tensor:
             return tensor.narrow(axis, 0, length - 1) if tensor.ndim > 1 and tensor.shape[axis] == length else tensor
 
@@ -103,41 +98,41 @@ def _by_a_shorter_sequence(predict: Predictor, batch: Any, length: int) -> Arran
             second, third = shape[1], shape[2]
         if second == third:
             raise DoesNotApply("the output stays square")
-        return flat_labels if second < third else as_they_are
+        return flatten_labels if second < third else unchanged
 
     question = Question("Which of the output's axes is time?")
-    arrangement = question.first_answer(
+    reshape = question.first_answer(
         {
             "with the inputs' second axis shortened": partial(shortened_along, 1),
             "with the inputs' last axis shortened": partial(shortened_along, -1),
         }
     )
-    if arrangement is None:
+    if reshape is None:
         refusal = InputError(
             f"The output has as many classes as positions, {length}, so it is not plain which axis is which. Say it in "
             "the loss, as in loss=lambda output, target: F.cross_entropy(output.flatten(0, 1), target.flatten())."
         )
         raise question.explained(refusal)
-    return arrangement
+    return reshape
 
 
-def differ_by_column(output: Any, target: Any) -> bool:
+def differ_by_last_dim(output: Any, target: Any) -> bool:
     are_tensors = isinstance(output, Tensor) and isinstance(target, Tensor)
     return are_tensors and ((*output.shape, 1) == target.shape or output.shape == (*target.shape, 1))
 
 
-def _arrangement_for(function: Callable[[Any, Any], Any], output: Any, target: Any) -> Arrangement:
+def _reshape_for_function(function: Callable[[Any, Any], Any], output: Any, target: Any) -> Reshape:
     """The user's function gets them as they are, unless it then fails or broadcasts, and without the column not."""
-    if not differ_by_column(output, target):
-        return as_they_are
+    if not differ_by_last_dim(output, target):
+        return unchanged
     rules = {
-        "as they are": partial(accepted, function, as_they_are, output, target),
-        "without the column": partial(accepted, function, without_column, output, target),
+        "as they are": partial(try_reshape, function, unchanged, output, target),
+        "without the column": partial(try_reshape, function, squeeze_last, output, target),
     }
-    return Question("How does the loss take the output and the target?").first_answer(rules) or as_they_are
+    return Question("How does the loss take the output and the target?").first_answer(rules) or unchanged
 
 
-def accepted(function: Callable[[Any, Any], Any], form: Arrangement, output: Any, target: Any) -> Arrangement:
+def try_reshape(function: Callable[[Any, Any], Any], form: Reshape, output: Any, target: Any) -> Reshape:
     """A rule: that form, if the function takes it."""
     pair = map_tensors(torch.clone, list(form(output, target)))
     with failure_rules_out(), warnings.catch_warnings(action="ignore"), BroadcastWatch() as watch:

@@ -10,12 +10,12 @@ from torch.nn.parameter import is_lazy
 from lrbench_tune.training.probing.rules import Question, failure_rules_out
 from lrbench_tune.training.randomness import seeded
 from lrbench_tune.training.scoring.classes import class_scores, has_labels
-from lrbench_tune.training.scoring.criteria import NEGLIGIBLE, Term, bare_criterion
-from lrbench_tune.training.scoring.evaluation import watched
+from lrbench_tune.training.scoring.criteria import NEGLIGIBLE, LossTerm, bare_criterion
+from lrbench_tune.training.scoring.evaluation import forward_with_terms
 from lrbench_tune.training.scoring.forward import Predictor
 
 
-def settle_picking(predict: Predictor, batch: Any) -> list[str]:
+def detect_example_picking(predict: Predictor, batch: Any) -> list[str]:
     """Padding is the same whatever the model says. Labels that come and go with its weights are picked, not ignored."""
     if bare_criterion(predict.loss) and not (predict.wiring.model_has_loss or predict.task.step):
         return []
@@ -32,20 +32,20 @@ def settle_picking(predict: Predictor, batch: Any) -> list[str]:
 
 @failure_rules_out()  # it need not bear such weights
 def _compare_under_noise(predict: Predictor, batch: Any, weights: list[torch.nn.Parameter]) -> None:
-    labels, terms = _heeded(predict, batch)
+    labels, terms = _counted_labels(predict, batch)
     for noise in (0.1, 1):
         for weight in weights:
             weight.data = weight.data + noise * torch.randn_like(weight)
-        new_labels, new_terms = _heeded(predict, batch)
+        new_labels, new_terms = _counted_labels(predict, batch)
         if len(labels) != len(new_labels) or not all(map(torch.equal, labels, new_labels)):
             predict.revise(picks="labels")
         elif not predict.wiring.picks and any(map(_picks_others, terms, new_terms)):
             predict.revise(picks="losses")
 
 
-def _heeded(predict: Predictor, batch: Any) -> tuple[list[Tensor], list[Term]]:
+def _counted_labels(predict: Predictor, batch: Any) -> tuple[list[Tensor], list[LossTerm]]:
     with seeded("picking", device=predict.device):
-        passed, terms = watched(predict, batch)
+        passed, terms = forward_with_terms(predict, batch)
         if not passed.loss.isfinite():
             raise FloatingPointError("the loss is not finite")
         if terms := list(filter(has_labels, terms)):
@@ -54,6 +54,6 @@ def _heeded(predict: Predictor, batch: Any) -> tuple[list[Tensor], list[Term]]:
         return ([scores[1]] if scores else []), []
 
 
-def _picks_others(first: Term, second: Term) -> bool:
-    are_telling = torch.minimum(first.result, second.result) > NEGLIGIBLE
-    return bool((((first.slope == 0) != (second.slope == 0)) & are_telling).any())
+def _picks_others(first: LossTerm, second: LossTerm) -> bool:
+    are_significant = torch.minimum(first.result, second.result) > NEGLIGIBLE
+    return bool((((first.grad == 0) != (second.grad == 0)) & are_significant).any())

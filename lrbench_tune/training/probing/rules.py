@@ -9,7 +9,7 @@ from typing import TypeVar
 from lrbench_tune.errors import describe
 
 T = TypeVar("T")
-_MOST_SHOWN = 4
+_MAX_NOTES = 4
 
 logger = logging.getLogger("lrbench_tune")
 
@@ -23,17 +23,17 @@ class Question:
 
     def __init__(self, text: str) -> None:
         self._text = text
-        self.objections: dict[str, DoesNotApply] = {}  # by rule
+        self.rejections: dict[str, DoesNotApply] = {}  # by rule
 
     def answers(self, rules: Mapping[str, Callable[[], T]]) -> Iterator[T]:
         """Of the rules that apply. Each is tried only when its turn comes."""
         for name, rule in rules.items():
             try:
                 answer = rule()
-            except DoesNotApply as objection:
-                logger.debug("%s Not %s: %s", self._text, name, objection)
-                self.objections[name] = objection
-                for error in filter(None, (objection, objection.__cause__)):
+            except DoesNotApply as rejection:
+                logger.debug("%s Not %s: %s", self._text, name, rejection)
+                self.rejections[name] = rejection
+                for error in filter(None, (rejection, rejection.__cause__)):
                     traceback.clear_frames(error.__traceback__)  # their variables may hold a model
             else:
                 logger.debug("%s It works %s.", self._text, name)
@@ -44,8 +44,8 @@ class Question:
 
     def explained(self, error: BaseException) -> BaseException:
         """The error, with notes on what was tried."""
-        for name, objection in list(self.objections.items())[:_MOST_SHOWN]:
-            error.add_note(f"{self._text} Not {name}: {objection}")
+        for name, rejection in list(self.rejections.items())[:_MAX_NOTES]:
+            error.add_note(f"{self._text} Not {name}: {rejection}")
         return error
 
 

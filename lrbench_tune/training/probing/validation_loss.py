@@ -7,29 +7,35 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from lrbench_tune.training.data.batches import example_count, is_table, joined, rows_of, tensors_in
+from lrbench_tune.training.data.batches import concat_batches, example_count, is_table, rows_of, tensors_in
 from lrbench_tune.training.data.sources import Batches
 from lrbench_tune.training.probing.rules import DoesNotApply, Question
 from lrbench_tune.training.randomness import seeded
-from lrbench_tune.training.scoring.criteria import OF_CLASSES, OF_VALUES, BroadcastWatch, CriterionWatch, bare_criterion
+from lrbench_tune.training.scoring.criteria import (
+    CLASS_CRITERIA,
+    REGRESSION_CRITERIA,
+    BroadcastWatch,
+    CriterionWatch,
+    bare_criterion,
+)
 from lrbench_tune.training.scoring.evaluation import loss_over
 from lrbench_tune.training.scoring.forward import Predictor
 
 _LARGEST_JOINED_BATCH = 16 << 20  # bytes
-_MOST_PAIRED_EXAMPLES = 5000
+_MAX_PAIRED_EXAMPLES = 5000
 _DRAWS = 8  # that show how far a random loss strays
 
 
-def settle_validation_loss(predict: Predictor, samples: list[Any], validation: Batches) -> list[str]:
+def detect_loss_reduction(predict: Predictor, samples: list[Any], validation: Batches) -> list[str]:
     """Batches' losses are combined by what criteria.py sees of them. That is checked on the parts of a few."""
     is_ours = not (predict.task.step or predict.wiring.model_has_loss)
-    if is_ours and bare_criterion(predict.loss) in (*OF_CLASSES, *OF_VALUES):
+    if is_ours and bare_criterion(predict.loss) in (*CLASS_CRITERIA, *REGRESSION_CRITERIA):
         return []
     if is_ours:
         watch = BroadcastWatch()
         with predict.scoring():
             predict(samples[0], watch)
-        is_small = (validation.examples or math.inf) <= _MOST_PAIRED_EXAMPLES
+        is_small = (validation.examples or math.inf) <= _MAX_PAIRED_EXAMPLES
         predict.revise(joins_outputs=is_small or not watch.anywhere)
     rules = {
         "as a mean over examples": partial(_by_parts, predict, samples, sums_rest=False),
@@ -59,7 +65,7 @@ def _in_one_batch(predict: Predictor, validation: Batches) -> bool:
         size += sum(tensor.nbytes for tensor in tensors_in(batch))
         if size > _LARGEST_JOINED_BATCH:
             raise DoesNotApply("the set is too large")
-    if joined(batches) is None:
+    if concat_batches(batches) is None:
         raise DoesNotApply("its batches differ in shape")
     predict.revise(joins_batches=not predict.wiring.joins_outputs)
     return True

@@ -7,30 +7,30 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from lrbench_tune.training.process import wide
-from lrbench_tune.training.scoring.criteria import OF_CLASSES, OF_LABELS, Term
+from lrbench_tune.training.process import upcast
+from lrbench_tune.training.scoring.criteria import BINARY_CRITERIA, CLASS_CRITERIA, LossTerm
 from lrbench_tune.training.scoring.forward import ForwardPass, Predictor
 
 Scores = tuple[Tensor, Tensor]  # logits (labels × classes), and labels with -1 for those that do not count
 
 
-def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[Term]) -> Scores | None:
+def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[LossTerm]) -> Scores | None:
     """None if this is not classification, or if there are several classifications and none is plainly the one."""
     _, output, target = passed
-    terms = [term for term in terms if term.criterion in (*OF_CLASSES, *OF_LABELS)]
-    ignored = [term.arguments["ignore_index"] for term in terms if term.criterion in OF_CLASSES]
+    terms = [term for term in terms if term.criterion in (*CLASS_CRITERIA, *BINARY_CRITERIA)]
+    ignored = [term.arguments["ignore_index"] for term in terms if term.criterion in CLASS_CRITERIA]
     if predict.wiring.picks == "losses":  # an example that the loss skips for being easy still counts
-        terms = [term._replace(slope=torch.ones_like(term.slope)) for term in terms]
+        terms = [term._replace(grad=torch.ones_like(term.grad)) for term in terms]
     elif predict.wiring.picks == "labels":  # the criteria saw only some of the labels
         terms = []
     are_tensors = isinstance(output, Tensor) and isinstance(target, Tensor)
     is_a_row_each = are_tensors and output.ndim == 2 and output.shape[1] > 1 and target.shape == output.shape[:1]
     if is_a_row_each:
-        terms = [term for term in terms if has_labels(term) and term.criterion in OF_CLASSES]
+        terms = [term for term in terms if has_labels(term) and term.criterion in CLASS_CRITERIA]
     if is_a_row_each or (are_tensors and output.ndim > 3 and len(terms) > 1):
         # The output itself, since a loss may add margins or a temperature; but its labels, since it may map them.
         for term in terms:
-            if term.criterion in OF_CLASSES and has_labels(term) and term.scores.shape == output.shape:
+            if term.criterion in CLASS_CRITERIA and has_labels(term) and term.scores.shape == output.shape:
                 logits = _as_logits(output.detach().movedim(1, -1).flatten(0, -2))
                 return logits, term.target.long().masked_fill(~term.counted, -1).flatten()
     if len(terms) == 1:
@@ -40,14 +40,16 @@ def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[Term])
     return None
 
 
-def has_labels(term: Term) -> bool:
+def has_labels(term: LossTerm) -> bool:
     """Unlike one that compares values, or distils a teacher's probabilities."""
-    return term.criterion in OF_LABELS or (term.criterion in OF_CLASSES and not term.target.is_floating_point())
+    if term.criterion in CLASS_CRITERIA:
+        return not term.target.is_floating_point()
+    return term.criterion in BINARY_CRITERIA
 
 
-def _from_term(term: Term) -> Scores | None:
+def _from_term(term: LossTerm) -> Scores | None:
     scores, target = term.scores, term.target
-    if term.criterion in OF_LABELS:  # each label is a question of its own
+    if term.criterion in BINARY_CRITERIA:  # each label is a question of its own
         logits = scores.float().logit() if term.criterion is F.binary_cross_entropy else scores
         labels = target.round().long().masked_fill(~term.counted, -1)
         return F.pad(logits.reshape(-1, 1).clamp(-1e4, 1e4), (1, 0)), labels.flatten()
@@ -71,12 +73,12 @@ def _from_shapes(predict: Predictor, output: Tensor, target: Tensor, ignored: li
     if not (predict.task.step or predict.wiring.model_has_loss or predict.wiring.picks):
         with suppress(RuntimeError), torch.enable_grad():
             # A trace of the output breaks ties, so that a loss that picks the hardest examples shows itself.
-            ignorant = ((1 + output.tanh() / 16) / output.shape[axis]).requires_grad_()
-            (slope,) = torch.autograd.grad(predict.score(ignorant, target), ignorant)
-            is_heeded = (slope != 0).any(axis)
-            if torch.equal((slope < 0).sum(axis), is_heeded.long()):  # it favours one class, however it maps the label
-                labels, counted = slope.argmin(axis), is_heeded
-            counted &= is_heeded
+            near_uniform = ((1 + output.tanh() / 16) / output.shape[axis]).requires_grad_()
+            (grad,) = torch.autograd.grad(predict.score(near_uniform, target), near_uniform)
+            is_counted = (grad != 0).any(axis)
+            if torch.equal((grad < 0).sum(axis), is_counted.long()):  # it favours one class, however it maps the label
+                labels, counted = grad.argmin(axis), is_counted
+            counted &= is_counted
     return _as_logits(output.movedim(axis, -1).flatten(0, -2)), labels.masked_fill(~counted, -1).flatten()
 
 
@@ -86,21 +88,21 @@ def _as_logits(scores: Tensor) -> Tensor:
     return torch.where(are_probabilities, scores.clamp(min=1e-30).log(), scores)
 
 
-def tally(logits: Tensor, labels: Tensor) -> Tensor:
+def class_counts(logits: Tensor, labels: Tensor) -> Tensor:
     """A row per class: examples, top-5 hits, hits, and the sum and sum of squares of the hits' confidence."""
     classes = logits.shape[1]
     confidence, predicted = logits.float().softmax(1).max(1)
-    hit = wide(predicted == labels)
+    hit = upcast(predicted == labels)
     in_top5 = (logits.topk(min(5, classes)).indices == labels[:, None]).any(1)
-    columns = (wide(labels >= 0), wide(in_top5), hit, hit * confidence, hit * wide(confidence) ** 2)
+    columns = (upcast(labels >= 0), upcast(in_top5), hit, hit * confidence, hit * upcast(confidence) ** 2)
     return hit.new_zeros(classes, len(columns)).index_add_(0, labels.clamp(min=0), torch.stack(columns, 1))
 
 
-def class_metrics(tallies: Tensor) -> dict[str, float]:
-    examples, in_top5, hits, confidence, squares = tallies.sum(0).tolist()
+def class_metrics(counts: Tensor) -> dict[str, float]:
+    examples, in_top5, hits, confidence, squares = counts.sum(0).tolist()
     metrics = {"accuracy": hits / examples, "top5": in_top5 / examples} if examples else {}
     if hits:
-        with_hits = tallies[tallies[:, 2] > 0]
+        with_hits = counts[counts[:, 2] > 0]
         metrics["confidence"] = confidence / hits
         metrics["confidence_std"] = max(0.0, squares / hits - (confidence / hits) ** 2) ** 0.5
         metrics["class_confidence_std"] = float((with_hits[:, 3] / with_hits[:, 2]).std(correction=0))

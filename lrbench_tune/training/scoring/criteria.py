@@ -16,13 +16,13 @@ from torch.overrides import TorchFunctionMode
 from torch.utils.weak import WeakIdKeyDictionary
 
 from lrbench_tune.training.data.batches import map_tensors, tensors_in
-from lrbench_tune.training.process import wide
+from lrbench_tune.training.process import upcast
 
-OF_CLASSES = (F.cross_entropy, F.nll_loss)
-OF_LABELS = (F.binary_cross_entropy_with_logits, F.binary_cross_entropy, F.multilabel_soft_margin_loss)
-OF_VALUES = (F.mse_loss, F.l1_loss, F.smooth_l1_loss, F.huber_loss, F.poisson_nll_loss)
+CLASS_CRITERIA = (F.cross_entropy, F.nll_loss)
+BINARY_CRITERIA = (F.binary_cross_entropy_with_logits, F.binary_cross_entropy, F.multilabel_soft_margin_loss)
+REGRESSION_CRITERIA = (F.mse_loss, F.l1_loss, F.smooth_l1_loss, F.huber_loss, F.poisson_nll_loss)
 _SIGNATURES: dict[Any, inspect.Signature] = {
-    criterion: inspect.signature(criterion) for criterion in (*OF_CLASSES, *OF_LABELS, *OF_VALUES)
+    criterion: inspect.signature(criterion) for criterion in (*CLASS_CRITERIA, *BINARY_CRITERIA, *REGRESSION_CRITERIA)
 }
 _MODULES: dict[type, Any] = {
     nn.CrossEntropyLoss: F.cross_entropy,
@@ -43,13 +43,13 @@ def bare_criterion(loss: Callable[..., Any]) -> Any:
     return _MODULES.get(type(function)) or next((each for each in _SIGNATURES if each is function), None)
 
 
-class Term(NamedTuple):
+class LossTerm(NamedTuple):
     """One criterion's part in a batch's loss. `slope` is the gradient of that loss by the criterion's `result`."""
 
     criterion: Any
     arguments: dict[str, Any]
     result: Tensor
-    slope: Tensor
+    grad: Tensor
 
     @property
     def scores(self) -> Tensor:
@@ -63,7 +63,7 @@ class Term(NamedTuple):
 
     @property
     def value(self) -> Tensor:
-        return wide(self.slope * self.result).sum()
+        return upcast(self.grad * self.result).sum()
 
     @property
     def is_mean(self) -> bool:
@@ -73,35 +73,35 @@ class Term(NamedTuple):
     def divisor(self) -> Tensor:
         """What the loss divides this batch's sum by, up to a factor that is the same for all batches."""
         count: Tensor | int = 1
-        if self.is_mean and self.criterion in OF_CLASSES:
+        if self.is_mean and self.criterion in CLASS_CRITERIA:
             count = self.scores.numel() // self.scores.shape[min(1, self.scores.ndim - 1)]
-            count = count if self.target.is_floating_point() else wide(self.label_weights).sum()
+            count = count if self.target.is_floating_point() else upcast(self.label_weights).sum()
         elif self.is_mean:
             count = self.scores.numel()
-        slopes = wide(self.slope.abs())
-        steepest = slopes.max()
-        divisor = torch.where(steepest > 0, count / steepest, 0)
-        is_even = ((slopes == steepest) | (slopes == 0)).all()  # unlike a focal loss, which is a mean over its labels
-        return torch.where(is_even, divisor, wide(self.counted.sum())) if slopes.ndim else divisor
+        grads = upcast(self.grad.abs())
+        largest = grads.max()
+        divisor = torch.where(largest > 0, count / largest, 0)
+        is_even = ((grads == largest) | (grads == 0)).all()  # unlike a focal loss, which is a mean over its labels
+        return torch.where(is_even, divisor, upcast(self.counted.sum())) if grads.ndim else divisor
 
     @property
     def counted(self) -> Tensor:
         """For each label, whether the loss heeds it."""
         weight = self.arguments.get("weight")
-        if self.criterion not in OF_CLASSES:
+        if self.criterion not in CLASS_CRITERIA:
             counted = torch.ones_like(self.target, dtype=torch.bool) & (True if weight is None else weight != 0)
         elif self.target.is_floating_point():
             counted = self.target.sum(1) > 0
         else:
             counted = self.label_weights != 0
         if self.result.shape == counted.shape:
-            counted = counted & ((self.slope != 0) | (self.result < NEGLIGIBLE))
+            counted = counted & ((self.grad != 0) | (self.result < NEGLIGIBLE))
         return counted
 
     @property
     def label_weights(self) -> Tensor:
         """What each label adds to the divisor of the criterion's own mean."""
-        if self.criterion not in OF_CLASSES or self.target.is_floating_point():
+        if self.criterion not in CLASS_CRITERIA or self.target.is_floating_point():
             return torch.ones_like(self.target)
         labels, weight = self.target.long(), self.arguments["weight"]
         is_label = labels != self.arguments["ignore_index"]
@@ -133,16 +133,16 @@ class CriterionWatch(TorchFunctionMode):
     def is_linear(self, loss: Tensor) -> bool:
         """Whether the loss is a weighted sum of its criteria's means, unlike a root of one."""
         means = [leaf for *_, leaf in self.calls if not leaf.ndim and loss.requires_grad]
-        slopes = torch.autograd.grad(loss, means, allow_unused=True, create_graph=True) if means else ()
-        return not any(slope is not None and slope.requires_grad for slope in slopes)
+        grads = torch.autograd.grad(loss, means, allow_unused=True, create_graph=True) if means else ()
+        return not any(grad is not None and grad.requires_grad for grad in grads)
 
-    def terms(self, loss: Tensor) -> list[Term]:
+    def terms(self, loss: Tensor) -> list[LossTerm]:
         """Those of the criteria that the loss depends on."""
         if not (self.calls and loss.requires_grad):
             return []
-        slopes = torch.autograd.grad(loss, [leaf for *_, leaf in self.calls], allow_unused=True)
-        pairs = zip(self.calls, slopes, strict=True)
-        return [Term(f, arguments, leaf.detach(), slope) for (f, arguments, leaf), slope in pairs if slope is not None]
+        grads = torch.autograd.grad(loss, [leaf for *_, leaf in self.calls], allow_unused=True)
+        pairs = zip(self.calls, grads, strict=True)
+        return [LossTerm(f, arguments, leaf.detach(), grad) for (f, arguments, leaf), grad in pairs if grad is not None]
 
 
 class Descendants(TorchFunctionMode):
@@ -174,7 +174,7 @@ class BroadcastWatch(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         tensors = [each for each in (*args, *(kwargs or {}).values()) if isinstance(each, Tensor)]
-        if func in OF_VALUES:
+        if func in REGRESSION_CRITERIA:
             self.in_criterion |= tensors[0].numel() != torch.broadcast_shapes(*(t.shape for t in tensors[:2])).numel()
         elif isinstance(result, Tensor) and len(tensors) > 1 and result.ndim > 1:
             is_square = result.shape[0] == result.shape[1] > 1
@@ -197,13 +197,13 @@ class OnDevice(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         arguments = [args, kwargs or {}]
         if any(tensor.device.type == self._device.type for tensor in tensors_in(arguments)):
-            arguments = map_tensors(self._here, arguments)
+            arguments = map_tensors(self._to_device, arguments)
         if func is F.binary_cross_entropy and torch.amp.is_autocast_available(self._device.type):
             with torch.autocast(self._device.type, enabled=False):  # CUDA's refuses it
                 return func(*map_tensors(Tensor.float, arguments[0]), **arguments[1])
         return func(*arguments[0], **arguments[1])
 
-    def _here(self, tensor: Tensor) -> Tensor:
+    def _to_device(self, tensor: Tensor) -> Tensor:
         if not (tensor.is_cpu and tensor.ndim) or tensor.requires_grad:
             return tensor.to(self._device) if tensor.ndim else tensor
         if tensor not in self._moved:

@@ -12,42 +12,42 @@ from torch import Tensor, nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from lrbench_tune.errors import InputError
-from lrbench_tune.training.data.batches import example_count, joined, map_tensors, tensors_in
+from lrbench_tune.training.data.batches import concat_batches, example_count, map_tensors, tensors_in
 from lrbench_tune.training.data.sources import Batches, Cursor
-from lrbench_tune.training.process import wide
+from lrbench_tune.training.process import upcast
 from lrbench_tune.training.randomness import seeded
-from lrbench_tune.training.scoring.classes import class_metrics, class_scores, tally
-from lrbench_tune.training.scoring.criteria import CriterionWatch, Term
+from lrbench_tune.training.scoring.classes import class_counts, class_metrics, class_scores
+from lrbench_tune.training.scoring.criteria import CriterionWatch, LossTerm
 from lrbench_tune.training.scoring.forward import ForwardPass, Predictor
 from lrbench_tune.training.scoring.slices import REST, Slices
 
 _BATCHES_FOR_BATCH_NORM = 20  # as steady as the running mean at its usual momentum of 0.1
-_MOST_JOINED_BYTES = 256 << 20
-_MOST_TERMS = 8  # more are a loop over examples, not the parts of a loss
+_MAX_JOINED_BYTES = 256 << 20
+_MAX_TERMS = 8  # more are a loop over examples, not the parts of a loss
 
 
 def evaluate(
-    predict: Predictor, batches: Batches, most_batches: int | None = None, slices: Slices | None = None
+    predict: Predictor, batches: Batches, max_batches: int | None = None, slices: Slices | None = None
 ) -> dict[str, float]:
     """The loss, the task's own metric, and for classification accuracy, top5 and the confidences."""
-    loss, own, tallies = _Loss(predict, slices), _OwnMetric(predict, slices), None
+    loss, own, counts = _Loss(predict, slices), _UserMetric(predict, slices), None
     with evaluating(predict), seeded("evaluation", device=predict.device):
-        source: Iterable[Any] = itertools.islice(batches.epoch(seed=0, number=0), most_batches)
+        source: Iterable[Any] = itertools.islice(batches.epoch(seed=0, number=0), max_batches)
         if predict.wiring.joins_batches:
             source = list(source)
-            whole = joined(source)
+            whole = concat_batches(source)
             source = source if whole is None else [whole]
         for batch in source:
-            passed, terms = watched(predict, batch)
+            passed, terms = forward_with_terms(predict, batch)
             loss.add(batch, passed, terms)
             own.add(passed, terms)
             if scores := class_scores(predict, passed, terms):
-                tallies = tally(*scores) if tallies is None else _sum_of(tallies, tally(*scores))
+                counts = class_counts(*scores) if counts is None else _sum_of(counts, class_counts(*scores))
                 if slices:
                     slices.add_classes(scores)
         metrics = {"loss": loss.result()}
-        if tallies is not None:
-            metrics |= class_metrics(tallies.cpu())
+        if counts is not None:
+            metrics |= class_metrics(counts.cpu())
         return metrics | own.result()
 
 
@@ -55,19 +55,19 @@ def loss_over(predict: Predictor, batches: Iterable[Any]) -> tuple[float, float]
     """Combined from each batch's, never computed anew from their outputs; and the part that is no criterion's."""
     loss = _Loss(predict)
     for batch in batches:
-        loss.add(batch, *watched(predict, batch))
+        loss.add(batch, *forward_with_terms(predict, batch))
     parts = loss.parts()
     return sum(parts.values()), parts[REST]
 
 
-def watched(predict: Predictor, batch: Any) -> tuple[ForwardPass, list[Term]]:
+def forward_with_terms(predict: Predictor, batch: Any) -> tuple[ForwardPass, list[LossTerm]]:
     watch = CriterionWatch(predict.wiring.needs_gradients)
     with predict.scoring():
         passed = predict(batch, watch)
     return passed._replace(loss=passed.loss.detach().reshape(())), watch.terms(passed.loss)
 
 
-def metric_arguments(name: str, passed: ForwardPass, terms: Sequence[Term]) -> Any:
+def metric_arguments(name: str, passed: ForwardPass, terms: Sequence[LossTerm]) -> Any:
     """The output and the target, or where a step returns neither, those of its criterion."""
     pair = passed[1:]
     if pair[0] is None or pair[1] is None:
@@ -129,14 +129,14 @@ class _Loss:
         self._examples = self._batches = self._bytes = 0
         self._outputs: list[Any] | None = [] if predict.wiring.joins_outputs else None
 
-    def add(self, batch: Any, passed: ForwardPass, terms: Sequence[Term]) -> None:
-        if len(terms) > _MOST_TERMS:
+    def add(self, batch: Any, passed: ForwardPass, terms: Sequence[LossTerm]) -> None:
+        if len(terms) > _MAX_TERMS:
             terms = ()
-        rest = wide(passed.loss)
+        rest = upcast(passed.loss)
         for index, term in enumerate(terms):
             divisor, value = term.divisor, term.value
             is_averaged = (divisor != 1) | term.is_mean
-            sums = torch.stack([torch.where(divisor > 0, value * divisor, 0), divisor, wide(is_averaged)])
+            sums = torch.stack([torch.where(divisor > 0, value * divisor, 0), divisor, upcast(is_averaged)])
             self._sums[index] = self._sums.get(index, 0) + sums
             rest = torch.where(divisor > 0, rest - value, 0)  # a batch of nothing but padding has no loss
         examples = _examples_in(batch, passed)
@@ -147,13 +147,13 @@ class _Loss:
         if self._outputs is not None:
             self._outputs.append(map_tensors(Tensor.detach, passed[1:]))
             self._bytes += sum(tensor.nbytes for tensor in tensors_in(passed[1:]))
-            if self._bytes > _MOST_JOINED_BYTES:
+            if self._bytes > _MAX_JOINED_BYTES:
                 self._outputs = None
 
     def result(self) -> float:
         if self._slices:
             self._slices.summed = self._summed()
-        if self._outputs and (whole := joined(self._outputs)) is not None:
+        if self._outputs and (whole := concat_batches(self._outputs)) is not None:
             with suppress(RuntimeError, ValueError, IndexError), torch.no_grad(), self._predict.autocast():
                 if self._slices:
                     self._slices.compute("loss", self._predict.score, self._outputs)
@@ -174,9 +174,9 @@ class _Loss:
         return summed | {REST} if self._predict.wiring.sums_rest else summed
 
 
-class _OwnMetric:
+class _UserMetric:
     def __init__(self, predict: Predictor, slices: Slices | None) -> None:
-        self._metric, self._arrange, self._slices = predict.task.goal, predict.wiring.for_metric, slices
+        self._metric, self._reshape, self._slices = predict.task.goal, predict.wiring.for_metric, slices
         self._pairs: list[Any] = []
         self._bytes = 0
         self._running: Any = None  # a torchmetrics object
@@ -184,12 +184,12 @@ class _OwnMetric:
             self._running = copy.deepcopy(self._metric.compute).to(predict.device)  # type: ignore[union-attr]
             self._running.reset()
 
-    def add(self, passed: ForwardPass, terms: Sequence[Term]) -> None:
+    def add(self, passed: ForwardPass, terms: Sequence[LossTerm]) -> None:
         if not self._metric.compute:
             return
-        pair = self._arrange(*metric_arguments(self._metric.name, passed, terms))
+        pair = self._reshape(*metric_arguments(self._metric.name, passed, terms))
         self._bytes += sum(tensor.nbytes for tensor in tensors_in(pair) if tensor.layout is torch.strided)
-        if self._running is not None and self._bytes > _MOST_JOINED_BYTES:  # they were kept only for the slices
+        if self._running is not None and self._bytes > _MAX_JOINED_BYTES:  # they were kept only for the slices
             self._slices, self._pairs = None, []
         if self._running is None or self._slices:
             self._pairs.append(map_tensors(Tensor.cpu, pair))
@@ -201,10 +201,10 @@ class _OwnMetric:
         if not compute:
             return {}
         if self._slices:
-            self._slices.compute(name, compute if self._running is None else self._anew, self._pairs)
+            self._slices.compute(name, compute if self._running is None else self._compute_afresh, self._pairs)
         if self._running is not None:
             value = self._running.compute()
-        elif (whole := joined(self._pairs)) is None:
+        elif (whole := concat_batches(self._pairs)) is None:
             raise InputError(
                 f"{name} is computed on the whole set, but the batches' outputs differ in shape or are not tensors. "
                 "Pad them to one length, flatten them in forward=, or give a torchmetrics object."
@@ -216,7 +216,7 @@ class _OwnMetric:
         except (TypeError, ValueError, RuntimeError):
             raise InputError(f"{name} must be one number; got {value!r:.80}. Average it, or pick one.") from None
 
-    def _anew(self, output: Any, target: Any) -> Any:
+    def _compute_afresh(self, output: Any, target: Any) -> Any:
         running: Any = copy.deepcopy(self._metric.compute)
         running.cpu().reset()
         running.update(output, target)

@@ -13,12 +13,12 @@ from torch import Tensor, nn
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.batches import map_tensors
 from lrbench_tune.training.process import PRECISIONS
-from lrbench_tune.training.scoring.criteria import OF_CLASSES, OnDevice, bare_criterion
+from lrbench_tune.training.scoring.criteria import CLASS_CRITERIA, OnDevice, bare_criterion
 from lrbench_tune.training.task_spec import TaskSpec
 
-Arrangement = Callable[[Any, Any], tuple[Any, Any]]
+Reshape = Callable[[Any, Any], tuple[Any, Any]]
 TARGET_KEYS = ("labels", "label", "targets", "target", "y")
-SAY_HOW = "Pass step=lambda model, batch: loss, or forward=lambda model, batch: (output, target)."
+STEP_HINT = "Pass step=lambda model, batch: loss, or forward=lambda model, batch: (output, target)."
 _UNWATCHED: AbstractContextManager[Any] = nullcontext()
 
 
@@ -30,15 +30,15 @@ class ForwardPass(NamedTuple):
     target: Any
 
 
-def as_they_are(output: Any, target: Any) -> tuple[Any, Any]:
+def unchanged(output: Any, target: Any) -> tuple[Any, Any]:
     return output, target
 
 
-def without_column(output: Any, target: Any) -> tuple[Any, Any]:
+def squeeze_last(output: Any, target: Any) -> tuple[Any, Any]:
     return (output.squeeze(-1), target) if output.ndim > target.ndim else (output, target.squeeze(-1))
 
 
-def flat_labels(output: Any, target: Any) -> tuple[Any, Any]:
+def flatten_labels(output: Any, target: Any) -> tuple[Any, Any]:
     return output.flatten(0, -2), target.flatten()
 
 
@@ -47,15 +47,15 @@ class Wiring:
     """How a task's batches, outputs and loss fit together, where the task does not say."""
 
     cast: Mapping[torch.dtype, torch.dtype] = field(default_factory=dict)  # for inputs that the model refuses
-    step_needs_moving: bool = False  # whether it holds tensors on the CPU, or a criterion that autocast refuses
-    needs_gradients: bool = False  # even to be scored
+    step_needs_moving: bool = False  # whether `step` holds tensors on the CPU, or a criterion that autocast refuses
+    needs_gradients: bool = False  # whether even evaluation needs them
     target_name: str | None = None  # the parameter by which the model is given the target
     model_has_loss: bool = False
     loss_index: int | None = None  # which of several outputs that loss is
     output_index: int | None = None  # which of several outputs the criterion scores
-    for_loss: Arrangement = as_they_are
-    for_metric: Arrangement = as_they_are
-    picks: Literal["losses", "labels"] | None = None  # what the loss chooses among by the outputs, as the hardest
+    for_loss: Reshape = unchanged
+    for_metric: Reshape = unchanged
+    picks: Literal["losses", "labels"] | None = None  # what the loss selects from, if it mines hard examples
     sums_rest: bool = False  # whether what the loss adds to its criteria is a sum over the examples, not a mean
     joins_outputs: bool = False  # whether the validation loss is computed once, from all outputs
     joins_batches: bool = False  # or even from one batch that holds the whole set
@@ -92,8 +92,8 @@ class Predictor:
             if self.wiring.model_has_loss:
                 with watch:
                     output, target = self.outputs(batch)
-                if (own := own_loss(output, self.wiring.loss_index)) is not None:
-                    return ForwardPass(own, beside_loss(output), target)
+                if (own := loss_in_output(output, self.wiring.loss_index)) is not None:
+                    return ForwardPass(own, scores_beside_loss(output), target)
             else:
                 output, target = self.outputs(batch)
             output = self.scored_part(output)
@@ -136,7 +136,7 @@ class Predictor:
     def score(self, output: Any, target: Any) -> Tensor:
         output, target = self.wiring.for_loss(output, target)
         if self._criterion and isinstance(target, Tensor):
-            if self._criterion in OF_CLASSES:
+            if self._criterion in CLASS_CRITERIA:
                 target = target if target.is_floating_point() else target.long()
             elif target.dtype not in (output.dtype, torch.float32):
                 target = target.to(torch.promote_types(output.dtype, torch.float32))
@@ -154,7 +154,7 @@ def split(batch: Any) -> tuple[Any, Any]:
         key = target_key(batch)
         return {name: value for name, value in batch.items() if name != key}, batch[key]
     if type(batch).__name__ == "PackedSequence" or not isinstance(batch, tuple | list) or len(batch) < 2:
-        raise InputError(f"A batch is a {type(batch).__name__}, not (inputs, targets) or a dict. {SAY_HOW}")
+        raise InputError(f"A batch is a {type(batch).__name__}, not (inputs, targets) or a dict. {STEP_HINT}")
     return list(batch[:-1]), batch[-1]
 
 
@@ -163,12 +163,12 @@ def target_key(batch: Mapping[str, Any]) -> str:
     if key is None:
         raise InputError(
             f"A batch has the keys {', '.join(batch)}, and none is the target. Name it one of "
-            f"{', '.join(TARGET_KEYS)}. Or else: {SAY_HOW}"
+            f"{', '.join(TARGET_KEYS)}. Or else: {STEP_HINT}"
         )
     return key
 
 
-def own_loss(output: Any, index: int | None = None) -> Tensor | None:
+def loss_in_output(output: Any, index: int | None = None) -> Tensor | None:
     """The loss among a model's outputs: the one of that name, the one at `index`, or the only one."""
     named = output.get("loss") if isinstance(output, Mapping) else getattr(output, "loss", None)
     if named is not None:
@@ -178,7 +178,7 @@ def own_loss(output: Any, index: int | None = None) -> Tensor | None:
     return output if isinstance(output, Tensor) and not output.ndim else None
 
 
-def beside_loss(output: Any) -> Any:
+def scores_beside_loss(output: Any) -> Any:
     if isinstance(output, Mapping):
         return output.get("logits")
     if isinstance(output, tuple | list) and not hasattr(output, "logits"):
@@ -205,8 +205,8 @@ def _unwrapped(model: nn.Module) -> nn.Module:
     if isinstance(model, torch.jit.ScriptModule):  # its class has no forward
         return model
     arguments, children = inspect.signature(type(model).forward).parameters.values(), list(model.children())
-    hands_on = all(p.name == "self" or p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in arguments)
-    return _unwrapped(children[0]) if hands_on and len(children) == 1 else model
+    forwards_all = all(p.name == "self" or p.kind in (p.VAR_POSITIONAL, p.VAR_KEYWORD) for p in arguments)
+    return _unwrapped(children[0]) if forwards_all and len(children) == 1 else model
 
 
 def _with_first_input(change: Callable[[Any], Any], batch: Any) -> Any:

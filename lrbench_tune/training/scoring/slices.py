@@ -13,14 +13,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lrbench_tune.training.data.batches import example_count, is_table, joined, map_tensors, rows_of
-from lrbench_tune.training.process import wide
+from lrbench_tune.training.data.batches import concat_batches, example_count, is_table, map_tensors, rows_of
+from lrbench_tune.training.process import upcast
 from lrbench_tune.training.randomness import seeded
 from lrbench_tune.training.scoring.classes import Scores
-from lrbench_tune.training.scoring.criteria import Term
+from lrbench_tune.training.scoring.criteria import LossTerm
 
 _SLICES = 61  # a prime, so that data that cycles through its classes still mixes
-_LEAST_SLICES, _LEAST_FOR_A_FUNCTION = 5, 30  # the second counts examples: an AUC or an F1 needs each class
+_MIN_SLICES = 5
+_MIN_EXAMPLES_PER_SLICE = 30  # for a user's function, since an AUC or an F1 needs each class
 REST = -1  # the part of a loss that is none of its criteria
 
 
@@ -33,11 +34,11 @@ class Slices:
         self._failed: set[str] = set()
         self._first = self._end = 0  # the latest batch's examples
 
-    def add_loss(self, examples: int, loss: Tensor, terms: Sequence[Term]) -> None:
+    def add_loss(self, examples: int, loss: Tensor, terms: Sequence[LossTerm]) -> None:
         """Begins a batch."""
         self._first, self._end = self._end, self._end + examples
-        with self._trying("loss"):
-            rest = wide(loss).nan_to_num(0)  # a batch of nothing but padding has no loss
+        with self._dropping_on_error("loss"):
+            rest = upcast(loss).nan_to_num(0)  # a batch of nothing but padding has no loss
             self._batch_losses.append(rest)
             for index, term in enumerate(terms):
                 value, divisor = term.value.nan_to_num(0), term.divisor
@@ -48,7 +49,7 @@ class Slices:
             self._add("rest", REST, rest * even / examples, even)
 
     def add_classes(self, scores: Scores) -> None:
-        with self._trying("accuracy", "top5"):
+        with self._dropping_on_error("accuracy", "top5"):
             logits, labels = scores
             hits = logits.topk(min(5, logits.shape[1])).indices == labels[:, None]
             for name, hit in (("accuracy", logits.argmax(1) == labels), ("top5", hits.any(1))):
@@ -57,20 +58,20 @@ class Slices:
     def compute(self, name: str, function: Callable[..., Any], batches: Sequence[Any]) -> None:
         """For a function of all the outputs and targets. It gets fewer slices if they would be too small."""
         with suppress(Exception), warnings.catch_warnings(action="ignore"), torch.no_grad(), seeded("slices"):
-            whole = joined(batches)
-            count = min(_SLICES, example_count(whole) // _LEAST_FOR_A_FUNCTION) if is_table(whole) else 0
+            whole = concat_batches(batches)
+            count = min(_SLICES, example_count(whole) // _MIN_EXAMPLES_PER_SLICE) if is_table(whole) else 0
             parts = (map_tensors(torch.clone, rows_of(whole, slice(first, None, count))) for first in range(count))
-            if count >= _LEAST_SLICES:
+            if count >= _MIN_SLICES:
                 self._computed[name] = [float(function(*part)) for part in parts]
 
     def result(self) -> dict[str, list[float]]:
         sliced = {name: self._ratios(name) for name in ("accuracy", "top5") if name in self._sums} | self._computed
-        with self._trying("loss"):
+        with self._dropping_on_error("loss"):
             sliced["loss"] = self._losses()
         return {
             name: [float(f"{value:.6g}") for value in values]
             for name, values in sliced.items()
-            if name not in self._failed and len(values) >= _LEAST_SLICES and all(map(math.isfinite, values))
+            if name not in self._failed and len(values) >= _MIN_SLICES and all(map(math.isfinite, values))
         }
 
     def _losses(self) -> list[float]:
@@ -101,11 +102,11 @@ class Slices:
         sums = self._sums.setdefault(name, {}).setdefault(part, columns.new_zeros(3, _SLICES))
         sums.index_add_(1, torch.arange(self._first, self._end, device=sums.device) % _SLICES, columns)
 
-    def _divisors(self, term: Term) -> Tensor:
+    def _divisors(self, term: LossTerm) -> Tensor:
         """Each example's share of it: by its labels if the loss is a mean over those, or else even."""
-        weights, divisor = wide(term.label_weights), term.divisor
+        weights, divisor = upcast(term.label_weights), term.divisor
         if not term.is_mean and not torch.isclose(weights.sum(), divisor, rtol=1e-3):
-            weights = wide(term.counted)
+            weights = upcast(term.counted)
             if not torch.isclose(weights.sum(), divisor, rtol=1e-3):
                 weights = weights.new_ones(self._end - self._first)
         return self._spread(divisor, weights)
@@ -116,11 +117,11 @@ class Slices:
 
     def _by_example(self, values: Tensor) -> Tensor:
         """The sums of equal runs of them, which are the examples' own if each has as many labels."""
-        values, examples = wide(values).flatten(), self._end - self._first
+        values, examples = upcast(values).flatten(), self._end - self._first
         return torch.cat([values, values.new_zeros(-len(values) % examples)]).reshape(examples, -1).sum(1)
 
     @contextmanager
-    def _trying(self, *names: str) -> Iterator[None]:
+    def _dropping_on_error(self, *names: str) -> Iterator[None]:
         try:
             with torch.no_grad():
                 yield
@@ -128,9 +129,9 @@ class Slices:
             self._failed.update(names)
 
 
-def _elements(term: Term) -> Tensor:
+def _elements(term: LossTerm) -> Tensor:
     if term.result.ndim:
-        return term.result * term.slope
+        return term.result * term.grad
     arguments = term.arguments | {"size_average": None, "reduce": None, "reduction": "none"}
     elements: Tensor = term.criterion(**map_tensors(lambda t: t.float() if t.is_floating_point() else t, arguments))
     return elements

@@ -13,36 +13,38 @@ from torch import Tensor
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.sources import Batches, Cursor
-from lrbench_tune.training.probing.inputs import settle_inputs
-from lrbench_tune.training.probing.metric_arguments import settle_metric
-from lrbench_tune.training.probing.outputs import settle_outputs
-from lrbench_tune.training.probing.picking import settle_picking
+from lrbench_tune.training.probing.inputs import detect_input_types
+from lrbench_tune.training.probing.metric_arguments import detect_metric_form
+from lrbench_tune.training.probing.outputs import detect_output_form
+from lrbench_tune.training.probing.picking import detect_example_picking
 from lrbench_tune.training.probing.rules import Question, failure_rules_out
-from lrbench_tune.training.probing.validation_loss import settle_validation_loss
+from lrbench_tune.training.probing.validation_loss import detect_loss_reduction
 from lrbench_tune.training.scoring.criteria import BroadcastWatch
-from lrbench_tune.training.scoring.evaluation import evaluating, watched
+from lrbench_tune.training.scoring.evaluation import evaluating, forward_with_terms
 from lrbench_tune.training.scoring.forward import Predictor
 
 
-def settle(
+def detect_wiring(
     predict: Predictor, train: Batches, validation: Batches, first_calls: AbstractContextManager[Any]
 ) -> list[str]:
     """Sets `predict.wiring`, and returns what the user should be warned of."""
-    batch, doubts, task = Cursor(train, seed=0).take(), list[str](), predict.task
+    batch, caveats, task = Cursor(train, seed=0).take(), list[str](), predict.task
     with torch.compiler.set_stance("force_eager"), first_calls:
         if task.step and predict.device.type != "cpu":
             predict.revise(step_needs_moving=not _runs("Does the step run on this device?", lambda: predict(batch)))
         if not (task.step or task.forward):
-            doubts += settle_inputs(predict, batch)
+            caveats += detect_input_types(predict, batch)
         if not (task.step or predict.wiring.model_has_loss):
-            doubts += settle_outputs(predict, batch)
+            caveats += detect_output_form(predict, batch)
         _check_loss(predict, batch)
     with evaluating(predict):
         held_out = Cursor(validation, seed=0).take()
-        predict.revise(needs_gradients=not _runs("Is it scored without gradients?", lambda: watched(predict, held_out)))
-        settle_metric(predict, [held_out, batch])
-        doubts += settle_validation_loss(predict, [held_out, batch], validation)
-        return doubts + settle_picking(predict, held_out)
+        predict.revise(
+            needs_gradients=not _runs("Is it scored without gradients?", lambda: forward_with_terms(predict, held_out))
+        )
+        detect_metric_form(predict, [held_out, batch])
+        caveats += detect_loss_reduction(predict, [held_out, batch], validation)
+        return caveats + detect_example_picking(predict, held_out)
 
 
 def _runs(question: str, code: Callable[[], Any]) -> bool:

@@ -10,8 +10,8 @@ from lrbench_tune.errors import InputError
 from lrbench_tune.training.data.sources import Batches, Cursor
 from lrbench_tune.training.loop.learner import Learner, Stepping
 from lrbench_tune.training.loop.model_factory import ModelFactory
+from lrbench_tune.training.probing.detection import detect_wiring
 from lrbench_tune.training.probing.rules import DoesNotApply, Question, failure_rules_out
-from lrbench_tune.training.probing.settling import settle
 from lrbench_tune.training.randomness import seeded
 from lrbench_tune.training.scoring.evaluation import evaluate
 from lrbench_tune.training.scoring.forward import Wiring
@@ -24,10 +24,10 @@ class LoopSetup(NamedTuple):
     wiring: Wiring
     stepping: Stepping
     channels_last: bool
-    doubts: list[str]  # to warn the user of
+    caveats: list[str]  # to warn the user of
 
 
-class Rehearsal:
+class Preflight:
     """It holds one spare model at a time, since two may not fit on the device."""
 
     def __init__(self, factory: ModelFactory, train: Batches, validation: Batches) -> None:
@@ -39,7 +39,8 @@ class Rehearsal:
             factory.find_sharing()
             learner = Learner(factory, Wiring())
             first_calls = factory.finding_outside(learner.model, learner.loss)
-            doubts = settle(learner.predict, self._train, self._validation, first_calls) + self._check_weights(learner)
+            caveats = detect_wiring(learner.predict, self._train, self._validation, first_calls)
+            caveats += self._check_weights(learner)
             wiring, steps_plainly = learner.predict.wiring, all(map(_steps_plainly, learner.optimizers))
             has_convolutions = any(isinstance(layer, nn.Conv2d) for layer in learner.model.modules())
             del learner
@@ -47,7 +48,8 @@ class Rehearsal:
             stepping = "plain" if steps_plainly else self._find_stepping(wiring)
             # That layout speeds up convolutions and pooling, except in float32 on a GPU.
             may_gain = has_convolutions and (factory.device.type != "cuda" or task.precision != "float32")
-            return LoopSetup(wiring, stepping, may_gain and self._bears_channels_last(wiring, stepping), doubts)
+            channels_last = may_gain and self._supports_channels_last(wiring, stepping)
+            return LoopSetup(wiring, stepping, channels_last, caveats)
 
     def train_and_score(self, learner: Learner, test: Batches | None = None) -> dict[str, float]:
         """One update, and the metrics of a few validation batches."""
@@ -65,7 +67,7 @@ class Rehearsal:
 
     def _check_weights(self, learner: Learner) -> list[str]:
         with torch.compiler.set_stance("force_eager"):
-            used = _weights_behind(learner.predict(Cursor(self._train, seed=0).take()).loss)
+            used = _parameters_in_graph(learner.predict(Cursor(self._train, seed=0).take()).loss)
         if any(learner.copies.get(id(weight), weight) is not weight for weight in used):
             raise InputError(
                 "The task's step, forward or loss uses a shared layer directly, but each trial trains a copy of "
@@ -85,7 +87,7 @@ class Rehearsal:
         question = Question("How does the optimizer step?")
         if stepping := question.first_answer({way: partial(self._moves_weights, wiring, way) for way in ways}):
             return stepping
-        errors = {way: question.objections[way].__cause__ for way in ways}
+        errors = {way: question.rejections[way].__cause__ for way in ways}
         if quiet := [way for way in ways if errors[way] is None]:
             return quiet[0]
         raise question.explained(errors["plain"] or RuntimeError())
@@ -102,12 +104,12 @@ class Rehearsal:
             self._factory.restore()
         return stepping
 
-    def _bears_channels_last(self, wiring: Wiring, stepping: Stepping) -> bool:
+    def _supports_channels_last(self, wiring: Wiring, stepping: Stepping) -> bool:
         @failure_rules_out()  # any other fault shows again in training
-        def rehearse() -> dict[str, float]:
+        def try_it() -> dict[str, float]:
             return self.train_and_score(Learner(self._factory, wiring, stepping, channels_last=True))
 
-        return bool(Question("Which memory layout does it take?").first_answer({"channels last": rehearse}))
+        return bool(Question("Which memory layout does it take?").first_answer({"channels last": try_it}))
 
     def _update(self, learner: Learner) -> None:
         learner.set_mode("train")
@@ -120,7 +122,7 @@ def _steps_plainly(optimizer: torch.optim.Optimizer) -> bool:
     return is_known and type(optimizer).step is not torch.optim.LBFGS.step
 
 
-def _weights_behind(loss: Tensor) -> set[Tensor]:
+def _parameters_in_graph(loss: Tensor) -> set[Tensor]:
     nodes, ahead = set[Any](), [loss.grad_fn]
     while ahead:
         node = ahead.pop()
