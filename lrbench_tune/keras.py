@@ -1,4 +1,4 @@
-"""A policy as a Keras 3 schedule. Only this module needs Keras."""
+"""Provides a Keras 3 schedule that follows a policy. Only this module needs Keras."""
 
 from typing import Any
 
@@ -11,9 +11,10 @@ from lrbench_tune.policies.text import policy_for_run
 
 @keras.saving.register_keras_serializable(package="lrbench_tune")
 class PolicySchedule(keras.optimizers.schedules.LearningRateSchedule):
-    """Pass it as an optimizer's `learning_rate`. `total_steps` counts updates, and past it the last rate holds.
+    """Follows a policy as a Keras optimizer's `learning_rate`.
 
-    Keras counts batches, so give this the optimizer's `gradient_accumulation_steps` too.
+    `total_steps` counts updates, and past it the last rate holds. Keras counts batches, so give this the optimizer's
+    `gradient_accumulation_steps` too.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""What decides between runs: a metric's name, its direction, and how it is computed."""
+"""Defines the metric by which runs are compared: its name, its direction, and how it is computed."""
 
 import re
 from collections.abc import Callable
@@ -29,7 +29,7 @@ _BARE_SCORE = re.compile(r"((val|valid|validation|eval|dev|test|best|mean|final)
 
 @dataclass(frozen=True)
 class Metric:
-    """The number that decides between runs, and which way is better.
+    """Names the number by which runs are compared, and says whether lower or higher is better.
 
     Attributes:
         name: Keys the results. For a Script it is also the label under which that prints or logs the number.
@@ -73,11 +73,11 @@ class Metric:
 
     @property
     def is_customary(self) -> bool:
-        """Whether its name alone says all about it."""
+        """Whether the name alone is enough to rebuild this metric."""
         return customary_mode(self.name) is not None and self == as_metric(self.name)
 
     def merit(self, value: float) -> float:
-        """The value, signed so that more is always better."""
+        """Return the value signed so that higher is always better."""
         return value if self.mode == "max" else -value
 
     def meets(self, value: float | None, target: float) -> bool:
@@ -91,15 +91,15 @@ class Metric:
             )
 
     def beside(self, other: "str | Metric") -> "Metric":
-        """Another metric of the same runs. This one's test_ and best_ forms go the way that it does."""
+        """Return another metric of the same runs. This one's test_ and best_ forms inherit its direction."""
         return replace(self, name=other) if isinstance(other, str) and self._covers(other) else as_metric(other)
 
     def is_fraction(self, name: str) -> bool:
-        """Whether the metric of that name, of the same runs, is one."""
+        """Return whether the metric of that name, in the same runs, is a fraction from 0 to 1."""
         return bool(self.fraction) if self._covers(name) else _stem(name) in _FRACTIONS
 
     def falls(self, name: str) -> bool:
-        """Whether the metric of that name, of the same runs, is known to be better when lower."""
+        """Return whether the metric of that name, in the same runs, is known to be better when lower."""
         return (self.mode if self._covers(name) else customary_mode(name)) == "min"
 
     def _covers(self, name: str) -> bool:
@@ -107,7 +107,7 @@ class Metric:
 
 
 def as_metric(metric: str | Metric) -> Metric:
-    """Raises InputError for a name that has no customary direction."""
+    """Convert a name to a Metric, or raise InputError if it has no customary direction."""
     if isinstance(metric, Metric):
         return metric
     check_name("metric", metric)
@@ -116,12 +116,16 @@ def as_metric(metric: str | Metric) -> Metric:
 
 @lru_cache
 def stored_metric(name: str, mode: Mode | None = None) -> Metric:
-    """A mode is stored unless the metric is customary. Format 1 stored none, and maximised unknown names."""
+    """Rebuild a Metric from stored results.
+
+    A mode is stored unless the metric is customary. Format 1 stored none, and maximised unknown names.
+    """
     return Metric(name, mode=mode, fraction=False) if mode else Metric(name, mode=customary_mode(name) or "max")
 
 
 @lru_cache
 def customary_mode(name: str) -> Mode | None:
+    """Return the direction in which a metric of this name is usually better, or None if the name does not tell."""
     words = words_in(name)
     if name in _COSTS:
         return "min"
@@ -134,7 +138,7 @@ def customary_mode(name: str) -> Mode | None:
 
 
 def binomial_variance(fraction: float, examples: int) -> float:
-    """Of an accuracy, from the choice of examples alone."""
+    """Return the variance that an accuracy has from the sampling of its examples alone."""
     return fraction * (1 - fraction) / examples
 
 
@@ -145,6 +149,7 @@ def _plain_mode(name: str) -> Mode | None:
 
 
 def words_in(name: str) -> list[str]:
+    """Split a name into lower-case words, at punctuation, underscores and camelCase."""
     return [word.lower() for word in re.split(r"[\W_]|(?<=[a-z])(?=[A-Z])", name)]
 
 

@@ -1,4 +1,4 @@
-"""`lt.report`, with which a script hands over its metric in place of printing it."""
+"""Provides `lt.report`, with which a script hands over its metric instead of printing it."""
 
 import json
 import os

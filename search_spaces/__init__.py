@@ -1,4 +1,4 @@
-"""Ready-made Tune search spaces of learning-rate policies."""
+"""Provides ready-made Tune search spaces of learning-rate policies."""
 
 from search_spaces.families import composite, cyclic, decaying, everything, fixed, modern, recipes
 from search_spaces.paper import (

@@ -1,4 +1,4 @@
-"""A space for each family of LR functions, and one of recipes. `lr_range` bounds a policy's peak."""
+"""Defines a space for each family of LR functions, and one of recipes. `lr_range` bounds a policy's peak."""
 
 from collections.abc import Sequence
 
@@ -9,32 +9,32 @@ WIDE_RANGE = (1e-4, 1.0)
 
 
 def fixed(lr_range: Sequence[float] = WIDE_RANGE) -> Space:
-    """FIX."""
+    """Return the space of constant rates, FIX."""
     return Space(functions_in("fixed"), lr_range)
 
 
 def decaying(lr_range: Sequence[float] = WIDE_RANGE) -> Space:
-    """STEP, NSTEP, EXP, INV and POLY."""
+    """Return the space of STEP, NSTEP, EXP, INV and POLY."""
     return Space(functions_in("decaying"), lr_range)
 
 
 def cyclic(lr_range: Sequence[float] = WIDE_RANGE) -> Space:
-    """TRI, SIN and COS, each plain, halving and fading."""
+    """Return the space of TRI, SIN and COS, each with a constant, a halving or an exponentially decaying amplitude."""
     return Space(functions_in("cyclic"), lr_range)
 
 
 def modern(lr_range: Sequence[float] = WIDE_RANGE) -> Space:
-    """LINEAR, COSINE, WSD, ONECYCLE and RESTARTS, with and without warm-up."""
+    """Return the space of LINEAR, COSINE, WSD, ONECYCLE and RESTARTS, with and without warm-up."""
     return Space(functions_in("modern"), lr_range, warmup=True)
 
 
 def composite(lr_range: Sequence[float] = WIDE_RANGE) -> Space:
-    """Two or three stages of fixed, decaying or cyclic functions, each with a lower peak than the last."""
+    """Return the space of two or three fixed, decaying or cyclic stages, each with a lower peak than the last."""
     return Space([COMPOSITE], lr_range)
 
 
 def everything(lr_range: Sequence[float] = WIDE_RANGE) -> Space:
-    """All the families together, with and without warm-up."""
+    """Return the space of all the families together, with and without warm-up."""
     return Space([*functions_in(*FAMILIES), COMPOSITE], lr_range, warmup=True)
 
 
@@ -43,5 +43,5 @@ def recipes(
     weight_decay_range: Sequence[float] = (1e-3, 3.0),
     optimizers: Sequence[str] = ("adamw", "muon", "adamw-schedule-free"),
 ) -> RecipeSpace:
-    """Optimizer, weight decay and schedule together. These optimizers share one range of rates."""
+    """Return a joint space of optimizer, weight decay and schedule. The optimizers share one range of rates."""
     return RecipeSpace(optimizers, lr_range, weight_decay_range)

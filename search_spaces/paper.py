@@ -1,4 +1,4 @@
-"""The tables of Wu and Liu (2022) as grids. docs/paper.md says which task each belongs to."""
+"""Provides the tables of Wu and Liu (2022) as grids. docs/paper.md says which task each belongs to."""
 
 from functools import partial
 

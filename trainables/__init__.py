@@ -1,4 +1,4 @@
-"""Ready-made tasks. Each function returns a Task; `data` is the folder that holds its data set."""
+"""Provides ready-made tasks. Each function returns a Task; `data` is the folder that holds its data set."""
 
 from trainables.colour_images import (
     cifar10_cnn3,

@@ -1,4 +1,4 @@
-"""CIFAR-10, from either of its official forms: the Python batches or the binary ones."""
+"""Reads CIFAR-10 in either of its official formats, the Python batches or the binary ones."""
 
 import pickle
 from pathlib import Path
@@ -20,12 +20,13 @@ _ARRAY_BUILDERS = {
 
 
 def read_cifar10(folder: Path) -> tuple[Examples, Examples]:
+    """Return the training and test sets in the folder, as byte images and labels."""
     *train, test = (_read(find(folder, f"{name}.bin", name)) for name in _BATCHES)
     return (torch.cat([images for images, _ in train]), torch.cat([labels for _, labels in train])), test
 
 
 class _ArraysOnly(pickle.Unpickler):
-    """The Python batches are pickles, and a pickle may call anything unless it is stopped."""
+    """Unpickles only NumPy arrays and plain data, since an unrestricted pickle can run any code."""
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) not in _ARRAY_BUILDERS:

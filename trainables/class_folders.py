@@ -1,4 +1,4 @@
-"""Images in a folder for each class, as ImageNet comes."""
+"""Reads images that are sorted into a folder for each class, as ImageNet's are."""
 
 import logging
 import os
@@ -28,7 +28,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 class ImageFiles(Dataset[tuple[Tensor, int]]):
-    """Each image as RGB bytes, scaled and cut to a square of `size`."""
+    """Loads each image as RGB bytes, scaled and cropped to a square of `size`."""
 
     def __init__(self, files: Sequence[tuple[str, int]], size: int) -> None:
         self.files, self.size = files, size
@@ -51,11 +51,12 @@ class ImageFiles(Dataset[tuple[Tensor, int]]):
         return torch.from_numpy(np.array(square)).permute(2, 0, 1), label
 
     def split(self) -> tuple["ImageFiles", "ImageFiles"]:
+        """Split the images into a training and a validation set, in the same way on every machine."""
         kept, held = ([self.files[row] for row in rows.tolist()] for rows in split_rows(len(self)))
         return ImageFiles(kept, self.size), ImageFiles(held, self.size)
 
     def as_task_data(self, batch_size: int, training: bool = False) -> Any:
-        """Tensors if they fit in memory. If not, a loader that reads from disk on the trial's spare CPUs."""
+        """Return tensors if they fit in memory, or else a function for a DataLoader on the trial's spare CPUs."""
         if len(self) * 3 * self.size**2 <= MOST_BYTES_IN_MEMORY:
             return self.in_memory()
         return lambda: DataLoader(
@@ -67,6 +68,7 @@ class ImageFiles(Dataset[tuple[Tensor, int]]):
         )
 
     def in_memory(self) -> tuple[Tensor, Tensor]:
+        """Load all the images and labels as tensors, skipping unreadable files with a warning."""
         images = torch.empty(len(self), 3, self.size, self.size, dtype=torch.uint8)
         labels: list[int] = []
         problems = []
@@ -84,12 +86,13 @@ class ImageFiles(Dataset[tuple[Tensor, int]]):
 
 
 def has_class_folders(root: Path) -> bool:
+    """Return whether `root` has a training folder with subfolders."""
     train = _parts(root).get("train")
     return bool(train and _subfolders(train))
 
 
 def list_images(root: Path, size: int) -> tuple[dict[str, ImageFiles], int]:
-    """The "train", and any "validation" and "test" images, and the number of classes.
+    """Return the images of "train" and of any "validation" and "test" set, and the number of classes.
 
     `root` holds the class folders, or folders such as train/, val/ and test/ that do.
     """

@@ -1,4 +1,4 @@
-"""Tasks on CIFAR-10, SVHN, ImageNet and other folders of images, with the recipes of Wu and Liu (2022).
+"""Defines tasks on CIFAR-10, SVHN, ImageNet and other folders of images, with the recipes of Wu and Liu (2022).
 
 `as_in_paper` measures as the paper does; see `recipe_task`.
 """
@@ -25,14 +25,17 @@ _RESNET18: dict[str, Any] = {"parameters": resnets.resnet_groups, "augment": res
 
 
 def cifar10_cnn3(data: Folder = None, as_in_paper: bool = False) -> Task:
+    """Return the task of training Caffe's three-layer CNN on CIFAR-10."""
     return _cnn3_task(*_cifar10(data), as_in_paper)
 
 
 def svhn_cnn3(data: Folder = None, as_in_paper: bool = False) -> Task:
+    """Return the task of training Caffe's three-layer CNN on SVHN."""
     return _cnn3_task("svhn", *read_svhn(data), as_in_paper)
 
 
 def cifar10_resnet32(data: Folder = None, as_in_paper: bool = False) -> Task:
+    """Return the task of training ResNet-32 on CIFAR-10, with shifts and flips."""
     dataset, train, test = _cifar10(data)
     parts = (train, test) if as_in_paper else (*split(train), test)
     eval_every = 1000 if as_in_paper else None
@@ -40,7 +43,7 @@ def cifar10_resnet32(data: Folder = None, as_in_paper: bool = False) -> Task:
 
 
 def imagenet_resnet18(data: Folder = None, as_in_paper: bool = False) -> Task:
-    """ImageNet's own validation set is the test set here, since its test labels are not public."""
+    """Return the task of training ResNet-18 on ImageNet. Test labels are not public, so val/ serves as the test set."""
     images, classes = list_images(_required(data), resnets.STORED_SIZE)
     if "validation" not in images:
         raise InputError(f"{data} needs train/ and val/, each with a folder for every class.")
@@ -52,12 +55,12 @@ def imagenet_resnet18(data: Folder = None, as_in_paper: bool = False) -> Task:
 
 
 def images_resnet18(data: Folder = None) -> Task:
-    """ResNet-18 from scratch on any folder of class folders, at 224 pixels."""
+    """Return the task of training ResNet-18 from scratch on any folder of class folders, at 224 pixels."""
     return _folder_task(data, "resnet18", resnets.resnet18, resnets.STORED_SIZE, _RESNET18 | {"batch_size": 64})
 
 
 def images_resnet32(data: Folder = None) -> Task:
-    """ResNet-32 on any folder of class folders, at 32 pixels."""
+    """Return the task of training ResNet-32 on any folder of class folders, at 32 pixels."""
     return _folder_task(data, "resnet32", resnets.resnet32, 32, _RESNET32)
 
 

@@ -1,4 +1,4 @@
-"""Tasks on digits, MNIST and Fashion-MNIST."""
+"""Defines tasks on scikit-learn's digits, MNIST and Fashion-MNIST."""
 
 from functools import partial
 from pathlib import Path
@@ -13,7 +13,7 @@ from trainables.sources import Examples, split
 
 
 def digits() -> Task:
-    """A small MLP on scikit-learn's 1,797 handwritten digits. Needs no network."""
+    """Return the task of training a small MLP on scikit-learn's 1,797 handwritten digits. It needs no download."""
     from sklearn.datasets import load_digits  # slow to import, and needed only here
 
     pixels, labels = load_digits(return_X_y=True)
@@ -32,7 +32,7 @@ def digits() -> Task:
 
 
 def fashion_mnist_mlp(data: str | Path | None = None) -> Task:
-    """An MLP with hidden layers of 256 and 128 units, on Fashion-MNIST."""
+    """Return the task of training an MLP with hidden layers of 256 and 128 units on Fashion-MNIST."""
     train, test = read_idx_set("FashionMNIST", data)
     return Task(
         "fashion-mnist-mlp",
@@ -48,12 +48,12 @@ def fashion_mnist_mlp(data: str | Path | None = None) -> Task:
 
 
 def mnist_lenet(data: str | Path | None = None, as_in_paper: bool = False) -> Task:
-    """LeNet on MNIST, with the recipe of Wu and Liu (2022). For `as_in_paper`, see `recipe_task`."""
+    """Return the task of training LeNet on MNIST as Wu and Liu (2022) do. For `as_in_paper`, see `recipe_task`."""
     return _lenet_task("mnist", *read_idx_set("MNIST", data), as_in_paper)
 
 
 def fashion_mnist_lenet(data: str | Path | None = None) -> Task:
-    """The same recipe on Fashion-MNIST."""
+    """Return the task of training LeNet on Fashion-MNIST, with the recipe of `mnist_lenet`."""
     return _lenet_task("fashion-mnist", *read_idx_set("FashionMNIST", data), as_in_paper=False)
 
 

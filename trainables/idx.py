@@ -1,4 +1,4 @@
-"""MNIST and Fashion-MNIST, from their IDX files."""
+"""Reads MNIST and Fashion-MNIST from their IDX files."""
 
 import gzip
 import math
@@ -16,7 +16,7 @@ _UNSIGNED_BYTES = b"\0\0\x08"
 
 
 def read_idx_set(torchvision_name: str, data: str | Path | None) -> tuple[Examples, Examples]:
-    """The training and test sets, from the folder `data`, or else downloaded through torchvision."""
+    """Return the training and test sets from the folder `data`, or else download them through torchvision."""
     folder = data_folder(data) if data else download(torchvision_name)
     if (folder / torchvision_name).is_dir():  # torchvision's root may hold both data sets
         folder /= torchvision_name

@@ -1,4 +1,4 @@
-"""Models and their recipes. Each takes raw pixels and scales them itself, so data can stay in memory as bytes."""
+"""Defines small models and their parameter groups. Each scales raw pixels itself, so data can stay as bytes."""
 
 import math
 from typing import Any
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 
 class Pixels(nn.Module):
-    """(pixels − mean) / std."""
+    """Normalises raw pixels as (pixels − mean) / std."""
 
     mean: Tensor
     std: Tensor
@@ -24,10 +24,12 @@ class Pixels(nn.Module):
 
 
 def weighted_layers(model: nn.Module) -> list[Any]:
+    """Return the model's convolutions and linear layers, in order."""
     return [layer for layer in model.modules() if isinstance(layer, nn.Conv2d | nn.Linear)]
 
 
 def mlp(pixels: Pixels, inputs: int, hidden: int) -> nn.Module:
+    """Build an MLP for ten classes, with hidden layers of `hidden` units and of half as many."""
     return nn.Sequential(
         pixels,
         nn.Flatten(),
@@ -40,7 +42,7 @@ def mlp(pixels: Pixels, inputs: int, hidden: int) -> nn.Module:
 
 
 def lenet() -> nn.Module:
-    """Caffe's LeNet, which has no activation after its convolutions."""
+    """Build Caffe's LeNet, which has no activation after its convolutions."""
     model = nn.Sequential(
         Pixels(0, 256),
         nn.Conv2d(1, 20, 5),
@@ -60,6 +62,7 @@ def lenet() -> nn.Module:
 
 
 def lenet_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """Return Caffe's parameter groups for LeNet, in which the biases train at twice the rate."""
     layers = weighted_layers(model)
     return [
         {"params": [layer.weight for layer in layers], "lr": 1, "weight_decay": 0.0005},
@@ -68,14 +71,14 @@ def lenet_groups(model: nn.Module) -> list[dict[str, Any]]:
 
 
 class WithinChannelNorm(nn.Module):
-    """Caffe's LRN within a channel. torch's LocalResponseNorm works across channels."""
+    """Applies Caffe's local response normalisation within a channel. torch's works across channels."""
 
     def forward(self, x: Tensor) -> Tensor:
         return x * (1 + 5e-5 * F.avg_pool2d(x * x, 3, stride=1, padding=1)).pow(-0.75)
 
 
 def cnn3(pixel_means: Tensor) -> nn.Module:
-    """Caffe's "CIFAR-10 full" network."""
+    """Build Caffe's "CIFAR-10 full" network."""
     model = nn.Sequential(
         Pixels(pixel_means, 1),
         nn.Conv2d(3, 32, 5, padding=2),
@@ -99,6 +102,7 @@ def cnn3(pixel_means: Tensor) -> nn.Module:
 
 
 def cnn3_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """Return the parameter groups for `cnn3`, with Caffe's rate ratios and weight decays."""
     conv1, conv2, conv3, linear = weighted_layers(model)
     return [
         {"params": [conv1.weight, conv2.weight, conv3.weight, conv3.bias], "lr": 1, "weight_decay": 0.004},

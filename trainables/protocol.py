@@ -1,4 +1,4 @@
-"""Tasks with the paper's recipes, measured in our way or in the paper's."""
+"""Builds tasks with the recipes of Wu and Liu (2022), evaluated on a validation set or as in their paper."""
 
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +16,7 @@ def recipe_task(
     paper_eval_every: int | None = None,
     **recipe: Any,
 ) -> Task:
-    """`data` is (train, validation, test), or (train, test) with `paper_eval_every`.
+    """Build a Task. `data` is (train, validation, test), or (train, test) with `paper_eval_every`.
 
     The paper trains on the whole training set and reports the highest accuracy seen on the test set. That
     chooses on test data, so it serves for comparing with its tables and for nothing else.

@@ -1,4 +1,4 @@
-"""The residual networks of He et al. (2016), and their augmentation."""
+"""Defines the residual networks of He et al. (2016), and their augmentation."""
 
 import math
 from typing import Any
@@ -13,7 +13,7 @@ STORED_SIZE, CROP_SIZE = 256, 224  # of ResNet-18's images
 
 
 class Block(nn.Module):
-    """Its shortcut has no weights: it subsamples, and pads the new channels with zeros."""
+    """Adds two convolutions to a shortcut without weights, which subsamples and pads the new channels with zeros."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
@@ -40,6 +40,7 @@ class CentreCrop(nn.Module):
 
 
 def resnet32(classes: int = 10) -> nn.Module:
+    """Build ResNet-32 for raw images of 32 pixels."""
     widths = [16] * 5 + [32] * 5 + [64] * 5
     model = nn.Sequential(
         _scaled((125, 123, 114), (63, 62, 67)),
@@ -58,6 +59,7 @@ def resnet32(classes: int = 10) -> nn.Module:
 
 
 def resnet18(classes: int = 1000) -> nn.Module:
+    """Build torchvision's ResNet-18, behind a centre crop and the normalisation of raw pixels."""
     import torchvision.models  # slow to import, and needed only here
 
     network = torchvision.models.resnet18(num_classes=classes)
@@ -66,11 +68,12 @@ def resnet18(classes: int = 1000) -> nn.Module:
 
 
 def resnet_groups(model: nn.Module) -> list[dict[str, Any]]:
+    """Return one parameter group, with the weight decay of He et al."""
     return [{"params": list(model.parameters()), "weight_decay": 1e-4}]
 
 
 def shift_and_flip(images: Tensor) -> Tensor:
-    """Each image moved by up to 4 pixels each way, and mirrored half the time."""
+    """Shift each image by up to 4 pixels each way, and mirror it half the time."""
     count, _, height, width = images.shape
     device = images.device
     padded = F.pad(images, (4, 4, 4, 4)).permute(0, 2, 3, 1)
@@ -82,7 +85,7 @@ def shift_and_flip(images: Tensor) -> Tensor:
 
 
 def crop_and_flip(images: Tensor) -> Tensor:
-    """From each image, a random patch of 8% to all of its area, resized, and mirrored half the time."""
+    """Crop a random patch of 8% to 100% of each image's area, resize it, and mirror it half the time."""
     area, aspect, mirror, x, y = torch.rand(5, len(images), device=images.device)
     side, stretch = (0.08 + 0.92 * area).sqrt(), ((aspect - 0.5) * math.log(4 / 3)).exp()
     width, height, zero = (side * stretch).clamp(max=1), (side / stretch).clamp(max=1), torch.zeros_like(side)

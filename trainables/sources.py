@@ -1,4 +1,4 @@
-"""Finding, fetching and splitting data sets."""
+"""Finds, downloads and splits data sets."""
 
 import sys
 from contextlib import redirect_stdout
@@ -16,6 +16,7 @@ VALIDATION_SHARE = 0.1
 
 
 def data_folder(data: str | Path) -> Path:
+    """Return the folder's absolute path, or raise InputError if it does not exist."""
     folder = Path(data).expanduser().absolute()
     if not folder.is_dir():
         raise InputError(f"The data folder {data} does not exist. Point --data at the folder with the files.")
@@ -23,7 +24,7 @@ def data_folder(data: str | Path) -> Path:
 
 
 def find(folder: Path, *names: str) -> Path:
-    """The first of these files in the folder or up to two levels below, where archives unpack them."""
+    """Return the first of these files in the folder or up to two levels below it, where archives unpack them."""
     for depth in ("", "*/", "*/*/"):
         for name in names:
             if found := sorted(path for path in folder.glob(depth + name) if path.is_file()):
@@ -47,13 +48,14 @@ def download(torchvision_name: str, **arguments: Any) -> Path:
 
 
 def split_rows(count: int, share: float = VALIDATION_SHARE) -> tuple[Tensor, Tensor]:
-    """Row numbers to keep and to hold out. The split is the same for every seed and machine."""
+    """Return the row numbers to keep and those to hold out. The split is the same for every seed and machine."""
     order = torch.randperm(count, generator=torch.Generator().manual_seed(0))
     held = max(1, round(count * share))
     return order[held:], order[:held]
 
 
 def split(examples: Examples, share: float = VALIDATION_SHARE) -> tuple[Examples, Examples]:
+    """Return the examples to keep and those to hold out, as `split_rows` divides them."""
     inputs, labels = examples
     kept, held = split_rows(len(labels), share)
     return (inputs[kept], labels[kept]), (inputs[held], labels[held])

@@ -1,4 +1,4 @@
-"""SVHN's cropped digits, from its official MATLAB files."""
+"""Reads SVHN's cropped digits from its official MATLAB files."""
 
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from trainables.sources import Examples, data_folder, download, find
 
 
 def read_svhn(data: str | Path | None) -> tuple[Examples, Examples]:
+    """Return the training and test sets from the folder `data`, or else download them through torchvision."""
     return _read(data, "train"), _read(data, "test")
 
 

@@ -1,4 +1,4 @@
-"""What a schedule is: functions, composition, the text form and the plateau rule. Standard library only."""
+"""Defines learning-rate policies and recipes, their text form and the plateau rule. Needs only the standard library."""
 
 from lrbench_tune.policies import cyclic, decaying, modern, own  # noqa: F401  (importing registers the functions)
 from lrbench_tune.policies.plateau import Plateau

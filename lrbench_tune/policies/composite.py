@@ -1,4 +1,4 @@
-"""Policies in stages."""
+"""Composes policies from stages that follow one another."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ MAX_STAGES = 1000
 
 
 class Stage(NamedTuple):
-    """A stage begins where the one before it ends, so there can be no gap."""
+    """Holds a stage's end and policy. It begins where the one before it ends, so there can be no gap."""
 
     end: Length
     policy: Policy
@@ -23,7 +23,7 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Composite(Policy):
-    """One policy after another, each with a clock that starts at 0.
+    """Runs one policy after another, each with a clock that starts at 0.
 
     Example: 0-80%: FIX(k=0.05); 80%-100%: POLY(k=0.05, p=1).
     """
@@ -45,7 +45,7 @@ class Composite(Policy):
         return zip((Length(0), *(stage.end for stage in self.stages)), self.stages, strict=False)
 
     def _placed(self, clock: Clock) -> Iterator[tuple[Policy, Clock]]:
-        """Each stage's policy and clock. Nested in another policy, the composite's own span is its run."""
+        """Yield each stage's policy and clock. A nested composite takes its own span as the run."""
         run, start = clock.fresh_run(clock.span), 0
         for stage in self.stages:
             end = round(run.steps(stage.end))
@@ -90,7 +90,7 @@ class Composite(Policy):
 
 
 class RUNCLOCK(Function, family="wrapper"):
-    """A stage that joins its policy in mid-course, as if that had been running since step 0.
+    """Makes a stage join its policy midway, as if that had been running since step 0.
 
     Example: 0-500: FIX(k=0.1); 500-1000: RUNCLOCK(POLY(k=0.1, p=1)) goes on from 0.05.
     """
@@ -105,7 +105,7 @@ class RUNCLOCK(Function, family="wrapper"):
 
 
 def stage_spans(policy: Policy, steps: int) -> list[tuple[int, int, Policy]]:
-    """The start, end and policy of each stage that a run of that length reaches. A plain policy is one stage."""
+    """Return the start, end and policy of each stage that a run of this length reaches. A plain policy is one stage."""
     if not isinstance(policy, Composite):
         return [(0, steps, policy)]
     placed = ((own, clock) for own, clock in policy._placed(Clock(steps, steps)) if clock.span and clock.offset < steps)
@@ -113,4 +113,5 @@ def stage_spans(policy: Policy, steps: int) -> list[tuple[int, int, Policy]]:
 
 
 def on_run_clock(policy: Policy) -> Policy:
+    """Wrap a policy in RUNCLOCK, unless it is constant and needs no clock."""
     return policy if isinstance(policy, FIX) else RUNCLOCK(policy)

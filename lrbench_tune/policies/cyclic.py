@@ -1,4 +1,4 @@
-"""The cyclic functions of Wu and Liu (2022), Table 2: min(k0, k1) + |k0 − k1|·g, with l half a cycle."""
+"""Defines the cyclic functions of Wu and Liu (2022), Table 2: min(k0, k1) + |k0 − k1|·g, with l half a cycle."""
 
 import math
 from abc import abstractmethod
@@ -43,21 +43,21 @@ class _Fading(_Cyclic):
 
 
 class TRI(_Cyclic, family="cyclic"):
-    """g is a triangle wave that starts at 0 (Smith, 2017). Example: TRI(k0=0.01, k1=0.06, l=2000)."""
+    """Cycles with g a triangle wave that starts at 0 (Smith, 2017). Example: TRI(k0=0.01, k1=0.06, l=2000)."""
 
     def _wave(self, half_cycles: float) -> float:
         return 1 - abs(half_cycles % 2 - 1)
 
 
 class SIN(_Cyclic, family="cyclic"):
-    """g = |sin(πt/2l)|. Example: SIN(k0=0.01, k1=0.06, l=2000)."""
+    """Cycles with g = |sin(πt/2l)|. Example: SIN(k0=0.01, k1=0.06, l=2000)."""
 
     def _wave(self, half_cycles: float) -> float:
         return abs(math.sin(math.pi * half_cycles / 2))
 
 
 class COS(_Cyclic, family="cyclic"):
-    """g = (1 + cos(πt/l))/2: it starts at the peak and never jumps. Example: COS(k0=0, k1=0.06, l=2000)."""
+    """Cycles with g = (1 + cos(πt/l))/2, from the peak and without jumps. Example: COS(k0=0, k1=0.06, l=2000)."""
 
     l: _EndsInCosineTrough
 
@@ -66,15 +66,15 @@ class COS(_Cyclic, family="cyclic"):
 
 
 class TRI2(TRI, _Halving, family="cyclic"):
-    """TRI, halved after each cycle."""
+    """Follows TRI, but halves the amplitude after each cycle."""
 
 
 class SIN2(SIN, _Halving, family="cyclic"):
-    """SIN, halved after each cycle."""
+    """Follows SIN, but halves the amplitude after each cycle."""
 
 
 class COS2(COS, family="cyclic"):
-    """COS, halved at each trough, so that it stays continuous."""
+    """Follows COS, but halves the amplitude at each trough, so that the rate stays continuous."""
 
     def _envelope(self, t: int, clock: Clock) -> float:
         half_cycle = clock.steps(self.l)
@@ -82,14 +82,14 @@ class COS2(COS, family="cyclic"):
 
 
 class TRIEXP(_Fading, TRI, family="cyclic"):
-    """TRI with g·gamma^(t/per)."""
+    """Follows TRI, with the amplitude multiplied by gamma^(t/per)."""
 
 
 class SINEXP(_Fading, SIN, family="cyclic"):
-    """SIN with g·gamma^(t/per)."""
+    """Follows SIN, with the amplitude multiplied by gamma^(t/per)."""
 
 
 class COSEXP(_Fading, COS, family="cyclic"):
-    """COS with g·gamma^(t/per)."""
+    """Follows COS, with the amplitude multiplied by gamma^(t/per)."""
 
     l: _EndsInCosineTrough

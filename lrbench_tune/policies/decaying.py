@@ -1,4 +1,4 @@
-"""The fixed and decaying functions of Wu and Liu (2022), Table 1. T is the length of the run or stage."""
+"""Defines the fixed and decaying functions of Wu and Liu (2022), Table 1. T is the length of the run or stage."""
 
 from typing import Annotated
 
@@ -10,7 +10,7 @@ _WHOLE_SPAN = Length(0)
 
 
 class FIX(Function, family="fixed"):
-    """k. Example: FIX(k=0.01)."""
+    """Holds the rate at k. Example: FIX(k=0.01)."""
 
     k: Peak
 
@@ -19,7 +19,7 @@ class FIX(Function, family="fixed"):
 
 
 class STEP(Function, family="decaying"):
-    """k·gamma^⌊t/l⌋. Example: STEP(k=0.1, gamma=0.1, l=30ep)."""
+    """Decays in equal intervals, as k·gamma^⌊t/l⌋. Example: STEP(k=0.1, gamma=0.1, l=30ep)."""
 
     k: Peak
     gamma: Annotated[float, Number(search=(0.1, 0.8), at_most=1)]
@@ -30,7 +30,7 @@ class STEP(Function, family="decaying"):
 
 
 class NSTEP(Function, family="decaying"):
-    """k·gamma^(milestones passed). Example: NSTEP(k=0.1, gamma=0.1, l=[32000, 48000])."""
+    """Multiplies k by gamma at each milestone in l. Example: NSTEP(k=0.1, gamma=0.1, l=[32000, 48000])."""
 
     k: Peak
     gamma: Annotated[float, Number(search=(0.05, 0.5), at_most=1)]
@@ -41,7 +41,7 @@ class NSTEP(Function, family="decaying"):
 
 
 class EXP(Function, family="decaying"):
-    """k·gamma^(t/per). Example: EXP(k=0.01, gamma=0.99994)."""
+    """Decays as k·gamma^(t/per). Example: EXP(k=0.01, gamma=0.99994)."""
 
     k: Peak
     gamma: Annotated[float, Number(search=(0.001, 0.5), at_most=1)]
@@ -52,7 +52,7 @@ class EXP(Function, family="decaying"):
 
 
 class INV(Function, family="decaying"):
-    """k / (1 + gamma·t/per)^p. Example: INV(k=0.01, gamma=0.0001, p=0.75)."""
+    """Decays as k / (1 + gamma·t/per)^p. Example: INV(k=0.01, gamma=0.0001, p=0.75)."""
 
     k: Peak
     gamma: Annotated[float, Number(search=(1, 50))]
@@ -64,7 +64,7 @@ class INV(Function, family="decaying"):
 
 
 class POLY(Function, family="decaying"):
-    """end + (k − end)·(1 − t/l)^p, and end from l on. l is T unless given. Example: POLY(k=0.01, p=1.2)."""
+    """Decays as end + (k − end)·(1 − t/l)^p, then holds end. l is T unless given. Example: POLY(k=0.01, p=1.2)."""
 
     k: Peak
     p: Annotated[float, Number(search=(0.5, 2.5))]

@@ -1,4 +1,4 @@
-"""The simplest policy that gives a list of rates."""
+"""Finds the simplest policy that reproduces a list of rates."""
 
 import itertools
 import math
@@ -19,7 +19,7 @@ _STAIRS = 200
 
 
 def policy_for_rates(rates: Sequence[float]) -> Policy:
-    """A named function if one fits every step, and else straight stages."""
+    """Return a named function if one fits the rate at every step, and otherwise a piecewise linear policy."""
     slack = _NEGLIGIBLE * max(rates)
 
     def fits(policy: Policy) -> bool:
@@ -37,7 +37,7 @@ def policy_for_rates(rates: Sequence[float]) -> Policy:
 
 
 def policy_near_rates(rates: Sequence[float]) -> Policy:
-    """The same, or for rates too ragged for that, a staircase through them."""
+    """Fit a policy as `policy_for_rates` does, but fall back on a staircase if the rates are too irregular."""
     rates = [rate if 0 <= rate < math.inf else 0 for rate in rates]
     try:
         return policy_for_rates(rates)
@@ -69,7 +69,7 @@ def _decaying_candidates(rates: Sequence[float]) -> Iterator[Callable[[], Policy
     gamma = _rounded(rates[changes[0]] / rates[0], 12)
 
     def floor(step: int, share_left: float) -> float:
-        """Where a decay must be heading, if that share of its fall is left at that step."""
+        """Return the rate that a decay must end at, if this share of its fall is left at this step."""
         return _rounded(round((rates[step] - k * share_left) / (1 - share_left) / k, 9) * k)
 
     def cosine_floor(length: int) -> float:
@@ -89,7 +89,7 @@ def _decaying_candidates(rates: Sequence[float]) -> Iterator[Callable[[], Policy
 
 
 def _straight_stages(rates: Sequence[float], slack: float) -> Iterator[Stage]:
-    """Each stage goes on for as long as some slope from its first rate stays within tolerance."""
+    """Yield linear stages, each for as long as some slope from its first rate stays within tolerance."""
     start = 0
     while start < len(rates):
         first, end, low, high = rates[start], start + 1, -math.inf, math.inf

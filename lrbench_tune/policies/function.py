@@ -1,4 +1,4 @@
-"""Named LR functions. Subclassing `Function` is all it takes to add one to the parser and the spaces."""
+"""Defines the base of the named LR functions. Subclassing `Function` adds one to the parser and the spaces."""
 
 import dataclasses
 from collections.abc import Iterator, Mapping
@@ -14,7 +14,7 @@ FUNCTIONS: dict[str, type["Function"]] = {}
 
 @dataclass_transform(frozen_default=True)
 class Function(Policy):
-    """A frozen dataclass whose fields are `Annotated` with their `Kind`, and whose `_at` is its formula.
+    """Makes each subclass a frozen dataclass, with fields `Annotated` with their `Kind` and with `_at` as its formula.
 
     A subclass that names a `family` is registered under its class name.
     """
@@ -43,6 +43,7 @@ class Function(Policy):
 
     @classmethod
     def usage(cls) -> str:
+        """Return the signature that error messages show, such as "LINEAR(k[, end])"."""
         optional = "".join(f"[, {name}]" for name in cls.defaults)
         return f"{cls.__name__}({', '.join(name for name in cls.kinds if name not in cls.defaults)}{optional})"
 
@@ -58,7 +59,7 @@ class Function(Policy):
 
     @classmethod
     def draw(cls, source: Draw, prefix: str = "", **given: Any) -> Self:
-        """A shape with a peak of 1, from the parameters' search ranges."""
+        """Draw a policy with a peak of 1 from the parameters' search ranges. `given` fixes parameters."""
         drawn = {name: kind.draw(source, f"{prefix}{cls.__name__}.{name}") for name, kind in cls.kinds.items()}
         return cls(**{name: value for name, value in drawn.items() if value is not None} | given)
 
@@ -81,7 +82,7 @@ class Function(Policy):
             yield from kind.rates(value)
 
     def _check(self, clock: Clock) -> None:
-        """A plain formula suits a run of any length."""
+        """Accept a run of any length, as a plain formula can."""
 
     def __str__(self) -> str:
         arguments = (
@@ -92,6 +93,7 @@ class Function(Policy):
 
 
 def function_named(name: str) -> type[Function]:
+    """Return the LR function of this name, in any case, or raise PolicyError."""
     if name.upper() not in FUNCTIONS:
         raise PolicyError(unknown("LR function", name, FUNCTIONS))
     return FUNCTIONS[name.upper()]

@@ -1,4 +1,4 @@
-"""Lengths in steps, epochs or shares of the run, and the clock that turns them into steps."""
+"""Defines lengths in steps, epochs or per cent of the run, and the clock that converts them to steps."""
 
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -10,13 +10,13 @@ SHORTEST, LONGEST = 1e-9, 1e12
 
 
 def number_text(value: float) -> str:
-    """The shortest text that reads back as the same number."""
+    """Return the shortest text that reads back as the same number."""
     return repr(float(value)).removesuffix(".0")
 
 
 @dataclass(frozen=True)
 class Length:
-    """Steps may be fractional, so that a rescaled policy keeps its shape."""
+    """Holds a length in steps, epochs or per cent. Steps may be fractional, so a rescaled policy keeps its shape."""
 
     value: float
     unit: Unit = ""
@@ -30,7 +30,7 @@ class Length:
 
 
 class Clock(NamedTuple):
-    """Where a policy stands: it lasts `span` steps and begins `offset` steps into a `run`."""
+    """Places a policy: it lasts `span` steps and begins `offset` steps into a `run`. An epoch has `epoch` steps."""
 
     run: int
     span: int
@@ -38,6 +38,7 @@ class Clock(NamedTuple):
     epoch: int | None = None
 
     def steps(self, length: Length) -> float:
+        """Convert a length to steps. Per cent are of the whole run, not of the span."""
         if length.unit == "%":
             return length.value * self.run / 100
         if length.unit == "":
@@ -50,4 +51,5 @@ class Clock(NamedTuple):
         return length.value * self.epoch
 
     def fresh_run(self, steps: int) -> "Clock":
+        """Return the clock of a whole run of this many steps, with the same steps per epoch."""
         return Clock(steps, steps, 0, self.epoch)

@@ -1,4 +1,4 @@
-"""The schedules in common use today. T is the length of the run or stage."""
+"""Defines the schedules in common use today. T is the length of the run or stage."""
 
 import math
 from typing import Annotated
@@ -24,7 +24,7 @@ _USUAL_WARMUP, _USUAL_DECAY = Length(10, "%"), Length(40, "%")
 
 
 class LINEAR(Function, family="modern"):
-    """A straight line from k to end over T. Example: LINEAR(k=0.1)."""
+    """Goes in a straight line from k to end over T. Example: LINEAR(k=0.1)."""
 
     k: Peak
     end: Floor = 0.0
@@ -34,7 +34,7 @@ class LINEAR(Function, family="modern"):
 
 
 class COSINE(Function, family="modern"):
-    """end + (k − end)·(1 + cos(πt/T))/2 (Loshchilov and Hutter, 2017). Example: COSINE(k=0.1)."""
+    """Decays as end + (k − end)·(1 + cos(πt/T))/2 (Loshchilov and Hutter, 2017). Example: COSINE(k=0.1)."""
 
     k: Peak
     end: Floor = 0.0
@@ -44,7 +44,7 @@ class COSINE(Function, family="modern"):
 
 
 class WSD(Function, family="modern"):
-    """Warm-up, stable, decay: up from 0, level at k, straight down to end (Hu et al., 2024).
+    """Warms up from 0, stays stable at k, and decays linearly to end (Hu et al., 2024).
 
     Example: WSD(k=0.003, warmup=5%, decay=20%).
     """
@@ -63,9 +63,9 @@ class WSD(Function, family="modern"):
 
 
 class ONECYCLE(Function, family="modern"):
-    """Half cosines from k/div up to k, over the fraction `rise` of T, then down to k/div/final_div.
+    """Rises from k/div to k over the fraction `rise` of T, then falls to k/div/final_div, both as half cosines.
 
-    The rate of torch's OneCycleLR (Smith and Topin, 2019); momentum is left alone. Example: ONECYCLE(k=0.1).
+    This is the rate of torch's OneCycleLR (Smith and Topin, 2019), without its momentum. Example: ONECYCLE(k=0.1).
     """
 
     k: Peak
@@ -81,9 +81,9 @@ class ONECYCLE(Function, family="modern"):
 
 
 class RESTARTS(Function, family="modern"):
-    """Cosine decay from k to end over l, again and again, each time mult times as long.
+    """Decays as a cosine from k to end over l, and then restarts, each period mult times as long as the last.
 
-    Warm restarts (Loshchilov and Hutter, 2017). Example: RESTARTS(k=0.1, l=10ep, mult=2).
+    These are the warm restarts of Loshchilov and Hutter (2017). Example: RESTARTS(k=0.1, l=10ep, mult=2).
     """
 
     k: Peak
@@ -102,7 +102,7 @@ class RESTARTS(Function, family="modern"):
 
 
 class WARMUP(Function, family="wrapper"):
-    """A straight line from k0 to the policy's first rate over l; the steps left are then that policy's run.
+    """Goes linearly from k0 to the policy's first rate over l, and then runs the policy over the remaining steps.
 
     Example: WARMUP(COSINE(k=0.1), l=5%).
     """

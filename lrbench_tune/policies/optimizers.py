@@ -1,4 +1,4 @@
-"""All that is known of each optimizer, in one table; and an optimizer with its settings, as a value."""
+"""Holds the table of known optimizers, and parses and validates an optimizer's settings."""
 
 import math
 import re
@@ -14,7 +14,7 @@ from lrbench_tune.policies.text import parse_value, plain
 
 @dataclass(frozen=True)
 class OptimizerKind:
-    """A row of the table. The defaults are also what is assumed of a user's optimizer that has no row.
+    """Describes one optimizer of the table. The defaults are also assumed of a user's optimizer that has no row.
 
     Attributes:
         name: In recipes and results. A user's optimizer is of this kind if its class, in lower case, is named so.
@@ -53,6 +53,7 @@ class OptimizerKind:
     title: str = ""
 
     def has_rates_of(self, other: "OptimizerKind") -> bool:
+        """Return whether the two take steps of the same size, so that policies carry over between them."""
         return (self.same_rates_as or self.name) == (other.same_rates_as or other.name)
 
 
@@ -125,14 +126,14 @@ FOR_SCRIPTS = tuple(kind.name for kind in _TABLE if kind.fits_scripts)
 
 
 def kind_of(stored: str) -> OptimizerKind:
-    """Of an optimizer as results name it: with any settings, and perhaps a user's own that has no row."""
+    """Return the kind for an optimizer's text in results, which may have settings, or be a user's own with no row."""
     name = stored.partition("(")[0]
     return OPTIMIZERS.get(name) or OptimizerKind(name, averages="schedule-free" in name)
 
 
 @dataclass(frozen=True)
 class OptimizerSpec:
-    """One of the table's kinds. A setting that is None stays as the user has it, or else as is usual for the kind."""
+    """Names an optimizer of the table, with settings. One that is None stays the user's, or else takes the default."""
 
     name: str
     weight_decay: float | None = None
@@ -157,17 +158,17 @@ class OptimizerSpec:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """Those that are given, by their keys in a parameter group."""
+        """The settings that are not None, by their keys in a parameter group."""
         return {name: getattr(self, name) for name in SETTINGS if getattr(self, name) is not None}
 
     @property
     def decay_gain(self) -> float | None:
-        """Under SGD, a step is 1 / (1 − momentum) times its gradient's."""
+        """The kind's `decay_gain`, adjusted for SGD's momentum, which multiplies each step by 1 / (1 − momentum)."""
         is_sgd = not (self.kind.averages or "betas" in self.kind.settings)
         return 1 / (1 - self.momentum) if is_sgd and self.momentum is not None else self.kind.decay_gain
 
     def blueprint(self) -> dict[str, Any]:
-        """What training/optim/builder.py needs, as plain data, since that also runs inside scripts."""
+        """Return the fields of training/optim/builder.py's Blueprint as plain data, which a script's hook can read."""
         facts = ("name", "implementation", "options", "inherits", "needs_hidden_matrices")
         return {name: getattr(self.kind, name) for name in facts} | {"settings": self.settings}
 

@@ -1,4 +1,4 @@
-"""A script's own rates as a policy."""
+"""Defines the policy that stands for a script's own learning rates."""
 
 from lrbench_tune.errors import PolicyError
 from lrbench_tune.policies.function import Function
@@ -7,7 +7,7 @@ from lrbench_tune.policies.parameters import Peak
 
 
 class OWN(Function, family="script"):
-    """A script's own rates, whatever they are, times x. Example: OWN(x=3)."""
+    """Multiplies a script's own rates, whatever they are, by x. Example: OWN(x=3)."""
 
     x: Peak
 

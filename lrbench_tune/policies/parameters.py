@@ -1,4 +1,4 @@
-"""The kinds of parameter an LR function can have: what each accepts, and where a search looks for it."""
+"""Defines the kinds of parameter of an LR function: what each accepts, and where a search looks for it."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ LARGEST_NUMBER = 1e9
 
 
 class Draw(Protocol):
-    """A source of choices. An Optuna trial is one."""
+    """Samples values for parameters. An Optuna trial meets this protocol."""
 
     def suggest_float(self, name: str, low: float, high: float, *, log: bool = False) -> float: ...
 
@@ -27,30 +27,36 @@ def _as_float(value: Any) -> float:
 
 
 class Kind:
+    """Says how one kind of parameter is validated, sampled, written and rescaled."""
+
     def clean(self, value: Any) -> Any:
-        """The value in its stored form, or a PolicyError that completes "the parameter ..."."""
+        """Return the value in its stored form, or raise a PolicyError that completes "the parameter ..."."""
         raise NotImplementedError
 
     def draw(self, source: Draw, name: str) -> Any:
-        """A value for a policy whose peak is 1, or None to leave the default."""
+        """Sample a value for a policy whose peak is 1, or return None to leave the default."""
         return None
 
     def text(self, value: Any) -> str:
+        """Return the value as it is written in policy text."""
         return str(value)
 
     def map(self, value: Any, rate: RateMap, length: LengthMap) -> Any:
+        """Return the value with `rate` applied to the learning rates in it, and `length` to the lengths."""
         return value
 
     def rates(self, value: Any) -> Iterator[float]:
+        """Yield the learning rates in the value."""
         return iter(())
 
     def count(self, value: Any) -> int:
+        """Return how many numbers the value adds to the policy's `parameter_count`."""
         return 1
 
 
 @dataclass(frozen=True)
 class Number(Kind):
-    """A plain number within (above, at_most]. A search looks in `search`, on a log scale."""
+    """Accepts a plain number within (above, at_most]. A search samples from `search`, on a log scale."""
 
     search: tuple[float, float] | None = None
     above: float = 0
@@ -75,7 +81,7 @@ class Number(Kind):
 
 @dataclass(frozen=True)
 class Rate(Number):
-    """A learning rate. Its search range is relative to the policy's peak."""
+    """Accepts a learning rate. Its search range is relative to the policy's peak."""
 
     or_equal: bool = True
 
@@ -87,13 +93,15 @@ class Rate(Number):
 
 
 class PeakRate(Rate):
+    """Accepts the policy's highest rate, which is 1 in every sampled shape."""
+
     def draw(self, source: Draw, name: str) -> float:
         return 1.0
 
 
 @dataclass(frozen=True)
 class Span(Kind):
-    """A length. A search picks one of `shares`, in per cent of the run."""
+    """Accepts a length. A search picks one of `shares`, in per cent of the run."""
 
     shares: tuple[float, ...] = ()
     may_be_zero: bool = False
@@ -113,7 +121,7 @@ class Span(Kind):
 
 
 class Milestones(Kind):
-    """Points in the run, in rising order."""
+    """Accepts a list of points in the run, in rising order."""
 
     def clean(self, value: Any) -> tuple[Length, ...]:
         points = tuple(map(Span().clean, value if isinstance(value, list | tuple) else [value]))
@@ -138,7 +146,7 @@ class Milestones(Kind):
 
 
 class Inner(Kind):
-    """Another policy."""
+    """Accepts a nested policy."""
 
     def clean(self, value: Any) -> Policy:
         if not isinstance(value, Policy):
@@ -159,7 +167,7 @@ class Inner(Kind):
 
 
 class Period(Span):
-    """The length over which gamma acts once. A search does not know the run's length, so it takes all of it."""
+    """Accepts the length over which gamma acts once. A search takes 100%, as it does not know the run's length."""
 
     def draw(self, source: Draw, name: str) -> Length:
         return Length(100, "%")

@@ -1,4 +1,4 @@
-"""Change-LR-On-Plateau: Algorithm 1 of Wu and Liu (2022)."""
+"""Implements Change-LR-On-Plateau, Algorithm 1 of Wu and Liu (2022)."""
 
 import itertools
 import math
@@ -64,7 +64,7 @@ class Plateau:
 
 
 class PlateauTracker:
-    """One run's progress through a Plateau rule. `policy` is the schedule so far, and replays exactly."""
+    """Applies a Plateau rule to one run's reports. `policy` is the schedule so far, and replays exactly."""
 
     def __init__(self, rule: Plateau, total_steps: int, own: Policy | None = None) -> None:
         if rule.policies:

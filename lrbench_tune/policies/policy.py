@@ -1,4 +1,4 @@
-"""What every learning-rate policy can do."""
+"""Defines Policy, the base class of all learning-rate schedules."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -12,13 +12,13 @@ LengthMap = Callable[[Length], Length]
 
 
 class Policy(ABC):
-    """A learning rate as a pure function of the step. Frozen, hashable and picklable.
+    """Gives the learning rate as a pure function of the step. It is frozen, hashable and picklable.
 
     `str(policy)` is its text form, which `parse_policy` reads back to an equal policy.
     """
 
     def lr(self, step: int, total_steps: int, steps_per_epoch: int | None = None) -> float:
-        """The rate of optimizer update number `step`, counted from 0. Past the end, the last rate holds."""
+        """Return the rate of optimizer update number `step`, counted from 0. Past the end, the last rate holds."""
         if total_steps < 1 or step < 0:
             raise PolicyError(f"Need step >= 0 and total_steps >= 1; got {step} and {total_steps}.")
         return self._at(min(step, total_steps - 1), Clock(total_steps, total_steps, 0, steps_per_epoch))
@@ -31,7 +31,7 @@ class Policy(ABC):
         self.in_steps(steps_per_epoch)._check(Clock(total_steps, total_steps))
 
     def rescaled(self, from_steps: int, to_steps: int) -> Self:
-        """The same shape on a run of another length."""
+        """Return the same shape, stretched to a run of another length."""
         check_count("from_steps", from_steps)
         check_count("to_steps", to_steps)
 
@@ -43,12 +43,12 @@ class Policy(ABC):
         return self._map(lambda rate: rate, stretch)
 
     def scaled(self, factor: float) -> Self:
-        """The same shape with every rate multiplied by `factor`."""
+        """Return the same shape with every rate multiplied by `factor`."""
         check_number("factor", factor, above=0)
         return self._map(lambda rate: float(f"{rate * factor:.12g}"), lambda length: length)
 
     def in_steps(self, steps_per_epoch: int | None) -> Self:
-        """The same policy with its epochs written as steps."""
+        """Return the same policy with its lengths in epochs converted to steps."""
         clock = Clock(1, 1, 0, steps_per_epoch)
         return self._map(
             lambda rate: rate, lambda length: Length(clock.steps(length)) if length.unit == "ep" else length
@@ -62,11 +62,11 @@ class Policy(ABC):
     @property
     @abstractmethod
     def parameter_count(self) -> int:
-        """How many numbers the text form sets."""
+        """The count of numbers that the text form sets."""
 
     @abstractmethod
     def _at(self, t: int, clock: Clock) -> float:
-        """The rate at step `t` of the policy's own span."""
+        """Return the rate at step `t` of the policy's own span."""
 
     @abstractmethod
     def _map(self, rate: RateMap, length: LengthMap) -> Self: ...
@@ -85,6 +85,6 @@ class Policy(ABC):
 
 
 def with_peak(policy: Policy, peak: float, digits: int = 3) -> Policy:
-    """The policy's shape at another peak, with rates rounded to what a person would type."""
+    """Scale the policy to another peak, rounding its rates to `digits` significant digits."""
     factor = peak / policy.peak
     return policy._map(lambda rate: float(f"{rate * factor:.{digits}g}"), lambda length: length)

@@ -1,4 +1,4 @@
-"""A recipe: an optimizer with its settings, and a policy."""
+"""Defines Recipe, which pairs a policy with an optimizer and its settings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Recipe:
-    """A policy, and the optimizer to train it with. `str(recipe)` is its text form, which `parse_recipe` reads back.
+    """Pairs a policy with an optimizer. `str(recipe)` is its text form, which `parse_recipe` reads back.
 
     Attributes:
         optimizer: Its name, or None to keep the task's.
@@ -46,18 +46,18 @@ class Recipe:
 
     @property
     def optimizer_spec(self) -> OptimizerSpec | None:
-        """The part before the @."""
+        """The optimizer with its settings, or None if the recipe keeps the task's."""
         if self.optimizer is None:
             return None
         return OptimizerSpec(self.optimizer, **{name: getattr(self, name) for name in SETTINGS})
 
     @property
     def optimizer_text(self) -> str | None:
-        """The part before the @, as text. Results hold this as their optimizer."""
+        """The optimizer and its settings as written before the @, or None. Results store this as their optimizer."""
         return str(self.optimizer_spec) if self.optimizer else None
 
     def rescaled(self, from_steps: int, to_steps: int) -> Self:
-        """For a run of another length: the policy is stretched, and the weight decay keeps its effect over the run."""
+        """Return the recipe for another length, with the policy stretched and the weight decay's total effect kept."""
         recipe = replace(self, policy=self.policy.rescaled(from_steps, to_steps))
         if not self.weight_decay or from_steps == to_steps:
             return recipe
@@ -66,7 +66,7 @@ class Recipe:
     def apply(
         self, model: "nn.Module", optimizer: Any, total_steps: int, steps_per_epoch: int | None = None
     ) -> "tuple[Optimizer, LRScheduler]":
-        """The optimizer and the scheduler to train with. Step the scheduler after every update.
+        """Return the optimizer and the scheduler to train with. Step the scheduler after every update.
 
         Your new `optimizer`, or list of them, says which weights train, in what groups and at what ratios, and
         which groups have no decay. If it is of the recipe's kind, it is itself returned.
@@ -91,6 +91,7 @@ def parse_recipe(text: str | Policy | Recipe) -> Recipe:
 
 
 def recipe_of(optimizer: OptimizerSpec | str | None, policy: Policy) -> Recipe:
+    """Build a Recipe from a policy and an optimizer, which is given as a spec, as text, or as None for the task's."""
     if optimizer is None:
         return Recipe(policy)
     spec = parse_optimizer(optimizer)

@@ -1,4 +1,4 @@
-"""Drawing shapes from the functions' own search ranges. A shape is a policy whose peak is 1."""
+"""Samples shapes from the LR functions' search ranges. A shape is a policy whose peak is 1."""
 
 import math
 import random
@@ -17,11 +17,12 @@ FAMILIES = ("fixed", "decaying", "cyclic", "modern")
 
 
 def functions_in(*families: str) -> list[str]:
+    """Return the names of the LR functions in these families."""
     return [name for name, function in FUNCTIONS.items() if function.family in families]
 
 
 def draw_shape(source: Draw, names: Sequence[str], warmup: bool = False, prefix: str = "") -> Policy:
-    """One of the named functions, or "composite". With `warmup`, one that starts at its peak may get one."""
+    """Sample a shape of one of the named functions, or "composite". `warmup` may add one if it starts at its peak."""
     name = source.suggest_categorical(f"{prefix}function", list(names))
     shape = _draw_composite(source) if name == COMPOSITE else FUNCTIONS[name].draw(source, prefix)
     if warmup and math.isclose(shape.lr(0, 1000), 1) and source.suggest_categorical("warmup", [True, False]):
@@ -30,7 +31,7 @@ def draw_shape(source: Draw, names: Sequence[str], warmup: bool = False, prefix:
 
 
 def _draw_composite(source: Draw) -> Policy:
-    """Two or three stages of any of the paper's functions, each with a lower peak than the last."""
+    """Sample two or three stages of the paper's functions, each with a lower peak than the last."""
     count = source.suggest_categorical("stages", [2, 3])
     first_end = round(source.suggest_float("first_stage", 40, 85))
     ends = [first_end, (first_end + 100) // 2, 100] if count == 3 else [first_end, 100]
@@ -44,7 +45,7 @@ def _draw_composite(source: Draw) -> Policy:
 
 
 def within_share(shape: Policy, percent: float) -> Policy:
-    """A shape written in shares of the run, squeezed into a stage that takes `percent` of it."""
+    """Squeeze a shape whose lengths are in per cent of the run into a stage that takes `percent` of it."""
 
     def squeeze(length: Length) -> Length:
         return Length(float(f"{length.value * percent / 100:.6g}"), "%") if length.unit == "%" else length
@@ -53,7 +54,7 @@ def within_share(shape: Policy, percent: float) -> Policy:
 
 
 def typical_shape(name: str, steps: int) -> Policy:
-    """The function with every parameter in the middle of its search range, laid over that many steps."""
+    """Return the named function over this many steps, with every parameter in the middle of its search range."""
     clock = Clock(steps, steps)
     return FUNCTIONS[name].draw(_MiddleDraw())._map(lambda rate: rate, lambda length: Length(clock.steps(length)))
 
@@ -67,7 +68,7 @@ class _MiddleDraw:
 
 
 class RandomDraw:
-    """Independent random choices."""
+    """Samples each parameter independently at random, from a seed."""
 
     def __init__(self, seed: int) -> None:
         self._random = random.Random(seed)

@@ -1,4 +1,4 @@
-"""The parser of policy text. It evaluates nothing.
+"""Parses policy text by this grammar, without evaluating any of it.
 
 policy   = call | stage (";" stage)*
 stage    = length "-" length ":" (call | "(" policy ")")
@@ -31,10 +31,12 @@ _LOOKALIKES = str.maketrans("−–—‐", "----", "\ufeff\u200b")
 
 
 def plain(text: str) -> str:
+    """Normalise pasted text: Unicode variants and dashes become their plain forms, and invisible marks are dropped."""
     return unicodedata.normalize("NFKC", text).translate(_LOOKALIKES)
 
 
 def parameter_name(written: str) -> str:
+    """Return a parameter's canonical name, such as "gamma" for "γ"."""
     return _SPELLINGS.get(written.lower(), written.lower())
 
 
@@ -55,14 +57,14 @@ def parse_policy(text: str | Policy) -> Policy:
 
 
 def policy_for_run(text: str | Policy, total_steps: int, steps_per_epoch: int | None) -> Policy:
-    """Parsed, checked against the run's length, and with its epochs turned into steps."""
+    """Parse a policy, check it against the run's length, and convert its epochs to steps."""
     policy = parse_policy(text)
     policy.check(total_steps, steps_per_epoch)
     return policy.in_steps(steps_per_epoch)
 
 
 def parse_value(name: str, text: str) -> Any:
-    """One parameter's value: a number, a length or a list of them."""
+    """Parse one parameter's value: a number, a length or a list of them. `name` is for the error message."""
     try:
         parser = _Parser(plain(text))
         value = parser.value(depth=0)

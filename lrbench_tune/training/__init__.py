@@ -1,1 +1,1 @@
-"""Tasks and the one training loop. Needs torch, but not Ray."""
+"""Defines Task and TrainingFunction, and trains their trials. Needs torch, but not Ray."""

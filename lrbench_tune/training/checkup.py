@@ -1,4 +1,4 @@
-"""A small training on each of this machine's devices, through the loop that trials use."""
+"""Checks each of this machine's devices for `doctor`, by training a small model with the loop that trials use."""
 
 import itertools
 import math
@@ -23,7 +23,7 @@ _STEPS = 30
 
 
 def try_devices(folder: RunFolder) -> dict[str, str | None]:
-    """By device, and for a GPU by precision: what went wrong, or None."""
+    """Train on the CPU, and on each GPU in each precision. Return each attempt's error, or None where it worked."""
     gpu = accelerator()
     gpus = [str(gpu)] if gpu else []
     if gpu and gpu.type == "cuda":
@@ -39,6 +39,7 @@ def try_devices(folder: RunFolder) -> dict[str, str | None]:
 
 
 def why_no_gpu() -> str | None:
+    """Return the reason why torch can use no GPU, or None if it can use one."""
     if accelerator():
         return None
     is_built = torch.backends.cuda.is_built() or torch.backends.mps.is_built()

@@ -1,4 +1,4 @@
-"""A training function of the user's own, in place of a Task."""
+"""Runs a training function that the user wrote, in place of a Task and our training loop."""
 
 import inspect
 import math
@@ -28,7 +28,7 @@ _REPORT_HINT = 'Return a dict such as {"accuracy": 0.93}, or yield one with a "s
 
 @dataclass(frozen=True, eq=False)
 class TrainingFunction:
-    """Your own loop, for `search`, `run`, `verify` and `range_test`.
+    """Wraps your own training loop for `search`, `run`, `verify` and `range_test`.
 
     `function(policy, steps, seed)` trains a new model for `steps` updates under the policy. It returns its
     validation metrics as a dict, or yields such a dict, with a "step", at each evaluation.
@@ -101,7 +101,7 @@ class TrainingFunction:
 
 
 def _train(task: TrainingFunction, device: torch.device, trial: Trial, profile: TaskProfile) -> Training:
-    """The function has a thread of its own, so that the worker answers Tune, and can be stopped, while it runs."""
+    """Run one trial, with the function in a thread so that the worker can still answer Tune and be stopped."""
     run, errors, logged = FunctionRun(task, trial, stop_at_target=trial.role == "race"), list[Exception](), 0
 
     def call() -> None:
@@ -131,7 +131,7 @@ def _train(task: TrainingFunction, device: torch.device, trial: Trial, profile: 
 
 
 class FunctionRun:
-    """One call of a training function. Another thread may read `step` and `curve` while it lasts."""
+    """Calls a training function once, and collects its reports. Another thread may read `step` and `curve`."""
 
     def __init__(self, task: TrainingFunction, settings: RunSettings, stop_at_target: bool = False) -> None:
         self._task, self._settings, self._stop_at_target = task, settings, stop_at_target
@@ -145,6 +145,7 @@ class FunctionRun:
         return summarise(self.curve, self._settings.policy, self._task.goal, self._settings.target)
 
     def train(self, device: torch.device) -> None:
+        """Call the function and validate its reports. A generator is left early if it diverges or wins its race."""
         seed_generators(derive_seed(self._settings.seed, "run"), device)
         reports = self._task.function(self._settings.policy, self.steps, self._settings.seed)
         is_lazy = isinstance(reports, Iterator)
@@ -209,7 +210,7 @@ class FunctionRun:
 
 
 def _number(value: Any) -> float | None:
-    """Also from a tensor or array of one element."""
+    """Convert a number, or a tensor or array of one element, to a float. Return None for anything else."""
     if isinstance(value, str | bytes):
         return None
     try:

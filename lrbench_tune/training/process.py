@@ -1,4 +1,4 @@
-"""Setting up a process that does nothing but train, and what its devices can do."""
+"""Sets up a process for training, and finds out what its devices can do."""
 
 import ctypes
 import gc
@@ -19,7 +19,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 def prepare_process(threads: int, gpus: float = 0) -> torch.device:
-    """Returns the device to train on."""
+    """Tune this process's threads, allocator and garbage collector for training, and return the device to use."""
     torch.set_num_threads(threads)
     torch.set_flush_denormal(True)  # dead units' momentum decays into denormals, which CPUs handle slowly
     if platform.libc_ver()[0] == "glibc":
@@ -34,17 +34,19 @@ def prepare_process(threads: int, gpus: float = 0) -> torch.device:
 
 
 def accelerator() -> torch.device | None:
+    """Return the CUDA or Apple GPU, or None if there is neither."""
     if torch.cuda.is_available():
         return torch.device("cuda")
     return torch.device("mps") if torch.backends.mps.is_available() else None
 
 
 def upcast(tensor: Tensor) -> Tensor:
-    """For sums. Apple's GPUs have no float64."""
+    """Convert to float64 for accurate sums, or to float32 on Apple's GPUs, which have no float64."""
     return tensor.float() if tensor.is_mps else tensor.double()
 
 
 def warn_if_emulated(precision: str, device: torch.device, description: Path = Path("/proc/cpuinfo")) -> None:
+    """Warn if the device is a CPU that has no instructions for this precision."""
     is_known = device.type == "cpu" and precision in _INSTRUCTIONS and description.exists()
     if is_known and _INSTRUCTIONS[precision].isdisjoint(description.read_text().split()):
         logger.warning("This CPU has no %s instructions, so float32 would train several times faster.", precision)

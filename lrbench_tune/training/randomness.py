@@ -1,4 +1,4 @@
-"""Seeding, saving and shielding the global generators that users' code draws from."""
+"""Seeds, saves and restores the global random generators of Python, NumPy and torch, which users' code draws from."""
 
 import hashlib
 import random
@@ -14,11 +14,12 @@ _ACCELERATORS = ("cuda", "mps")
 
 
 def derive_seed(*parts: object) -> int:
-    """Unrelated seeds for related purposes: seed 1 in epoch 0 must not repeat seed 0 in epoch 1."""
+    """Hash the parts into a seed, so that seed 1 in epoch 0 does not repeat seed 0 in epoch 1."""
     return int.from_bytes(hashlib.blake2s(repr(parts).encode(), digest_size=4).digest(), "big")
 
 
 def seed_generators(seed: int, device: torch.device) -> None:
+    """Seed the global generators of Python, NumPy and torch, and that of the device."""
     random.seed(seed)
     np.random.seed(seed)
     torch.default_generator.manual_seed(seed)
@@ -27,6 +28,7 @@ def seed_generators(seed: int, device: torch.device) -> None:
 
 
 def generator_states(device: torch.device) -> dict[str, Any]:
+    """Return the global generators' states, in a form that `torch.load` reads with `weights_only=True`."""
     algorithm, keys, *rest = np.random.get_state()
     states = {
         "python": random.getstate(),
@@ -48,7 +50,7 @@ def restore_generators(states: dict[str, Any], device: torch.device) -> None:
 
 @contextmanager
 def seeded(*parts: object, device: torch.device = CPU) -> Iterator[None]:
-    """Inside, random numbers depend on `parts` alone. Outside, it is as if none had been drawn."""
+    """Seed the global generators from `parts` for the block, and restore their states after it."""
     states = generator_states(device)
     seed_generators(derive_seed(*parts), device)
     try:

@@ -1,4 +1,4 @@
-"""What the user brings: a model, data, an optimizer and a budget."""
+"""Defines Task, in which the user describes a model, its data, its optimizer and the length of a run."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -25,7 +25,7 @@ METRICS = ("accuracy", "top5", "loss", "confidence", "best_accuracy")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Task(TaskSpec):
-    """Everything about a training run except its learning rate.
+    """Describes everything about a training run except its learning rate.
 
     Attributes:
         name: Names the task in run folders and in the policy database.
@@ -80,7 +80,7 @@ class Task(TaskSpec):
 
     @property
     def parameter_count(self) -> int | None:
-        """Of its model, which is built without memory for that. None if it cannot be."""
+        """The number of the model's parameters, or None if the model cannot be built on the meta device."""
         try:
             with torch.device("meta"):
                 return sum(weight.numel() for weight in self.model().parameters())
@@ -88,7 +88,7 @@ class Task(TaskSpec):
             return None
 
     def with_optimizer(self, name: str) -> Self:
-        """The same task with that optimizer, which keeps this one's groups and weight decay."""
+        """Return a copy of the task with the named optimizer, keeping the parameter groups and weight decay."""
         check_optimizer(name)
         if isinstance(self.optimizer, str):
             return replace(self, optimizer=name, parameters=partial(_own_groups, self))
@@ -128,5 +128,5 @@ class Task(TaskSpec):
 
 
 def _own_groups(task: Task, model: nn.Module) -> list[dict[str, Any]]:
-    """Pickled tasks refer to this function by name."""
+    """Return the parameter groups of the task's optimizers. Pickled tasks refer to this function by name."""
     return optimizer_groups(built_optimizers(task, model))

@@ -1,4 +1,4 @@
-"""Reading policies from a file: text lines, a CSV table or JSON. The content decides which, not the name."""
+"""Reads policies from a file of text lines, CSV or JSON. The content decides the format, not the file's name."""
 
 import itertools
 import re
@@ -15,7 +15,7 @@ _GAMMAS = {"γ".encode(code_page) for code_page in ("cp1253", "gbk", "cp932", "c
 
 
 def read_policies(file: str | Path) -> list[Policy]:
-    """The file's policies, in its order. Nothing in it is executed. docs/policy-files.md shows the forms."""
+    """Return a file's policies in order, without executing anything in it. docs/policy-files.md shows the formats."""
     numbered, size = [], 0
     for number, line in enumerate(text_lines(Path(file).expanduser()), 1):
         size += len(line) + 1
@@ -37,6 +37,6 @@ def read_policies(file: str | Path) -> list[Policy]:
 
 
 def _decode_legacy(run: re.Match[str]) -> str:
-    """Policies are ASCII but for γ, so a wrong guess at the code page can cause an error, but no misreading."""
+    """Decode bytes that are not UTF-8. Policies are ASCII but for γ, so a wrong guess can fail, but not misread one."""
     content = run[0].encode(errors="surrogateescape")
     return "γ" if content in _GAMMAS else content.decode("cp1252", "replace")

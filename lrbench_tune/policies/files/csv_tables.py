@@ -1,4 +1,4 @@
-"""Policies as the rows of a CSV table: with the paper's columns, or with a column of policy text."""
+"""Reads policies from the rows of a CSV table, which has the paper's columns or a column of policy text."""
 
 import csv
 import re
@@ -27,7 +27,7 @@ _LENGTHS = ("l", "per", "warmup", "decay")
 
 
 def read(lines: Lines) -> Iterator[Policy] | None:
-    """None if no line near the top is a table's header."""
+    """Return the table's policies, or None if no line near the top is a table's header."""
     filled = [index for index, (_, line) in enumerate(lines) if line.strip(f' "{_DELIMITERS}')]
     for index in filled[: MAX_TITLE_LINES + 1]:
         for delimiter in _DELIMITERS:
@@ -39,7 +39,7 @@ def read(lines: Lines) -> Iterator[Policy] | None:
 
 
 def _are_plain_lines(lines: Lines) -> bool:
-    """A title such as "Policies, second try" looks like a header."""
+    """Return whether these are lines of policy text. Their title, as "Policies, second try", may look like a header."""
     try:
         return bool(list(read_lines(lines)))
     except PolicyError:
@@ -47,7 +47,7 @@ def _are_plain_lines(lines: Lines) -> bool:
 
 
 def _columns(line: str, delimiter: str) -> list[str] | None:
-    """The columns' names, with "function" for the one that names the function or holds the policy."""
+    """Return a header's names, with "function" for the column of functions or policies. None if it is no header."""
     names = [field_name(cell) for cell in line[:10_000].split(delimiter)]
     function = next((name for name in FUNCTION_FIELDS if name in names), None)
     if function is None or not any(name and name != function for name in names):
@@ -112,7 +112,7 @@ def _value(row: Row, name: str, decimal_marks: set[str]) -> Any:
 
 
 def _length(cell: str, decimal_marks: set[str]) -> str:
-    """A length may have thousands separators. The table's rates show which mark is the decimal one."""
+    """Remove a length's thousands separators. The table's rates show which mark is the decimal one."""
     grouped = re.fullmatch(r"([1-9]\d{0,2}(?:([.,' ’])\d{3})(?:\2\d{3})*)([.,]\d+)?(\D*)", cell)
     if grouped:
         digits, mark, fraction, unit = grouped.groups("")

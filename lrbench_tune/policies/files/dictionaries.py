@@ -1,4 +1,4 @@
-"""Policies as JSON, or as the Python dictionaries of the original LRBench."""
+"""Reads policies from JSON, or from the Python dictionaries of the original LRBench."""
 
 import ast
 import json
@@ -27,7 +27,7 @@ _STRING_COMMENT_OR_CONSTANT = re.compile(
 
 
 def read(lines: Lines) -> Iterator[Policy] | None:
-    """None if the file does not begin like JSON."""
+    """Return the file's policies, or None if it does not begin like JSON."""
     filled = [(number, line) for number, line in lines if line.strip()]
     for index, (_, line) in enumerate(filled[: MAX_TITLE_LINES + 1]):
         if _START.match(plain(line)):
@@ -46,7 +46,7 @@ def _policies(lines: Lines) -> Iterator[Policy]:
 
 
 def _documents(lines: Lines) -> list[tuple[str, Any]]:
-    """The whole file as one value, or else a value on each line."""
+    """Parse the file as one value, or else as a value on each line. Return each with its place in the file."""
     try:
         _literal(lines[:1])
         on_each_line = len(lines) > 1

@@ -1,4 +1,4 @@
-"""A policy from named fields, as a table's row or a dictionary has them."""
+"""Builds a policy from named fields, such as a table's row or a dictionary."""
 
 import re
 from collections.abc import Mapping
@@ -19,20 +19,20 @@ _SOUNDS_LIKE_PARAMETER = re.compile(
 
 
 def field_name(written: str) -> str:
-    """The paper heads one column "k (k0)"; LaTeX and spreadsheets add marks of their own."""
+    """Normalise a heading or key. The paper heads a column "k (k0)", and LaTeX and spreadsheets add their own marks."""
     name = re.sub(r"[\s$\\{}_\"'-]", "", plain(written)).lower()
     name = "k0" if name in ("k(k0)", "k/k0", "k0(k)") else parameter_name(re.sub(r"\(.*\)$", "", name))
     return next((parameter for parameter in PARAMETERS if parameter.replace("_", "") == name), name)
 
 
 def check_unknown_field(name: str, value: object) -> None:
-    """Other fields are notes and results, and are passed over. One like min_lr must not be."""
+    """Raise PolicyError for an unknown field that looks like a parameter, such as min_lr. Others are just notes."""
     if name not in PARAMETERS and _SOUNDS_LIKE_PARAMETER.search(name) and re.match(r"[\[.\d]", str(value)):
         raise PolicyError(unknown("parameter", name, sorted(PARAMETERS)))
 
 
 def policy_from(name: str, values: Mapping[str, Any], lenient: bool = False) -> Policy:
-    """`lenient` passes over parameters that the function does not have, as the original LRBench does."""
+    """Build the named function. `lenient` ignores parameters that it does not have, as the original LRBench does."""
     if "(" in name:
         if values:
             raise PolicyError(f"{name[:80]} is a whole policy, yet {', '.join(values)} is given too. Keep one.")

@@ -1,4 +1,4 @@
-"""Policies as text, one to a line."""
+"""Reads policies from text, one to a line."""
 
 import itertools
 import re
@@ -18,12 +18,13 @@ _LATER_STAGE = re.compile(r"(?![0.]+\s*[a-z%]*\s*-)[\d._]+\s*[a-z%]*\s*-[^:]*:",
 
 
 def is_comment(line: str) -> bool:
-    """A lone # before a separator is no comment: it heads a column of row numbers."""
+    """Return whether the line is a comment. A lone # before a separator is not: it heads a column of row numbers."""
     return bool(re.match(r'\s*"?(#(?![,;\t]\s*\w)|//|```)', line))
 
 
 @contextmanager
 def located(place: str) -> Iterator[None]:
+    """Prefix `place` to the message of any PolicyError from the block."""
     try:
         yield
     except PolicyError as error:
@@ -31,17 +32,19 @@ def located(place: str) -> Iterator[None]:
 
 
 def is_later_stage(text: str) -> bool:
-    """Whether the text is a stage that starts after step 0, and so continues the policy above it."""
+    """Return whether the text is a stage that starts after step 0, and so continues the policy above it."""
     return bool(_LATER_STAGE.match(text[:200]))
 
 
 def read(lines: Lines) -> Iterator[Policy]:
+    """Return the policies in these lines, skipping comments and any titles at the top."""
     cleaned = [(number, text) for number, line in lines if (text := _clean(line))]
     titles = sum(1 for _ in itertools.takewhile(lambda line: is_title(line[1]), cleaned[:MAX_TITLE_LINES]))
     return parse_each(cleaned[titles:])
 
 
 def parse_each(texts: Lines) -> Iterator[Policy]:
+    """Parse each line as a policy, joining later stages to the line above."""
     joined: list[tuple[int, list[str]]] = []
     for number, text in texts:
         if joined and is_later_stage(text):
@@ -54,13 +57,13 @@ def parse_each(texts: Lines) -> Iterator[Policy]:
 
 
 def _clean(line: str) -> str:
-    """Without a comment, a bullet, or the quotes and separators that a spreadsheet adds."""
+    """Strip a line's comment, its bullet, and the quotes and separators that a spreadsheet adds."""
     text = re.split("#|//", plain(line), maxsplit=1)[0].strip(f" \t,;{_QUOTES}")
     return re.sub(r"^[-*•]\s+", "", text).strip(_QUOTES)
 
 
 def is_title(text: str) -> bool:
-    """Anything that could be a mistyped policy is not a title, so that it is refused instead of skipped."""
+    """Return whether a line can be skipped as a title. What could be a mistyped policy is none, and so gets refused."""
     word, rest = re.findall(r"^(\w*)\s*(.*)", text)[0]
     is_function = word.upper() in FUNCTIONS and not re.match(r"[^\W\d]{2,}(?!\d)", rest)
     has_parameters = re.search(

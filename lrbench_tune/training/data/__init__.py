@@ -1,1 +1,1 @@
-"""Batches: their forms, and where they come from."""
+"""Turns the user's data into batches, and handles batches of any structure."""

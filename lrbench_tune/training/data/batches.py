@@ -1,4 +1,4 @@
-"""Working on batches of any form: tensors, in tuples, lists, dicts and dataclasses, and objects with a `to`."""
+"""Maps, moves, slices and joins batches: tensors in tuples, lists, dicts or dataclasses, or objects with a `to`."""
 
 import copy
 import dataclasses
@@ -15,7 +15,7 @@ _PLAIN = (str, bytes, int, float, PurePath)
 
 
 def map_parts(change: Callable[[Any], Any], batch: Any) -> Any:
-    """`change` gets each tensor, each column of plain values, and each object that knows best how to move itself."""
+    """Apply `change` to each leaf of a batch: a tensor, an array, a list of plain values or an object with `to`."""
     if _is_part(batch):
         return change(batch)
     if isinstance(batch, Mapping):
@@ -33,10 +33,12 @@ def map_parts(change: Callable[[Any], Any], batch: Any) -> Any:
 
 
 def map_tensors(change: Callable[[Tensor], Any], batch: Any) -> Any:
+    """Return the batch with `change` applied to each of its tensors."""
     return map_parts(lambda part: change(part) if isinstance(part, Tensor) else part, batch)
 
 
 def parts_of(batch: Any) -> Iterator[Any]:
+    """Yield the leaves of a batch in order, other than None."""
     if _is_part(batch):
         yield batch
     elif isinstance(batch, Mapping | list | tuple):
@@ -53,6 +55,7 @@ def tensors_in(batch: Any) -> list[Tensor]:
 
 
 def to_device(batch: Any, device: torch.device) -> Any:
+    """Move a batch from the CPU to the device. For Apple's GPUs, float64 becomes float32."""
     if device.type == "cpu":
         return batch
 
@@ -66,6 +69,7 @@ def to_device(batch: Any, device: torch.device) -> Any:
 
 
 def example_count(batch: Any) -> int:
+    """Return a batch's size: its number of sequences or graphs, or else the length of its first tensor."""
     for part in parts_of(batch):
         if isinstance(part, PackedSequence):
             return int(part.batch_sizes[0])
@@ -75,17 +79,18 @@ def example_count(batch: Any) -> int:
 
 
 def is_table(batch: Any) -> bool:
-    """Whether all its parts have a row for each example, so that it can be split and joined."""
+    """Return whether every leaf has one row per example, so that the batch can be sliced and concatenated."""
     columns = _columns(batch)
     return bool(columns) and len(set(map(len, columns))) == 1
 
 
 def rows_of(batch: Any, rows: slice) -> Any:
+    """Return the examples of a batch that the slice selects."""
     return map_parts(lambda column: column[rows], batch)
 
 
 def concat_batches(batches: Sequence[Any]) -> Any:
-    """All of them as one batch, or None if their shapes do not allow that."""
+    """Concatenate the batches into one, or return None if their shapes do not allow that."""
     tables = list(map(_columns, batches))
     shapes = {tuple(getattr(column, "shape", ())[1:] for column in table) for table in tables}
     names = {tuple(part for part in parts_of(batch) if isinstance(part, str)) for batch in batches}
@@ -102,7 +107,7 @@ def concat_batches(batches: Sequence[Any]) -> Any:
 
 
 def _columns(batch: Any) -> list[Any]:
-    """None of them if any part has no rows. A single string is taken to be of the whole batch."""
+    """Return the leaves, or [] if any has no rows. Lone strings describe the whole batch, and are left out."""
     parts = [part for part in parts_of(batch) if not isinstance(part, str)]
     have_rows = (type(p) in (list, tuple) or (isinstance(p, Tensor | np.ndarray) and p.ndim) for p in parts)
     return parts if all(have_rows) else []

@@ -1,4 +1,4 @@
-"""Data that is held whole: tensors, arrays and DataFrames, with a row for each example."""
+"""Converts in-memory data (tensors, arrays and DataFrames, with a row per example) to tensors."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +13,7 @@ from lrbench_tune.training.data.batches import map_tensors
 
 
 def as_tensors(data: Any, role: str) -> Any:
-    """The data as a tuple or dict of equally long tensors, or None if it is not held that way."""
+    """Return the data as a tuple or dict of equally long tensors, or None if it is not held in memory that way."""
     if type(data) is Subset and (whole := as_tensors(data.dataset, role)) is not None:
         return map_tensors(lambda tensor: tensor[torch.as_tensor(data.indices, dtype=torch.long)], whole)
     if type(data) is TensorDataset:
@@ -35,7 +35,7 @@ def as_tensors(data: Any, role: str) -> Any:
 
 
 def _from_pandas(table: Any, role: str) -> np.ndarray:
-    """A DataFrame or a Series. Columns of different types, which NumPy would hold as objects, become floats."""
+    """Convert a DataFrame or Series to an array. Mixed types, which NumPy would hold as objects, become floats."""
     types = dict(table.dtypes.items()) if table.ndim == 2 else {table.name: table.dtype}
     for name, dtype in types.items():
         if dtype.kind not in "biuf":

@@ -1,4 +1,4 @@
-"""Batches from any form of data, in an order that depends only on the seed and the epoch.
+"""Yields batches from any form of data, in an order that depends only on the seed and the epoch.
 
 A position in the data is therefore two numbers, and a run can continue from any of them.
 """
@@ -28,17 +28,22 @@ _SENT_TO_WORKERS = ("dataset", "collate_fn", "worker_init_fn")
 
 
 class Batches(ABC):
+    """A data set that yields its batches an epoch at a time. A size that is not known is None."""
+
     examples: int | None = None
     per_epoch: int | None = None
     batch_size: int | None = None
 
     @abstractmethod
     def epoch(self, seed: int, number: int, skip: int = 0) -> Iterator[Any]:
-        """The epoch's batches, on the device, without the first `skip`."""
+        """Yield the batches of epoch `number` on the device, leaving out the first `skip`."""
 
 
 def load_batches(data: Any, role: str, batch_size: int, device: torch.device, device_share: float = 1) -> Batches:
-    """Training data is shuffled and cut into whole batches. A DataLoader keeps its own rules."""
+    """Wrap the user's data as Batches.
+
+    Training data is shuffled, and its last partial batch dropped. A DataLoader keeps its own settings.
+    """
     if callable(data) and not hasattr(data, "__getitem__") and not isinstance(data, Iterable):
         with seeded("data"):  # a random split must come out the same on every worker
             data = data()
@@ -55,7 +60,7 @@ def load_batches(data: Any, role: str, batch_size: int, device: torch.device, de
 
 
 def _gpu_byte_budget(device: torch.device, share: float) -> float:
-    """Bytes for one data set. Of a GPU that trials share, what is free now may be another's."""
+    """Return the GPU memory that one data set may take. On a shared GPU, what is free now may be another trial's."""
     if device.type != "cuda":
         return 0
     free, total = torch.cuda.mem_get_info(device)
@@ -79,7 +84,7 @@ def _default_loader(data: Any, role: str, batch_size: int) -> DataLoader[Any]:
 
 
 class _InMemory(Batches):
-    """Tensors in memory, and on the GPU when they fit."""
+    """Serves batches from tensors in memory, which it keeps on the GPU if they fit."""
 
     def __init__(self, tensors: Any, batch_size: int, shuffle: bool, device: torch.device, byte_budget: float) -> None:
         columns = tensors_in(tensors)
@@ -106,7 +111,7 @@ class _InMemory(Batches):
 
 
 class _Indexed(Batches):
-    """A map-style DataLoader: its sampler, collation and workers, with every batch seeded on its own."""
+    """Serves a map-style DataLoader's batches with its sampler, collation and workers, seeding each batch apart."""
 
     def __init__(self, loader: DataLoader[Any], device: torch.device) -> None:
         self._loader, self._device = loader, device
@@ -114,7 +119,7 @@ class _Indexed(Batches):
 
     @cached_property
     def examples(self) -> int | None:  # type: ignore[override]
-        """Those that the sampler draws, which may be one part of the data set."""
+        """The number of distinct examples that the sampler draws, which may be only a part of the data set."""
         rows = [row for batch in self._rows(seed=0, number=0) for row in batch]
         return len(set(map(int, rows))) if rows and isinstance(rows[0], Integral | Tensor) else len(rows)
 
@@ -149,7 +154,7 @@ class _Indexed(Batches):
 
 
 def _for_new_processes(loader: DataLoader[Any]) -> DataLoader[Any]:
-    """Workers that are not forked get their parts by pickle, which cannot name the classes that came with a task."""
+    """Have the loader's parts pickled by value if its workers are not forked: they cannot import a task's classes."""
     context = loader.multiprocessing_context or multiprocessing
     method = context.get_start_method(allow_none=True) or multiprocessing.get_all_start_methods()[0]
     if not loader.num_workers or method == "fork":
@@ -162,7 +167,7 @@ def _for_new_processes(loader: DataLoader[Any]) -> DataLoader[Any]:
 
 
 class _ByValue:
-    """Unpickles as the thing that it holds, code and all."""
+    """Unpickles as the value that it holds, with that value's code."""
 
     def __init__(self, value: Any) -> None:
         self._value = value
@@ -187,7 +192,7 @@ class _SeededBatches(Dataset[Any]):
 
 
 class _Streamed(Batches):
-    """A stream has no index, so reaching a position means reading up to it."""
+    """Serves the batches of an iterable DataLoader. It has no index, so reaching a position means reading up to it."""
 
     def __init__(self, loader: DataLoader[Any], device: torch.device) -> None:
         self._loader, self._device, self.batch_size = loader, device, loader.batch_size
@@ -209,7 +214,7 @@ class _Streamed(Batches):
 
 
 class Cursor:
-    """Endless batches, epoch after epoch, from a given position."""
+    """Reads batches from a given position, epoch after epoch, without end."""
 
     def __init__(self, batches: Batches, seed: int, epoch: int = 0, index: int = 0) -> None:
         self._batches, self._seed = batches, seed
@@ -217,6 +222,7 @@ class Cursor:
         self._remaining: Iterator[Any] | None = None
 
     def take(self) -> Any:
+        """Return the next batch, starting a new epoch when one runs out."""
         while True:
             if self._remaining is None:
                 self._remaining = self._batches.epoch(self._seed, self.epoch, self.index)

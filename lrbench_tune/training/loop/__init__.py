@@ -1,1 +1,1 @@
-"""The one training loop. Start at trainer.py."""
+"""Holds the training loop that every trial of a Task runs. Start at trainer.py."""

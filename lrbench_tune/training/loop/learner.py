@@ -1,4 +1,4 @@
-"""All that one run trains: a model, a loss that may have weights too, and their optimizers."""
+"""Makes the optimizer updates of one run, and saves and restores all that they change."""
 
 import copy
 from collections.abc import Callable
@@ -22,7 +22,7 @@ Stepping = Literal["plain", "closure", "gradients and closure"]
 
 
 class Learner:
-    """The `optimizer`, if one is given, takes the place of the task's."""
+    """Holds a new model, its loss (which may have weights) and their optimizers. `optimizer` replaces the task's."""
 
     def __init__(
         self,
@@ -57,14 +57,16 @@ class Learner:
 
     @property
     def groups(self) -> list[Group]:
+        """The parameter groups of all the optimizers, in order."""
         return [group for optimizer in self.optimizers for group in optimizer.param_groups]
 
     def set_mode(self, mode: str) -> None:
+        """Switch any Schedule-Free optimizers to "train" or "eval". The model's own mode is not changed."""
         for optimizer in self.optimizers:
             set_mode(optimizer, mode)
 
     def update(self, rate: float, take_batch: Callable[[], Any]) -> Tensor:
-        """One optimizer update. Returns the loss before it."""
+        """Make one optimizer update at this learning rate, and return the loss from before it."""
         self._set_rate(rate)
         if self._stepping == "plain":
             loss = self._backward(take_batch)
@@ -122,7 +124,7 @@ class Learner:
 
     @property
     def _inner(self) -> list[Optimizer]:
-        """Wrappers such as SAM leave the optimizer inside them out of their own state."""
+        """The optimizers inside wrappers such as SAM, which leave them out of their own state."""
         return [part for each in self.optimizers for part in vars(each).values() if isinstance(part, Optimizer)]
 
     def _own_optimizers(self) -> list[Optimizer]:
@@ -184,7 +186,7 @@ def _clip(weights: list[Tensor], max_norm: float) -> None:
 
 
 def _laid_out_like(weight: Tensor, value: Any) -> Any:
-    """Fused kernels walk a weight and its moments in step, and a checkpoint may come from another layout or device."""
+    """Give a state tensor its weight's strides and device: fused kernels need that, and a checkpoint's may differ."""
     if not (isinstance(value, Tensor) and value.ndim and value.shape == weight.shape and value.layout is torch.strided):
         return value
     is_alike = (value.stride(), value.device) == (weight.stride(), weight.device)
@@ -192,7 +194,7 @@ def _laid_out_like(weight: Tensor, value: Any) -> Any:
 
 
 def _plain(state: Any) -> Any:
-    """Without NumPy's numbers, which `weights_only=True` refuses."""
+    """Replace NumPy's numbers and arrays with Python's, since `torch.load` refuses them with `weights_only=True`."""
     if isinstance(state, dict):
         return {key: _plain(value) for key, value in state.items()}
     if type(state) in (list, tuple):

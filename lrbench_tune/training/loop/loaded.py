@@ -1,4 +1,4 @@
-"""A task with its data loaded and rehearsed, ready for any number of runs."""
+"""Loads a task's data and checks the task once, for any number of runs."""
 
 import logging
 from functools import cached_property, partial
@@ -25,6 +25,8 @@ logger = logging.getLogger("lrbench_tune")
 
 
 class LoadedTask:
+    """Holds what a task's runs on one device share: its data, its length in steps and the results of the preflight."""
+
     def __init__(self, task: TaskSpec, device: torch.device = CPU, device_share: float = 1) -> None:
         self._load = partial(load_batches, batch_size=task.batch_size, device=device, device_share=device_share)
         self.task, self.device, self._factory = task, device, ModelFactory(task, device)
@@ -45,12 +47,13 @@ class LoadedTask:
         return None if self.task.test is None else self._load(self.task.test, "test")
 
     def new_learner(self, optimizer: OptimizerSpec | None = None) -> Learner:
+        """Build a new model and its optimizers. `optimizer`, if given, replaces the task's."""
         setup = self._setup
         return Learner(self._factory, setup.wiring, setup.stepping, setup.channels_last, optimizer)
 
     @cached_property
     def profile(self) -> TaskProfile:
-        """Describe the task by training a new model for a step and scoring it, which also proves it."""
+        """Describe the task by training a new model for one step and scoring it, which also shows that it works."""
         task, goal = self.task, self.task.goal
         with seeded("profile", device=self.device):
             learner = self.new_learner()

@@ -1,4 +1,4 @@
-"""Making a task's models so that no run changes what the next one starts from."""
+"""Builds a task's models so that no run changes what the next one starts from."""
 
 import copy
 import warnings
@@ -18,6 +18,8 @@ from lrbench_tune.training.task_spec import TaskSpec
 
 
 class ModelFactory:
+    """Builds independent models, even if the task's function reuses layers or its code calls modules outside them."""
+
     def __init__(self, task: TaskSpec, device: torch.device) -> None:
         self.task, self.device = task, device
         self.outside_modules: list[nn.Module] = []  # that the task calls, but are no part of its model or loss
@@ -27,19 +29,19 @@ class ModelFactory:
         self._spare_storages: set[StorageWeakRef] = set()
 
     def modules(self, copies: dict[int, Any]) -> tuple[nn.Module, Any]:
-        """A model and a loss. `copies` receives whatever had to be copied, by the id of its original."""
+        """Return a new model and loss. `copies` receives whatever had to be copied, by the id of its original."""
         model, loss = self._unshared(self._built_model(), copies).to(self.device), self.task.loss
         return model, copy.deepcopy(loss, copies).to(self.device) if isinstance(loss, nn.Module) else loss
 
     def find_sharing(self) -> None:
-        """What a later model has in common with this one comes from elsewhere, such as vectors or one backbone."""
+        """Build a spare model. Whatever a later one shares with it, such as a backbone, will then be copied."""
         model = self._built_model()
         self._spare_parts.update((part, True) for part in _parts(model))
         self._spare_storages.update(StorageWeakRef(tensor.untyped_storage()) for tensor in _stored(_parts(model)))
 
     @contextmanager
     def finding_outside(self, *own: Any) -> Iterator[None]:
-        """Notes the modules that are called inside it, other than those in `own`."""
+        """Record in `outside_modules` each module that the block calls, other than those in `own`."""
         known = {id(module) for part in own if isinstance(part, nn.Module) for module in part.modules()}
 
         def note(module: nn.Module, _: Any) -> None:
@@ -55,9 +57,11 @@ class ModelFactory:
             yield
 
     def remember(self, tensors: Iterable[Tensor]) -> None:
+        """Save the present values of these tensors for `restore`, unless they are saved already."""
         self._first_values |= {each: each.detach().clone() for each in tensors if each not in self._first_values}
 
     def restore(self) -> None:
+        """Reset the remembered tensors to their saved values, and clear their gradients."""
         for tensor, first in self._first_values.items():
             tensor.detach().copy_(first)
             tensor.grad = None
@@ -69,7 +73,7 @@ class ModelFactory:
         return model
 
     def _unshared(self, model: nn.Module, copies: dict[int, Any]) -> nn.Module:
-        """Only what is shared is copied, because the hooks and lambdas of a copy would still use the original."""
+        """Copy only the model's shared parts, because the hooks and lambdas of a copy would still use the original."""
         parts = _parts(model)
         shared = {id(part) for part in parts if part in self._spare_parts}
         if shared:
@@ -103,7 +107,7 @@ def _stored(parts: Iterable[Any]) -> list[Tensor]:
 
 
 def _copies_itself(part: Any) -> bool:
-    """As a compiled or scripted module does, which holds its parts in ways of its own."""
+    """Return whether a module has its own way of being copied, as compiled and scripted ones do."""
     kind = type(part)
     return issubclass(kind, nn.Module) and (
         hasattr(kind, "__deepcopy__") or kind.__setstate__ is not nn.Module.__setstate__

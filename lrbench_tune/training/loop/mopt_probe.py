@@ -1,4 +1,4 @@
-"""M-opt: the best rate as estimated from three consecutive parameter vectors (Wu and Liu, 2022, formula 7)."""
+"""Estimates M-opt, the best learning rate, from three consecutive parameter vectors (Wu and Liu, 2022, formula 7)."""
 
 import math
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from lrbench_tune.results.record import MOptPoint
 
 
 class MOptProbe:
-    """η* = η·‖θ₁ − θ₀‖₁ / ‖2θ₁ − θ₀ − θ₂‖₁ over the last two of every `every` updates.
+    """Measures η* = η·‖θ₁ − θ₀‖₁ / ‖2θ₁ − θ₀ − θ₂‖₁ over the last two of every `every` updates.
 
     It only reads the weights, and holds copies of them during those two updates alone.
     """
@@ -23,11 +23,13 @@ class MOptProbe:
         self.points: list[MOptPoint] = []
 
     def before_update(self, step: int) -> None:
+        """Copy the weights if this update is one of the two that are measured."""
         if step % self._every == self._every - 2 + len(self._copies):
             self._copies.append([weight.detach().clone() for weight in self._weights])
 
     @torch.no_grad()
     def after_update(self, step: int, rate: float) -> None:
+        """Append an estimate to `points` if this update was the second of the two."""
         if len(self._copies) < 2:
             return
         moved = turned = 0.0

@@ -1,4 +1,4 @@
-"""Rehearsing a task on spare models, to find how the loop must drive it."""
+"""Tries a task on spare models before any trial, to find out how the training loop must run it."""
 
 from functools import partial
 from typing import Any, NamedTuple, get_args
@@ -21,6 +21,8 @@ _SCORED_BATCHES = 2
 
 
 class LoopSetup(NamedTuple):
+    """Says how the loop must call a task's model, step its optimizer and lay out its weights."""
+
     wiring: Wiring
     stepping: Stepping
     channels_last: bool
@@ -28,12 +30,13 @@ class LoopSetup(NamedTuple):
 
 
 class Preflight:
-    """It holds one spare model at a time, since two may not fit on the device."""
+    """Tries a task on spare models. It holds one at a time, since two may not fit on the device."""
 
     def __init__(self, factory: ModelFactory, train: Batches, validation: Batches) -> None:
         self._factory, self._train, self._validation = factory, train, validation
 
     def find_setup(self) -> LoopSetup:
+        """Find out how to run the task, or raise an error if no way works."""
         factory, task = self._factory, self._factory.task
         with seeded("ways", device=factory.device), torch.enable_grad():
             factory.find_sharing()
@@ -52,7 +55,7 @@ class Preflight:
             return LoopSetup(wiring, stepping, channels_last, caveats)
 
     def train_and_score(self, learner: Learner, test: Batches | None = None) -> dict[str, float]:
-        """One update, and the metrics of a few validation batches."""
+        """Make one update, and return the metrics of a few validation batches. Any `test` data is tried too."""
         try:
             self._update(learner)
             learner.set_mode("eval")
@@ -82,7 +85,7 @@ class Preflight:
         ]
 
     def _find_stepping(self, wiring: Wiring) -> Stepping:
-        """The first way of stepping that moves the weights. Signatures do not tell: SAM's closure looks optional."""
+        """Return the first way of stepping that moves the weights. Signatures mislead: SAM's closure looks optional."""
         ways: tuple[Stepping, ...] = ("plain",) if self._factory.task.precision == "float16" else get_args(Stepping)
         question = Question("How does the optimizer step?")
         if stepping := question.first_answer({way: partial(self._moves_weights, wiring, way) for way in ways}):

@@ -1,4 +1,4 @@
-"""A plan's trials on a Task.
+"""Runs a plan's trials on a Task, with checkpoints.
 
 Checkpoints go to the run folder under the trial's key, not to Tune. So one mechanism serves a restarted worker,
 a resumed driver and a branch.
@@ -22,6 +22,7 @@ from lrbench_tune.training.loop.trainer import Trainer
 
 
 def train_task(loaded: LoadedTask, worker: Worker, trial: Trial, profile: TaskProfile) -> Training:
+    """Train one trial from its latest checkpoint, yield its progress about once a second, and return its record."""
     folder, trainer = worker.folder, Trainer(loaded, trial)
     first_step, saved = _restore(trainer, trial, folder), time.monotonic()
     while True:
@@ -46,7 +47,7 @@ def _snapshot_is_ahead(trainer: Trainer, trial: Trial) -> bool:
 
 
 def _restore(trainer: Trainer, trial: Trial, folder: RunFolder) -> int:
-    """Returns the step from which this trial has trained."""
+    """Load the trial's checkpoint or its parent's snapshot, if any, and return the step at which the trial began."""
     for name in (checkpoint_file(trial.key), trial.parent and snapshot_file(trial.parent)):
         if name and folder.exists(name):
             state = load_state(folder, name)
@@ -79,16 +80,18 @@ def _final_record(trainer: Trainer, trial: Trial, folder: RunFolder, first_step:
 
 
 def save_state(folder: RunFolder, name: str, state: dict[str, Any]) -> None:
+    """Write a state dict to the run folder, which may be remote."""
     buffer = io.BytesIO()
     torch.save(state, buffer)
     folder.write(name, buffer.getbuffer())
 
 
 def load_state(folder: RunFolder, name: str) -> dict[str, Any]:
+    """Read a state dict from the run folder onto the CPU."""
     with folder.reading(name) as file:
         return torch.load(io.BytesIO(file.read()), "cpu", weights_only=True)
 
 
 def _contiguous_on_cpu(weight: torch.Tensor) -> torch.Tensor:
-    """safetensors refuses the channels-last layout."""
+    """Move a weight to the CPU and out of the channels-last layout, which safetensors refuses."""
     return weight.cpu().contiguous() if weight.ndim == 4 else weight.cpu()

@@ -1,4 +1,4 @@
-"""The one training loop."""
+"""Holds the training loop: updates, evaluations, the detection of divergence, and checkpoints."""
 
 import copy
 import math
@@ -30,7 +30,7 @@ _GPU_STEPS_BETWEEN_CHECKS = 25  # reading the loss makes the CPU wait for the GP
 
 
 class Trainer:
-    """One run of one policy. The seed alone fixes the initial weights and the order of the batches."""
+    """Trains one model under one policy. The seed alone fixes the initial weights and the order of the batches."""
 
     def __init__(self, loaded: LoadedTask, settings: RunSettings) -> None:
         self._loaded, self._task, self.settings = loaded, loaded.task, settings
@@ -66,7 +66,7 @@ class Trainer:
 
     @property
     def metrics(self) -> dict[str, float]:
-        """As of the last evaluation."""
+        """The run's summary metrics, as of the last evaluation."""
         metric = self._task.goal.beside(self.settings.target_metric or self._task.goal)
         return summarise(self.curve, self.policy, metric, self.settings.target)
 
@@ -122,10 +122,11 @@ class Trainer:
             self.policy = self._tracker.policy
 
     def scored_weights(self) -> dict[str, Any]:
-        """Those that the task's metric is of: the last step's, or the best step's."""
+        """Return the weights that the task's metric refers to: the last step's, or the best step's."""
         return self._best_weights or self.model.state_dict()
 
     def test_metrics(self) -> dict[str, float]:
+        """Evaluate the scored weights on the test set. Return {} if there is none, or if the run diverged."""
         if self._loaded.test is None or self.diverged:
             return {}
         last = copy.deepcopy(self.model.state_dict()) if self._best_weights else None
@@ -153,7 +154,7 @@ class Trainer:
         return {name: part for name, part in (("plateau", self._tracker), ("mopt", self.mopt)) if part is not None}
 
     def state_dict(self) -> dict[str, Any]:
-        """Tensors and plain data only, so that `torch.load` reads it with `weights_only=True`."""
+        """Return a checkpoint of tensors and plain data, which `torch.load` reads with `weights_only=True`."""
         return {name: part.state_dict() for name, part in self._parts().items()} | {
             **self.learner.state_dict(),
             "format": CHECKPOINT_FORMAT,

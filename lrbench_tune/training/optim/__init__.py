@@ -1,1 +1,1 @@
-"""Optimizers by name, and policies as torch schedulers."""
+"""Builds optimizers by name, and converts between policies and torch schedulers."""

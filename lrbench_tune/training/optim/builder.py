@@ -1,4 +1,4 @@
-"""Naming, building and setting optimizers, for Tasks and for scripts alike.
+"""Builds, names and configures optimizers, for Tasks and for scripts alike.
 
 The hook loads this file into scripts, with muon.py, so those need only Python 3.8 and torch.
 """
@@ -13,7 +13,7 @@ from torch.optim import Adam, AdamW, Optimizer
 
 
 class Blueprint(NamedTuple):
-    """An optimizer's row of the table in policies/optimizers.py, and the settings that a recipe gives it."""
+    """Holds an optimizer's row of the table in policies/optimizers.py, and the settings that a recipe gives it."""
 
     name: str
     implementation: str
@@ -25,7 +25,10 @@ class Blueprint(NamedTuple):
     def build(
         self, groups: Sequence[dict[str, Any]], roles: Callable[[], dict[str, list[Tensor]]], **options: Any
     ) -> Optimizer:
-        """Without the settings. `roles` finds the model's hidden matrices and embeddings, which may be slow."""
+        """Build the optimizer over these groups, without applying `settings`.
+
+        `roles` finds the model's hidden matrices and embeddings. That may be slow, so it is called only if needed.
+        """
         module, _, name = self.implementation.rpartition(".")
         if self.needs_hidden_matrices:
             options.update(roles())
@@ -33,11 +36,11 @@ class Blueprint(NamedTuple):
         return kind([self.own_part(group) for group in groups], lr=1.0, **self.options, **options)
 
     def own_part(self, group: dict[str, Any]) -> dict[str, Any]:
-        """Without what is Adam's alone."""
+        """Return the group without those of Adam's settings that this optimizer does not inherit."""
         return {key: value for key, value in group.items() if key not in _OF_ADAM or key in self.inherits}
 
     def settings_for(self, groups: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-        """For each group. The weight decay is that of the first that has any, and the others keep their ratio."""
+        """Return each group's new settings. The first group with weight decay gets ours; the rest keep their ratio."""
         for key in self.settings:
             if any(key not in group for group in groups):
                 raise ValueError(f"This {self.name} has no {key} in its parameter groups. Leave it out of the recipe.")
@@ -53,7 +56,7 @@ _OF_ADAM = ("betas", "eps")
 
 
 def handed_over(optimizer: Optimizer, group: dict[str, Any]) -> dict[str, Any]:
-    """What another optimizer must keep of that group: which weights train, at what rate and with what decay."""
+    """Return what a replacement optimizer keeps of a group: its weights, rate and decay, and any betas and eps."""
     further = ("lr_scale", *_OF_ADAM) if isinstance(optimizer, (Adam, AdamW)) else ("lr_scale",)
     return {
         "params": list(group["params"]),
@@ -64,7 +67,7 @@ def handed_over(optimizer: Optimizer, group: dict[str, Any]) -> dict[str, Any]:
 
 
 def name_of(optimizer: Any) -> str:
-    """The name under which a user's own optimizer is stored, so that it meets results of its kind."""
+    """Return the name under which results store an optimizer, so that a user's own is filed with others of its kind."""
     if hasattr(optimizer, "recipe_name"):
         return str(optimizer.recipe_name)
     if type(optimizer).__module__.startswith("fastai."):

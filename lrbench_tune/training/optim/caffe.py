@@ -1,4 +1,4 @@
-"""Caffe's SGD with momentum."""
+"""Implements Caffe's variant of SGD with momentum."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -8,7 +8,7 @@ from torch.optim import Optimizer
 
 
 class CaffeMomentum(Optimizer):
-    """Momentum as Wu and Liu (2022) use it: v ← μv + η(g + λw); w ← w − v.
+    """Applies momentum as Wu and Liu (2022) do: v ← μv + η(g + λw); w ← w − v.
 
     torch.optim.SGD keeps the rate outside the velocity, so the two differ whenever the rate changes.
     """

@@ -1,4 +1,4 @@
-"""The optimizers of a model that we hold: a task's own, and a recipe's in their place."""
+"""Builds a task's optimizers for a model, and replaces them with a recipe's."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -15,6 +15,7 @@ from lrbench_tune.training.task_spec import TaskSpec
 
 
 def check_optimizer(optimizer: object) -> None:
+    """Raise InputError unless this is a known optimizer's name, or a function that could build one from a model."""
     if isinstance(optimizer, str):
         if optimizer not in OPTIMIZERS:
             raise InputError(unknown("optimizer", optimizer, OPTIMIZERS))
@@ -26,7 +27,7 @@ def check_optimizer(optimizer: object) -> None:
 
 
 def built_optimizers(task: TaskSpec, model: nn.Module, loss_weights: Sequence[Tensor] = ()) -> list[Optimizer]:
-    """The task's own. One given by name trains the loss's weights too."""
+    """Build the task's optimizers for this model. One that is given by name trains the loss's weights too."""
     if isinstance(task.optimizer, str):
         groups: list[Any] = list((task.parameters or nn.Module.parameters)(model))
         groups = groups if groups and isinstance(groups[0], dict) else [{"params": groups}]
@@ -46,7 +47,7 @@ def built_optimizers(task: TaskSpec, model: nn.Module, loss_weights: Sequence[Te
 
 
 def named_optimizer(name: str, groups: Sequence[Group], model: nn.Module) -> Optimizer:
-    """Pickled tasks refer to this function by name."""
+    """Build the optimizer of this name over these groups. Pickled tasks refer to this function by name."""
     spec = OptimizerSpec(name)
     for module in model.modules():
         if isinstance(module, nn.Embedding | nn.EmbeddingBag):
@@ -57,7 +58,7 @@ def named_optimizer(name: str, groups: Sequence[Group], model: nn.Module) -> Opt
 
 
 def replacement_optimizer(optimizers: Sequence[Optimizer], spec: OptimizerSpec, model: nn.Module) -> Optimizer:
-    """A single one of the same kind stays, with its other settings."""
+    """Return one optimizer with the spec's kind and settings. A single one of that kind is changed in place."""
     optimizer = optimizers[0]
     if len(optimizers) > 1 or name_of(optimizer) != spec.name:
         optimizer = named_optimizer(spec.name, optimizer_groups(optimizers), model)
@@ -68,11 +69,12 @@ def replacement_optimizer(optimizers: Sequence[Optimizer], spec: OptimizerSpec, 
 
 
 def optimizer_groups(optimizers: Iterable[Optimizer]) -> list[Group]:
+    """Return the parameter groups of all these optimizers, with only what a replacement keeps of them."""
     return [handed_over(optimizer, group) for optimizer in optimizers for group in optimizer.param_groups]
 
 
 def optimizer_settings(optimizer: Optimizer) -> str:
-    """Its hyperparameters but for the rate, so that results from different ones are stored apart."""
+    """Describe the hyperparameters other than the rate, so that results under different ones are stored apart."""
     described = map(_group_settings, optimizer.param_groups, rate_ratios(optimizer.param_groups))
     return f"{type(optimizer).__name__}({'; '.join(dict.fromkeys(described))})"
 
@@ -89,11 +91,11 @@ def _group_settings(group: Group, ratio: float) -> str:
 
 
 def averages_weights(optimizer: Optimizer) -> bool:
-    """Schedule-Free optimizers evaluate other weights than those they train."""
+    """Return whether the optimizer evaluates other weights than it trains, as Schedule-Free ones do."""
     return hasattr(optimizer, "train") and hasattr(optimizer, "eval")
 
 
 def set_mode(optimizer: Optimizer, mode: str) -> None:
-    """To "train" or "eval"."""
+    """Switch a Schedule-Free optimizer to "train" or "eval". Other optimizers have no mode."""
     if averages_weights(optimizer):
         getattr(optimizer, mode)()

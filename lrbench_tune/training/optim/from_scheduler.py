@@ -1,4 +1,4 @@
-"""A torch or timm scheduler as a policy."""
+"""Converts a torch or timm scheduler to a policy."""
 
 import copy
 import itertools
@@ -22,7 +22,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 def from_scheduler(scheduler: Any, total_steps: int, step_every: int | None = None) -> Policy:
-    """The rates that a new torch or timm scheduler would give its first parameter group. It is not changed.
+    """Return the policy that a new torch or timm scheduler would give its first parameter group. It is not changed.
 
     Args:
         total_steps: Optimizer updates in the run.
@@ -32,7 +32,10 @@ def from_scheduler(scheduler: Any, total_steps: int, step_every: int | None = No
 
 
 def as_baseline(scheduler: Any, total_steps: int, steps_per_epoch: int | None) -> Policy:
-    """The same for a scheduler given as it is. torch's do not say how often they step, so that must be plain."""
+    """Convert a scheduler that came without `step_every` to a policy.
+
+    torch's schedulers do not say how often they are stepped, so one that seems to count epochs raises InputError.
+    """
     if _counts_epochs(scheduler):
         return from_scheduler(scheduler, total_steps, steps_per_epoch)
     rates, epochs = _rates(scheduler, total_steps, None), total_steps // (steps_per_epoch or total_steps)
@@ -47,6 +50,7 @@ def as_baseline(scheduler: Any, total_steps: int, steps_per_epoch: int | None) -
 
 
 def _evidence_of_epochs(scheduler: LRScheduler, rates: list[float], epochs: int) -> str | None:
+    """Return a phrase that says why the scheduler seems meant to be stepped once an epoch, or None if it does not."""
     last_change = max((step for step in range(1, len(rates)) if rates[step] != rates[step - 1]), default=0)
     last_useful = max(step for step, rate in enumerate(rates) if rate >= _NEGLIGIBLE * max(rates))
     parts = getattr(scheduler, "_schedulers", [scheduler])

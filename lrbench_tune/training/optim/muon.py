@@ -1,4 +1,4 @@
-"""Muon (Jordan et al., 2024) for a model's hidden matrices and convolutions, with AdamW for the rest.
+"""Implements Muon (Jordan et al., 2024) for a model's hidden matrices and convolutions, with AdamW for the rest.
 
 The hook loads this file into scripts, so it needs only Python 3.8 and torch.
 """
@@ -19,7 +19,7 @@ _NOT_MATRICES = (nn.Embedding, nn.EmbeddingBag, nn.LayerNorm)
 
 
 def hidden_matrices(modules: Iterable[nn.Module]) -> list[Tensor]:
-    """The weights between the first layer and the last, in the order of the modules. Embeddings are never hidden."""
+    """Return the weight matrices between the first layer and the last, in module order and without embeddings."""
     layers = [
         (weight, isinstance(module, _NOT_MATRICES))
         for module in modules
@@ -32,7 +32,7 @@ def hidden_matrices(modules: Iterable[nn.Module]) -> list[Tensor]:
 
 
 def weights_by_role(modules: Iterable[nn.Module]) -> dict[str, list[Tensor]]:
-    """Muon's arguments `hidden` and `embeddings`. A table that is tied to an output layer is no embedding."""
+    """Return Muon's arguments `hidden` and `embeddings`. A table that is tied to an output layer is no embedding."""
     modules = list(modules)
     tied = {id(module.weight) for module in modules if isinstance(module, nn.Linear)}
     tables = (module.weight for module in modules if isinstance(module, (nn.Embedding, nn.EmbeddingBag)))
@@ -40,7 +40,7 @@ def weights_by_role(modules: Iterable[nn.Module]) -> dict[str, list[Tensor]]:
 
 
 def _muon_update(weight: Tensor, state: dict[str, Any], group: dict[str, Any]) -> None:
-    """Scaled to the size of AdamW's update, so that the two share a rate and a decay.
+    """Apply one Muon update, scaled to the size of AdamW's so that the two share a rate and a decay.
 
     torch.optim.Muon takes no convolutions, and iterates in bfloat16, which is slow on many CPUs.
     """
@@ -55,7 +55,7 @@ def _muon_update(weight: Tensor, state: dict[str, Any], group: dict[str, Any]) -
 
 
 def _orthogonalised(matrix: Tensor) -> Tensor:
-    """Newton–Schulz steps that bring every singular value near 1."""
+    """Bring every singular value of the matrix near 1, by Newton–Schulz steps."""
     if matrix.shape[0] > matrix.shape[1]:
         return _orthogonalised(matrix.T).T
     a, b, c = _QUINTIC
@@ -67,7 +67,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
 
 
 class Muon(torch.optim.AdamW):
-    """AdamW, but for the `hidden` weights. A group may hold both kinds, so the groups are those that it was given.
+    """Updates the `hidden` weights by Muon and the rest by AdamW. A group may hold both, so the groups stay as given.
 
     The `embeddings` train at their group's `embedding_rate` times its rate, and decay no faster for it.
     """

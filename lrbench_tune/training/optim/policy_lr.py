@@ -1,4 +1,4 @@
-"""Policies as torch learning-rate schedulers."""
+"""Provides torch learning-rate schedulers that follow a policy or a plateau rule."""
 
 import weakref
 from contextlib import suppress
@@ -48,7 +48,7 @@ class PolicyLR(LRScheduler):
         return [rate * ratio for ratio in (*ratios, *self.joined_ratios)][: len(groups)]
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain data, so that `torch.load` reads it with `weights_only=True`."""
+        """Return the state as plain data, which `torch.load` reads with `weights_only=True`."""
         return super().state_dict() | {"policy": str(self.policy), "joined_ratios": list(self.joined_ratios)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -60,7 +60,7 @@ class PolicyLR(LRScheduler):
         vars(self).update({"joined_ratios": [], **state})  # which the oldest pickles lack
 
     def _admit_groups(self, step: int) -> None:
-        """Those that were added while the rate was that step's."""
+        """Record the ratios of the groups that were added while the rate was that of `step`."""
         for group in self.optimizer.param_groups[len(self.base_lrs) + len(self.joined_ratios) :]:
             rate = self.policy.lr(step, self.total_steps)
             self.joined_ratios.append(
@@ -73,7 +73,7 @@ class PolicyLR(LRScheduler):
 
 
 def _before_update(reference: "weakref.ref[PolicyLR]", optimizer: Optimizer, *_: Any) -> None:
-    """A group that has just joined follows the policy from its first update, unless another scheduler took over."""
+    """Make a newly added group follow the policy from its first update, unless another scheduler took over."""
     scheduler, groups = reference(), optimizer.param_groups
     if scheduler is None:
         return
@@ -84,7 +84,7 @@ def _before_update(reference: "weakref.ref[PolicyLR]", optimizer: Optimizer, *_:
 
 
 class PlateauLR(PolicyLR):
-    """Change-LR-On-Plateau in a loop of your own, by the same rule as on Ray.
+    """Applies Change-LR-On-Plateau in a loop of your own, by the same rule as on Ray.
 
     Call `step()` after every optimizer update, and `report(value)` with the rule's `monitor` after every
     evaluation. `policy` is then the schedule so far, which replays. A rule without policies moves among
@@ -108,7 +108,7 @@ class PlateauLR(PolicyLR):
         super().__init__(optimizer, self._tracker.policy, total_steps)
 
     def report(self, value: SupportsFloat) -> None:
-        """A change applies from the next update."""
+        """Report the monitored metric after an evaluation. Any change of policy applies from the next update."""
         self._tracker.observe(self.last_epoch, float(value))
         self.policy = self._tracker.policy
         self._apply()
@@ -124,6 +124,7 @@ class PlateauLR(PolicyLR):
 def apply_recipe(
     recipe: Recipe, model: nn.Module, optimizer: Any, total_steps: int, steps_per_epoch: int | None
 ) -> tuple[Optimizer, LRScheduler]:
+    """Return the optimizer and the scheduler that train by the recipe. This implements `Recipe.apply`."""
     own = list(optimizer) if isinstance(optimizer, list | tuple) else [optimizer]
     if not isinstance(model, nn.Module) or not own or not all(isinstance(each, Optimizer) for each in own):
         raise InputError("A recipe takes your model and your optimizer: recipe.apply(model, optimizer, total_steps).")

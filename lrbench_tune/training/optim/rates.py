@@ -1,4 +1,4 @@
-"""How one rate spreads over parameter groups."""
+"""Derives each parameter group's learning rate from the one rate that a policy gives."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,7 @@ Group = dict[str, Any]
 
 
 def rate_ratios(groups: Sequence[Group], rates: Iterable[Any] | None = None) -> list[float]:
-    """Each group's rate over the policy's. `rates` are those that they were built with, by default their own.
+    """Return each group's rate as a multiple of the policy's. `rates` are their initial rates, by default their `lr`.
 
     The policy gives the first group's rate, before the `lr_scale` in which timm holds layer-wise decay.
     """
@@ -27,7 +27,10 @@ def rate_ratios(groups: Sequence[Group], rates: Iterable[Any] | None = None) -> 
 
 
 def joining_ratio(group: Group, default_rate: Any, first_rate: float, present_rate: float) -> float:
-    """Of a group added in mid-run: to the policy's present rate, or to the first if it was given none of its own."""
+    """Return the multiple of the policy's rate for a group that is added in mid-run.
+
+    Its `lr` is divided by the policy's present rate, or by the first rate if it only took the optimizer's default.
+    """
     rate = float(group["lr"])
     took_default = rate == float(default_rate) and rate != present_rate
     reference = first_rate if took_default or not present_rate else present_rate
@@ -36,6 +39,7 @@ def joining_ratio(group: Group, default_rate: Any, first_rate: float, present_ra
 
 
 def set_rates(groups: Iterable[Group], rates: Iterable[float | torch.Tensor]) -> None:
+    """Set each group's `lr`, in place where that is a tensor."""
     for group, rate in zip(groups, rates, strict=True):
         if isinstance(group["lr"], torch.Tensor):
             group["lr"].fill_(rate)

@@ -1,4 +1,4 @@
-"""Settling how a task's batches, outputs and loss fit together, one question after another.
+"""Detects how a task's batches, outputs and loss fit together, one question after another.
 
 An answer is taken only if it is the one that works. Where several would, the task is refused with the remedy.
 """
@@ -27,7 +27,7 @@ from lrbench_tune.training.scoring.forward import Predictor
 def detect_wiring(
     predict: Predictor, train: Batches, validation: Batches, first_calls: AbstractContextManager[Any]
 ) -> list[str]:
-    """Sets `predict.wiring`, and returns what the user should be warned of."""
+    """Fill in `predict.wiring`, and return warnings for the user. `first_calls` surrounds the first forward passes."""
     batch, caveats, task = Cursor(train, seed=0).take(), list[str](), predict.task
     with torch.compiler.set_stance("force_eager"), first_calls:
         if task.step and predict.device.type != "cpu":
@@ -48,7 +48,7 @@ def detect_wiring(
 
 
 def _runs(question: str, code: Callable[[], Any]) -> bool:
-    """If it fails for another reason than the question is about, that shows again."""
+    """Return whether the code runs without a RuntimeError. An error with an unrelated cause shows again later."""
     rule = failure_rules_out(RuntimeError)(code)
     return Question(question).first_answer({"as it is": rule}) is not None
 

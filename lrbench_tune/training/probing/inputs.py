@@ -1,4 +1,4 @@
-"""Settling what the model is given: the types of its inputs, and whether it takes the target too."""
+"""Detects what the model must be given: the dtypes of its inputs, and whether it takes the target too."""
 
 import itertools
 from collections.abc import Mapping
@@ -28,7 +28,7 @@ _SMALL_INTEGERS = (torch.uint8, torch.int8, torch.int16)
 
 
 def detect_input_types(predict: Predictor, batch: Any) -> list[str]:
-    """Inputs keep their type unless the model refuses it, and their values in any case. Returns any doubts."""
+    """Find dtypes that the model accepts, and return any warnings. Inputs are cast only if need be, never rescaled."""
     inputs, question = tensors_in(split(batch)[0]), Question("In what types does the model take its inputs?")
     caveats = question.first_answer({_described(cast): partial(_cast, predict, batch, cast) for cast in _casts(inputs)})
     if caveats is None:
@@ -59,7 +59,7 @@ def _described(cast: Cast) -> str:
 
 
 def _casts(inputs: list[Tensor]) -> list[Cast]:
-    """The fewest changes first. Bools come last, since attention takes a mask of floats to mean something else."""
+    """List the casts to try, fewest changes first. Bools come last, as attention reads a float mask differently."""
     kinds, floats = list(dict.fromkeys(each.dtype for each in inputs)), torch.get_default_dtype()
     choices = [dict.fromkeys([kind, torch.long if kind in _SMALL_INTEGERS else kind, floats]) for kind in kinds]
     casts = []
@@ -69,7 +69,7 @@ def _casts(inputs: list[Tensor]) -> list[Cast]:
 
 
 def _detect_target_use(predict: Predictor, batch: Any) -> list[str]:
-    """A wrapper may hide the model's signature, so it is given the target to see whether a loss comes back."""
+    """Find whether the model takes the target and returns a loss, by trying it: a wrapper may hide its signature."""
     is_default = predict.task.loss is F.cross_entropy
     key = target_key(batch) if isinstance(batch, Mapping) else None
     taken, has_loss = _offer_target(predict, batch, key)
@@ -92,7 +92,7 @@ def _detect_target_use(predict: Predictor, batch: Any) -> list[str]:
 
 
 def _offer_target(predict: Predictor, batch: Any, key: str | None) -> tuple[str | None, bool]:
-    """The name by which the model takes the target, if any, and whether it then returns a loss."""
+    """Return the name by which the model takes the target, if any, and whether it then returns a loss."""
 
     def given_as(name: str) -> tuple[str, bool]:
         is_expected = predict.task.loss is F.cross_entropy and name == key  # then any other error is the model's own
@@ -120,7 +120,7 @@ def _runs_without_target(predict: Predictor, batch: Any, may_need_it: bool) -> b
 
 
 def _target_names(predict: Predictor, key: str | None) -> list[str]:
-    """Those by which the model may take it, which need not be the batch's."""
+    """Return the keywords by which the model may take the target, which need not be the batch's key."""
     declared = [name for name in (key, *TARGET_KEYS) if name and name in predict.arguments]
     if declared or not predict.takes_any_name:
         return declared[:1]
@@ -128,7 +128,7 @@ def _target_names(predict: Predictor, key: str | None) -> list[str]:
 
 
 def _finds_loss(predict: Predictor, batch: Any, is_declared: bool) -> bool:
-    """A number beside the scores may be a penalty or a statistic. A loss has a gradient and heeds the target."""
+    """Return whether the model outputs a loss, which unlike a penalty or statistic has a gradient and uses targets."""
     batch = map_tensors(torch.clone, batch)  # the target may be an input too
     with Descendants(tensors_in(split(batch)[1])) as of_target:
         output = predict.outputs(batch)[0]
@@ -148,7 +148,7 @@ def _finds_loss(predict: Predictor, batch: Any, is_declared: bool) -> bool:
 
 
 def _is_shifted(batch: Any) -> bool:
-    """Whether the target holds each input token's successor already."""
+    """Return whether the target already holds each input token's successor."""
     inputs, target = split(batch)
     if not (isinstance(target, Tensor) and target.ndim == 2):
         return False
@@ -158,7 +158,7 @@ def _is_shifted(batch: Any) -> bool:
 
 
 def _shifts(predict: Predictor, batch: Any) -> bool | None:
-    """Whether the model's own loss does, or None if that cannot be seen."""
+    """Return whether the model's own loss shifts the labels, or None if that cannot be seen."""
     with torch.enable_grad(), CriterionWatch(keeps_graph=True) as watch:
         target = predict.outputs(batch)[1]
     if len(watch.calls) != 1 or target.ndim < 2:

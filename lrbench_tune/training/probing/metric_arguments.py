@@ -1,4 +1,4 @@
-"""Settling the form in which a user's metric gets the output and the target."""
+"""Detects the form in which a user's metric must get the output and the target."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -18,7 +18,7 @@ _SHUFFLES = 8
 
 
 def detect_metric_form(predict: Predictor, samples: list[Any]) -> None:
-    """It gets the output and the target as they are, unless it then fails or broadcasts, and in another form not."""
+    """Set `wiring.for_metric`. The arguments are reshaped only if the metric would otherwise fail or broadcast."""
     compute: Any = predict.task.goal.compute
     if not compute:
         return
@@ -51,7 +51,10 @@ def detect_metric_form(predict: Predictor, samples: list[Any]) -> None:
 
 
 def _depends_on_pairing(function: Callable[[Any, Any], Any], output: Tensor, target: Tensor) -> bool:
-    """NumPy cannot be watched. But where every output meets every target, the targets' order makes no difference."""
+    """Return whether shuffling the targets changes the metric.
+
+    If it does not, the metric broadcasts every output against every target. BroadcastWatch cannot see that in NumPy.
+    """
 
     def order_matters(scores: Tensor) -> bool:
         with failure_rules_out(), warnings.catch_warnings(action="ignore"):
@@ -69,5 +72,5 @@ def _depends_on_pairing(function: Callable[[Any, Any], Any], output: Tensor, tar
 
 
 def _with_integer_labels(form: Reshape, output: Any, target: Any) -> tuple[Any, Any]:
-    """A binary loss wants its labels as floats, and torchmetrics as integers."""
+    """Reshape the pair with whole labels cast to integers: a binary loss wants floats, but torchmetrics integers."""
     return form(output, target.long() if torch.equal(target, target.long().to(target.dtype)) else target)

@@ -1,4 +1,4 @@
-"""Settling which of a model's outputs the loss scores, and in what shape."""
+"""Detects which of a model's outputs the loss scores, and in what shape."""
 
 import warnings
 from collections.abc import Callable
@@ -17,6 +17,7 @@ from lrbench_tune.training.scoring.forward import STEP_HINT, Predictor, Reshape,
 
 
 def detect_output_form(predict: Predictor, batch: Any) -> list[str]:
+    """Set `wiring.output_index` and `wiring.for_loss`, and return any warnings."""
     criterion, caveats = bare_criterion(predict.loss), list[str]()
     with predict.autocast():
         returned, target = predict.outputs(batch)
@@ -69,7 +70,7 @@ def _detect_output_index(predict: Predictor, outputs: Any, target: Any, of_class
 
 
 def _reshape_for_classes(predict: Predictor, batch: Any, output: Tensor, target: Tensor) -> Reshape:
-    """torch wants the classes second. A sequence model has them last, and a table's labels come as a column."""
+    """Choose a reshape. torch wants classes second, but sequence models put them last and tables have label columns."""
     if output.ndim < 2 or (output.ndim == 2 and output.shape[1] == 1):
         raise InputError(
             "The model gives one number for each example, so cross-entropy has no classes to choose among. Pass "
@@ -87,7 +88,7 @@ def _reshape_for_classes(predict: Predictor, batch: Any, output: Tensor, target:
 
 
 def _by_a_shorter_sequence(predict: Predictor, batch: Any, length: int) -> Reshape:
-    """For an output with as many classes as positions. The axis that shrinks with the inputs is time."""
+    """Choose the reshape when there are as many classes as positions: the axis that shrinks with the inputs is time."""
 
     def shortened_along(axis: int) -> Reshape:
         def shortened(tensor: Tensor) -> Tensor:
@@ -117,12 +118,13 @@ def _by_a_shorter_sequence(predict: Predictor, batch: Any, length: int) -> Resha
 
 
 def differ_by_last_dim(output: Any, target: Any) -> bool:
+    """Return whether these are tensors whose shapes differ only by a last dimension of size 1."""
     are_tensors = isinstance(output, Tensor) and isinstance(target, Tensor)
     return are_tensors and ((*output.shape, 1) == target.shape or output.shape == (*target.shape, 1))
 
 
 def _reshape_for_function(function: Callable[[Any, Any], Any], output: Any, target: Any) -> Reshape:
-    """The user's function gets them as they are, unless it then fails or broadcasts, and without the column not."""
+    """Choose the reshape for a user's loss: none, unless it fails or broadcasts and squeezing cures that."""
     if not differ_by_last_dim(output, target):
         return unchanged
     rules = {
@@ -133,7 +135,7 @@ def _reshape_for_function(function: Callable[[Any, Any], Any], output: Any, targ
 
 
 def try_reshape(function: Callable[[Any, Any], Any], form: Reshape, output: Any, target: Any) -> Reshape:
-    """A rule: that form, if the function takes it."""
+    """Return `form` if the function takes the pair so reshaped without broadcasting, and else raise DoesNotApply."""
     pair = map_tensors(torch.clone, list(form(output, target)))
     with failure_rules_out(), warnings.catch_warnings(action="ignore"), BroadcastWatch() as watch:
         function(*pair)

@@ -1,4 +1,4 @@
-"""Settling whether a loss picks among the examples, as one on the hardest does, or only ignores padding."""
+"""Detects whether a loss picks among the examples, as hard-example mining does, or only ignores padding."""
 
 from functools import partial
 from typing import Any
@@ -16,7 +16,10 @@ from lrbench_tune.training.scoring.forward import Predictor
 
 
 def detect_example_picking(predict: Predictor, batch: Any) -> list[str]:
-    """Padding is the same whatever the model says. Labels that come and go with its weights are picked, not ignored."""
+    """Set `wiring.picks`, and return any warnings.
+
+    Padding is the same whatever the model outputs. So labels that come and go with its weights are being picked.
+    """
     if bare_criterion(predict.loss) and not (predict.wiring.model_has_loss or predict.task.step):
         return []
     weights = [weight for weight in predict.model.parameters() if weight.requires_grad and not is_lazy(weight)]

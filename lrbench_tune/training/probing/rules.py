@@ -1,4 +1,4 @@
-"""Named rules that are tried in order on a user's code, and that say why they did not apply."""
+"""Tries named rules in order on a user's code, and keeps the reason why each did not apply."""
 
 import logging
 import traceback
@@ -15,18 +15,18 @@ logger = logging.getLogger("lrbench_tune")
 
 
 class DoesNotApply(Exception):
-    """A rule's reason."""
+    """Raised by a rule that does not fit the task, with the reason as its message."""
 
 
 class Question:
-    """One thing to find out about a task. Each rule's outcome is logged at the level DEBUG."""
+    """Finds out one thing about a task by trying rules. Each rule's outcome is logged at the level DEBUG."""
 
     def __init__(self, text: str) -> None:
         self._text = text
         self.rejections: dict[str, DoesNotApply] = {}  # by rule
 
     def answers(self, rules: Mapping[str, Callable[[], T]]) -> Iterator[T]:
-        """Of the rules that apply. Each is tried only when its turn comes."""
+        """Yield the result of each rule that applies. A rule is tried only when its turn comes."""
         for name, rule in rules.items():
             try:
                 answer = rule()
@@ -40,10 +40,11 @@ class Question:
                 yield answer
 
     def first_answer(self, rules: Mapping[str, Callable[[], T]]) -> T | None:
+        """Return the result of the first rule that applies, or None if none does."""
         return next(self.answers(rules), None)
 
     def explained(self, error: BaseException) -> BaseException:
-        """The error, with notes on what was tried."""
+        """Add notes to the error on the rules that did not apply, and return it."""
         for name, rejection in list(self.rejections.items())[:_MAX_NOTES]:
             error.add_note(f"{self._text} Not {name}: {rejection}")
         return error
@@ -51,7 +52,7 @@ class Question:
 
 @contextmanager
 def failure_rules_out(errors: type[Exception] | tuple[type[Exception], ...] = Exception) -> Iterator[None]:
-    """Around the user's code. Such an error from it shows that the present rule does not apply."""
+    """Turn these errors from the user's code into DoesNotApply, which rules out the present rule."""
     try:
         yield
     except errors as error:

@@ -1,4 +1,4 @@
-"""Settling how batches' losses combine into that of the whole validation set."""
+"""Detects how the losses of batches combine into the loss of the whole validation set."""
 
 import itertools
 import math
@@ -27,7 +27,7 @@ _DRAWS = 8  # that show how far a random loss strays
 
 
 def detect_loss_reduction(predict: Predictor, samples: list[Any], validation: Batches) -> list[str]:
-    """Batches' losses are combined by what criteria.py sees of them. That is checked on the parts of a few."""
+    """Record in the wiring how to combine batches' losses, as checked on parts of the samples. Return any warnings."""
     is_ours = not (predict.task.step or predict.wiring.model_has_loss)
     if is_ours and bare_criterion(predict.loss) in (*CLASS_CRITERIA, *REGRESSION_CRITERIA):
         return []
@@ -72,7 +72,7 @@ def _in_one_batch(predict: Predictor, validation: Batches) -> bool:
 
 
 def _combines(predict: Predictor, batch: Any) -> bool:
-    """True also if that cannot be told, as when the batch cannot be split."""
+    """Return whether the losses of a batch's parts combine into its own, or True if that cannot be tested."""
     watch, count = CriterionWatch(predict.wiring.needs_gradients), example_count(batch)
     with predict.scoring():
         passed = predict(batch, watch)

@@ -1,1 +1,1 @@
-"""From a batch to its loss, and from a data set to its metrics."""
+"""Computes the loss of a batch, and the metrics of a data set."""

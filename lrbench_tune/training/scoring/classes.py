@@ -1,4 +1,4 @@
-"""Accuracy and confidence, over just the labels that the loss heeds."""
+"""Computes accuracy and confidence, over only the labels that the loss counts."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,7 +15,7 @@ Scores = tuple[Tensor, Tensor]  # logits (labels × classes), and labels with -1
 
 
 def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[LossTerm]) -> Scores | None:
-    """None if this is not classification, or if there are several classifications and none is plainly the one."""
+    """Return a batch's logits and labels, or None if it has no classification, or several and no clear main one."""
     _, output, target = passed
     terms = [term for term in terms if term.criterion in (*CLASS_CRITERIA, *BINARY_CRITERIA)]
     ignored = [term.arguments["ignore_index"] for term in terms if term.criterion in CLASS_CRITERIA]
@@ -41,7 +41,7 @@ def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[LossTe
 
 
 def has_labels(term: LossTerm) -> bool:
-    """Unlike one that compares values, or distils a teacher's probabilities."""
+    """Return whether the term scores class labels, rather than regression targets or a teacher's probabilities."""
     if term.criterion in CLASS_CRITERIA:
         return not term.target.is_floating_point()
     return term.criterion in BINARY_CRITERIA
@@ -62,7 +62,7 @@ def _from_term(term: LossTerm) -> Scores | None:
 
 
 def _from_shapes(predict: Predictor, output: Tensor, target: Tensor, ignored: list[int]) -> Scores | None:
-    """For a loss written by hand. It ignores a label if its gradient there is 0 even for outputs that know nothing."""
+    """Find the logits and labels for a custom loss. A label is ignored if its gradient is 0 at near-uniform outputs."""
     axis = -1 if output.ndim <= 3 and output.shape[:-1] == target.shape else 1
     if output.shape[axis] < 2 or output.movedim(axis, -1).shape[:-1] != target.shape:
         return None
@@ -89,7 +89,7 @@ def _as_logits(scores: Tensor) -> Tensor:
 
 
 def class_counts(logits: Tensor, labels: Tensor) -> Tensor:
-    """A row per class: examples, top-5 hits, hits, and the sum and sum of squares of the hits' confidence."""
+    """Return a row per class: examples, top-5 hits, hits, and the sum and sum of squares of the hits' confidence."""
     classes = logits.shape[1]
     confidence, predicted = logits.float().softmax(1).max(1)
     hit = upcast(predicted == labels)
@@ -99,6 +99,7 @@ def class_counts(logits: Tensor, labels: Tensor) -> Tensor:
 
 
 def class_metrics(counts: Tensor) -> dict[str, float]:
+    """Compute accuracy, top5 and the statistics of confidence from the summed `class_counts`."""
     examples, in_top5, hits, confidence, squares = counts.sum(0).tolist()
     metrics = {"accuracy": hits / examples, "top5": in_top5 / examples} if examples else {}
     if hits:

@@ -1,4 +1,4 @@
-"""Seeing what a loss really does, wherever it is computed: in a `loss`, in a `step` or inside a model.
+"""Observes what a loss really does, wherever it is computed: in a `loss`, in a `step` or inside a model.
 
 Nearly every loss ends in one of torch's criteria. Their arguments show the scores and labels after any reshaping
 or shifting, the class weights and the padding. The gradient of the loss by their results shows any further masking
@@ -38,13 +38,13 @@ NEGLIGIBLE = 1e-6  # a focal loss gives no weight to an example that is this wel
 
 
 def bare_criterion(loss: Callable[..., Any]) -> Any:
-    """The criterion that the loss is, with any options, or None if it is the user's own code."""
+    """Return the torch function that the loss is, as a module or a partial too, or None for the user's own code."""
     function = getattr(loss, "func", loss)  # of a partial
     return _MODULES.get(type(function)) or next((each for each in _SIGNATURES if each is function), None)
 
 
 class LossTerm(NamedTuple):
-    """One criterion's part in a batch's loss. `slope` is the gradient of that loss by the criterion's `result`."""
+    """Holds one criterion's part in a batch's loss. `grad` is the gradient of that loss by the criterion's `result`."""
 
     criterion: Any
     arguments: dict[str, Any]
@@ -63,6 +63,7 @@ class LossTerm(NamedTuple):
 
     @property
     def value(self) -> Tensor:
+        """The amount that this term adds to the batch's loss."""
         return upcast(self.grad * self.result).sum()
 
     @property
@@ -71,7 +72,7 @@ class LossTerm(NamedTuple):
 
     @property
     def divisor(self) -> Tensor:
-        """What the loss divides this batch's sum by, up to a factor that is the same for all batches."""
+        """The number by which the loss divides this batch's sum, up to a factor that is the same for all batches."""
         count: Tensor | int = 1
         if self.is_mean and self.criterion in CLASS_CRITERIA:
             count = self.scores.numel() // self.scores.shape[min(1, self.scores.ndim - 1)]
@@ -86,7 +87,7 @@ class LossTerm(NamedTuple):
 
     @property
     def counted(self) -> Tensor:
-        """For each label, whether the loss heeds it."""
+        """A mask of the labels that count towards the loss."""
         weight = self.arguments.get("weight")
         if self.criterion not in CLASS_CRITERIA:
             counted = torch.ones_like(self.target, dtype=torch.bool) & (True if weight is None else weight != 0)
@@ -100,7 +101,7 @@ class LossTerm(NamedTuple):
 
     @property
     def label_weights(self) -> Tensor:
-        """What each label adds to the divisor of the criterion's own mean."""
+        """The amount that each label adds to the divisor of the criterion's own mean."""
         if self.criterion not in CLASS_CRITERIA or self.target.is_floating_point():
             return torch.ones_like(self.target)
         labels, weight = self.target.long(), self.arguments["weight"]
@@ -109,7 +110,7 @@ class LossTerm(NamedTuple):
 
 
 class CriterionWatch(TorchFunctionMode):
-    """Notes each criterion that is called inside it. Use it under `torch.no_grad()`, which it lifts from there on.
+    """Records each criterion that its block calls. Use it under `torch.no_grad()`, which it lifts at the first call.
 
     It cuts the graph at each result, unless the code that it watches needs that for gradients of its own.
     """
@@ -131,13 +132,13 @@ class CriterionWatch(TorchFunctionMode):
         return leaf.clone()
 
     def is_linear(self, loss: Tensor) -> bool:
-        """Whether the loss is a weighted sum of its criteria's means, unlike a root of one."""
+        """Return whether the loss is a weighted sum of its criteria's means, which an RMSE, for example, is not."""
         means = [leaf for *_, leaf in self.calls if not leaf.ndim and loss.requires_grad]
         grads = torch.autograd.grad(loss, means, allow_unused=True, create_graph=True) if means else ()
         return not any(grad is not None and grad.requires_grad for grad in grads)
 
     def terms(self, loss: Tensor) -> list[LossTerm]:
-        """Those of the criteria that the loss depends on."""
+        """Return a term for each recorded criterion that the loss depends on."""
         if not (self.calls and loss.requires_grad):
             return []
         grads = torch.autograd.grad(loss, [leaf for *_, leaf in self.calls], allow_unused=True)
@@ -146,7 +147,7 @@ class CriterionWatch(TorchFunctionMode):
 
 
 class Descendants(TorchFunctionMode):
-    """Holds the tensors that are computed from these inside it."""
+    """Tracks which tensors its block computes from the given ones. Ask with `tensor in descendants`."""
 
     def __init__(self, tensors: Iterable[Tensor]) -> None:
         super().__init__()
@@ -165,7 +166,7 @@ class Descendants(TorchFunctionMode):
 
 
 class BroadcastWatch(TorchFunctionMode):
-    """Notes whether a column is set against a row, so that each of a batch's examples meets every other."""
+    """Records whether its block broadcasts a column against a row, which pairs each example with every other."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The metrics of one model on one data set, as if it had all been one batch."""
+"""Computes a model's metrics on a data set, as if that had all been one batch."""
 
 import copy
 import itertools
@@ -29,7 +29,7 @@ _MAX_TERMS = 8  # more are a loop over examples, not the parts of a loss
 def evaluate(
     predict: Predictor, batches: Batches, max_batches: int | None = None, slices: Slices | None = None
 ) -> dict[str, float]:
-    """The loss, the task's own metric, and for classification accuracy, top5 and the confidences."""
+    """Return the loss, the task's own metric, and for classification accuracy, top5 and the confidences."""
     loss, own, counts = _Loss(predict, slices), _UserMetric(predict, slices), None
     with evaluating(predict), seeded("evaluation", device=predict.device):
         source: Iterable[Any] = itertools.islice(batches.epoch(seed=0, number=0), max_batches)
@@ -52,7 +52,7 @@ def evaluate(
 
 
 def loss_over(predict: Predictor, batches: Iterable[Any]) -> tuple[float, float]:
-    """Combined from each batch's, never computed anew from their outputs; and the part that is no criterion's."""
+    """Combine the batches' losses without recomputing them. Return the total, and its part outside any criterion."""
     loss = _Loss(predict)
     for batch in batches:
         loss.add(batch, *forward_with_terms(predict, batch))
@@ -61,6 +61,7 @@ def loss_over(predict: Predictor, batches: Iterable[Any]) -> tuple[float, float]
 
 
 def forward_with_terms(predict: Predictor, batch: Any) -> tuple[ForwardPass, list[LossTerm]]:
+    """Run a batch for evaluation, and return the forward pass and the terms of its loss."""
     watch = CriterionWatch(predict.wiring.needs_gradients)
     with predict.scoring():
         passed = predict(batch, watch)
@@ -68,7 +69,7 @@ def forward_with_terms(predict: Predictor, batch: Any) -> tuple[ForwardPass, lis
 
 
 def metric_arguments(name: str, passed: ForwardPass, terms: Sequence[LossTerm]) -> Any:
-    """The output and the target, or where a step returns neither, those of its criterion."""
+    """Return the output and the target for a metric. If a step returns neither, they are those of its criterion."""
     pair = passed[1:]
     if pair[0] is None or pair[1] is None:
         if len(terms) != 1:
@@ -79,7 +80,7 @@ def metric_arguments(name: str, passed: ForwardPass, terms: Sequence[LossTerm]) 
 
 @contextmanager
 def evaluating(predict: Predictor) -> Iterator[None]:
-    """Training is not disturbed. Compiled code runs as it was written, since its criteria could not be seen."""
+    """Put the task's modules in eval mode for the block. Compiled code runs eagerly, so that its criteria show."""
     parts = [part for part in (predict.model, predict.loss, *predict.outside) if isinstance(part, nn.Module)]
     modes = [(module, module.training) for part in parts for module in part.modules()]
     for part in parts:
@@ -93,7 +94,7 @@ def evaluating(predict: Predictor) -> Iterator[None]:
 
 
 def refit_batch_norm(predict: Predictor, batches: Batches) -> None:
-    """Estimate its statistics anew, for weights other than those that trained. Frozen layers keep theirs."""
+    """Re-estimate the batch-norm statistics, for weights other than those that trained. Frozen layers keep theirs."""
     layers = [layer for layer in predict.model.modules() if isinstance(layer, _BatchNorm) and layer.training]
     if not layers:
         return
@@ -113,13 +114,13 @@ def _examples_in(batch: Any, passed: ForwardPass) -> int:
 
 
 def _sum_of(first: Tensor, second: Tensor) -> Tensor:
-    """The number of classes may differ, as when they are a batch's own positions."""
+    """Add two tables of class counts. Their lengths may differ, as when the classes are a batch's own positions."""
     classes = max(len(first), len(second))
     return F.pad(first, (0, 0, 0, classes - len(first))) + F.pad(second, (0, 0, 0, classes - len(second)))
 
 
 class _Loss:
-    """Each criterion's part is averaged by its own divisor, and what is left by the examples, unless it is a sum."""
+    """Combines batches' losses: each term is averaged by its own divisor, and the rest by examples unless a sum."""
 
     def __init__(self, predict: Predictor, slices: Slices | None = None) -> None:
         self._predict, self._slices = predict, slices
@@ -175,6 +176,8 @@ class _Loss:
 
 
 class _UserMetric:
+    """Computes the task's own metric, whether that is a function of the whole set or a torchmetrics object."""
+
     def __init__(self, predict: Predictor, slices: Slices | None) -> None:
         self._metric, self._reshape, self._slices = predict.task.goal, predict.wiring.for_metric, slices
         self._pairs: list[Any] = []

@@ -1,4 +1,4 @@
-"""From a batch to the model's output, the target and the loss, in the way that probing/ has settled on."""
+"""Computes a batch's output, target and loss, in the way that probing/ has detected."""
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -23,7 +23,7 @@ _UNWATCHED: AbstractContextManager[Any] = nullcontext()
 
 
 class ForwardPass(NamedTuple):
-    """`output` and `target` are None where a `step` returns the loss alone."""
+    """Holds the results of one batch. `output` and `target` are None if a `step` returns the loss alone."""
 
     loss: Tensor
     output: Any
@@ -35,16 +35,18 @@ def unchanged(output: Any, target: Any) -> tuple[Any, Any]:
 
 
 def squeeze_last(output: Any, target: Any) -> tuple[Any, Any]:
+    """Drop the last dimension, of size 1, from whichever of the two has more dimensions."""
     return (output.squeeze(-1), target) if output.ndim > target.ndim else (output, target.squeeze(-1))
 
 
 def flatten_labels(output: Any, target: Any) -> tuple[Any, Any]:
+    """Reshape to one row of class scores for each label."""
     return output.flatten(0, -2), target.flatten()
 
 
 @dataclass(frozen=True)
 class Wiring:
-    """How a task's batches, outputs and loss fit together, where the task does not say."""
+    """Says how a task's batches, outputs and loss fit together, where the task itself does not."""
 
     cast: Mapping[torch.dtype, torch.dtype] = field(default_factory=dict)  # for inputs that the model refuses
     step_needs_moving: bool = False  # whether `step` holds tensors on the CPU, or a criterion that autocast refuses
@@ -81,7 +83,7 @@ class Predictor:
         self._on_device = _UNWATCHED if device.type == "cpu" else OnDevice(device)
 
     def __call__(self, batch: Any, watch: AbstractContextManager[Any] = _UNWATCHED) -> ForwardPass:
-        """`watch` is entered around the code that computes the loss."""
+        """Run the forward pass and the loss. `watch` is entered around the code that computes the loss."""
         task = self.task
         if task.augment and self.model.training:
             batch = _with_first_input(task.augment, batch)
@@ -101,10 +103,11 @@ class Predictor:
                 return ForwardPass(self.score(output, target), output, target)
 
     def revise(self, **changes: Any) -> None:
+        """Change these fields of the wiring."""
         self.wiring = replace(self.wiring, **changes)
 
     def scoring(self) -> AbstractContextManager[Any]:
-        """No gradients, unless the task's code needs them."""
+        """Return a context for evaluation, which turns gradients off unless the task's code needs them."""
         return torch.enable_grad() if self.wiring.needs_gradients else torch.no_grad()
 
     def autocast(self) -> AbstractContextManager[Any]:
@@ -112,7 +115,7 @@ class Predictor:
         return _UNWATCHED if precision == "float32" else torch.autocast(self.device.type, PRECISIONS[precision])
 
     def outputs(self, batch: Any) -> tuple[Any, Any]:
-        """What the model returns, and the target."""
+        """Call the model on a batch, and return its output and the target."""
         if self.task.forward:
             return self.task.forward(self.model, batch)
         inputs, target = split(batch)
@@ -129,11 +132,13 @@ class Predictor:
         return self.model(*inputs, **own), target
 
     def scored_part(self, output: Any) -> Any:
+        """Return the part of the model's output that the loss is given, such as its logits."""
         if self.wiring.output_index is not None:
             return output[self.wiring.output_index]
         return output.get("logits", output) if isinstance(output, Mapping) else getattr(output, "logits", output)
 
     def score(self, output: Any, target: Any) -> Tensor:
+        """Apply the loss to the output and the target, after reshaping and casting them as it needs."""
         output, target = self.wiring.for_loss(output, target)
         if self._criterion and isinstance(target, Tensor):
             if self._criterion in CLASS_CRITERIA:
@@ -149,7 +154,7 @@ class Predictor:
 
 
 def split(batch: Any) -> tuple[Any, Any]:
-    """A dict or a list of the inputs, and the target."""
+    """Split a batch into its inputs, as a dict or a list, and its target."""
     if isinstance(batch, Mapping):
         key = target_key(batch)
         return {name: value for name, value in batch.items() if name != key}, batch[key]
@@ -159,6 +164,7 @@ def split(batch: Any) -> tuple[Any, Any]:
 
 
 def target_key(batch: Mapping[str, Any]) -> str:
+    """Return the key of the target in a dict batch, or raise InputError if it has none."""
     key = next((key for key in TARGET_KEYS if key in batch), None)
     if key is None:
         raise InputError(
@@ -169,7 +175,7 @@ def target_key(batch: Mapping[str, Any]) -> str:
 
 
 def loss_in_output(output: Any, index: int | None = None) -> Tensor | None:
-    """The loss among a model's outputs: the one of that name, the one at `index`, or the only one."""
+    """Return the loss among a model's outputs: the one named so, the one at `index` or a lone scalar. Else None."""
     named = output.get("loss") if isinstance(output, Mapping) else getattr(output, "loss", None)
     if named is not None:
         return named.reshape(()) if named.numel() == 1 else named
@@ -179,6 +185,7 @@ def loss_in_output(output: Any, index: int | None = None) -> Tensor | None:
 
 
 def scores_beside_loss(output: Any) -> Any:
+    """Return the logits of a model that also outputs its loss, or None if there are none."""
     if isinstance(output, Mapping):
         return output.get("logits")
     if isinstance(output, tuple | list) and not hasattr(output, "logits"):
@@ -201,7 +208,7 @@ def _from_step(returned: Any) -> ForwardPass:
 
 
 def _unwrapped(model: nn.Module) -> nn.Module:
-    """torch.compile, DataParallel and their like hand `*args, **kwargs` on to the one module inside."""
+    """Return the module inside wrappers such as torch.compile and DataParallel, which only pass their arguments on."""
     if isinstance(model, torch.jit.ScriptModule):  # its class has no forward
         return model
     arguments, children = inspect.signature(type(model).forward).parameters.values(), list(model.children())

@@ -1,4 +1,4 @@
-"""Each metric on fixed slices of a data set, from the evaluation that is made anyway.
+"""Computes each metric on fixed slices of a data set, during the evaluation that is made anyway.
 
 Example i belongs to slice i mod 61, whatever the model. Two runs' differences, slice by slice, show how much their
 comparison owes to the choice of examples. A metric that cannot be sliced is left out: no run fails for it.
@@ -26,6 +26,8 @@ REST = -1  # the part of a loss that is none of its criteria
 
 
 class Slices:
+    """Accumulates each metric by slice, over the batches of one evaluation."""
+
     def __init__(self) -> None:
         self.summed: set[int] = set()  # the loss's parts that are sums. Their slices are scaled to the whole set.
         self._sums: dict[str, dict[int, Tensor]] = {}  # by metric and part: each slice's total, divisor and examples
@@ -35,7 +37,7 @@ class Slices:
         self._first = self._end = 0  # the latest batch's examples
 
     def add_loss(self, examples: int, loss: Tensor, terms: Sequence[LossTerm]) -> None:
-        """Begins a batch."""
+        """Add a batch's loss. Call this first for each batch, since it advances the position in the data set."""
         self._first, self._end = self._end, self._end + examples
         with self._dropping_on_error("loss"):
             rest = upcast(loss).nan_to_num(0)  # a batch of nothing but padding has no loss
@@ -49,6 +51,7 @@ class Slices:
             self._add("rest", REST, rest * even / examples, even)
 
     def add_classes(self, scores: Scores) -> None:
+        """Add the latest batch's top-1 and top-5 hits."""
         with self._dropping_on_error("accuracy", "top5"):
             logits, labels = scores
             hits = logits.topk(min(5, logits.shape[1])).indices == labels[:, None]
@@ -56,7 +59,7 @@ class Slices:
                 self._add(name, 0, self._by_example(hit), self._by_example(labels >= 0))
 
     def compute(self, name: str, function: Callable[..., Any], batches: Sequence[Any]) -> None:
-        """For a function of all the outputs and targets. It gets fewer slices if they would be too small."""
+        """Apply a function of outputs and targets to each slice, using fewer slices if they would be too small."""
         with suppress(Exception), warnings.catch_warnings(action="ignore"), torch.no_grad(), seeded("slices"):
             whole = concat_batches(batches)
             count = min(_SLICES, example_count(whole) // _MIN_EXAMPLES_PER_SLICE) if is_table(whole) else 0
@@ -65,6 +68,7 @@ class Slices:
                 self._computed[name] = [float(function(*part)) for part in parts]
 
     def result(self) -> dict[str, list[float]]:
+        """Return each metric's values by slice, unless they failed, are not finite or are too few."""
         sliced = {name: self._ratios(name) for name in ("accuracy", "top5") if name in self._sums} | self._computed
         with self._dropping_on_error("loss"):
             sliced["loss"] = self._losses()
@@ -75,7 +79,7 @@ class Slices:
         }
 
     def _losses(self) -> list[float]:
-        """By example as far as its criteria show that, or else as a function, or else by batch."""
+        """Return each slice's loss: from the criteria if they explain it, else by the loss function, else by batch."""
         parts, losses, is_sum = self._sums["loss"], torch.stack(self._batch_losses).cpu(), REST in self.summed
         is_explained = float(parts[REST][0].abs().sum()) <= 1e-5 * self._end * float(losses.abs().mean())
         if not is_explained and (computed := self._computed.get("loss")):
@@ -88,7 +92,7 @@ class Slices:
         return [scale * float(losses[first::_SLICES].mean()) for first in range(min(_SLICES, len(losses)))]
 
     def _ratios(self, name: str, summed: Any = ()) -> list[float]:
-        """Without the slices that have no label."""
+        """Return total / divisor for each slice that has a label."""
         values, is_labelled = torch.zeros(_SLICES, dtype=torch.float64), torch.zeros(_SLICES, dtype=torch.bool)
         for part, sums in self._sums[name].items():
             total, divisor, examples = sums.cpu()
@@ -103,7 +107,7 @@ class Slices:
         sums.index_add_(1, torch.arange(self._first, self._end, device=sums.device) % _SLICES, columns)
 
     def _divisors(self, term: LossTerm) -> Tensor:
-        """Each example's share of it: by its labels if the loss is a mean over those, or else even."""
+        """Share the term's divisor among the examples: by their labels if it is a mean over those, or else evenly."""
         weights, divisor = upcast(term.label_weights), term.divisor
         if not term.is_mean and not torch.isclose(weights.sum(), divisor, rtol=1e-3):
             weights = upcast(term.counted)
@@ -116,7 +120,7 @@ class Slices:
         return (total * sums / sums.sum()).nan_to_num(0)
 
     def _by_example(self, values: Tensor) -> Tensor:
-        """The sums of equal runs of them, which are the examples' own if each has as many labels."""
+        """Sum the values in one equal run per example, which is exact if all examples have as many labels."""
         values, examples = upcast(values).flatten(), self._end - self._first
         return torch.cat([values, values.new_zeros(-len(values) % examples)]).reshape(examples, -1).sum(1)
 
