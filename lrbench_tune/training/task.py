@@ -65,12 +65,7 @@ class Task(TaskSpec):
             raise InputError("A task needs train and validation data. Split one off with random_split.")
         if (self.steps is None) == (self.epochs is None):
             raise InputError("Give the length of a run as either steps= or epochs=.")
-        for name in ("steps", "batch_size", "accumulate", "eval_every"):
-            if getattr(self, name) is not None:
-                check_count(name, getattr(self, name))
-        for name in ("epochs", "clip_norm"):
-            if getattr(self, name) is not None:
-                check_number(name, getattr(self, name), above=0)
+        self._check_numbers()
         self._check_metric()
         if self.step and (self.forward or self.loss is not F.cross_entropy):
             raise InputError("A step function computes the loss itself. Leave out forward= and loss=.")
@@ -116,6 +111,14 @@ class Task(TaskSpec):
 
     def __repr__(self) -> str:
         return f"<Task {self.name!r}>"
+
+    def _check_numbers(self) -> None:
+        for name in ("steps", "batch_size", "accumulate", "eval_every"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
+        for name in ("epochs", "clip_norm"):
+            if getattr(self, name) is not None:
+                check_number(name, getattr(self, name), above=0)
 
     def _check_metric(self) -> None:
         own = ' For one of your own, pass lt.Metric("f1", function, mode="max").'

@@ -98,7 +98,7 @@ class Learner:
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.model.load_state_dict(state["model"])
         self._scaler.load_state_dict(state["scaler"])
-        if "groups" in state:  # format 1 has only the three parts above and below
+        if "groups" in state:  # format 1 has only the model, the scaler and the first optimizer
             self._load_further(state)
         self.optimizers[0].load_state_dict(state["optimizer"])
         for optimizer in (*self.optimizers, *self._inner):

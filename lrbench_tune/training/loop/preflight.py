@@ -26,7 +26,7 @@ class LoopSetup(NamedTuple):
     wiring: Wiring
     stepping: Stepping
     channels_last: bool
-    caveats: list[str]  # to warn the user of
+    caveats: list[str]  # warnings for the user
 
 
 class Preflight:

@@ -39,9 +39,8 @@ def detect_wiring(
         _check_loss(predict, batch)
     with evaluating(predict):
         held_out = Cursor(validation, seed=0).take()
-        predict.revise(
-            needs_gradients=not _runs("Is it scored without gradients?", lambda: forward_with_terms(predict, held_out))
-        )
+        runs = _runs("Is it scored without gradients?", lambda: forward_with_terms(predict, held_out))
+        predict.revise(needs_gradients=not runs)
         detect_metric_form(predict, [held_out, batch])
         caveats += detect_loss_reduction(predict, [held_out, batch], validation)
         return caveats + detect_example_picking(predict, held_out)

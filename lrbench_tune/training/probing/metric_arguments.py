@@ -46,8 +46,11 @@ def detect_metric_form(predict: Predictor, samples: list[Any]) -> None:
     found = list(working(forms))
     if len(found) > 1 and has_extra_dim:
         found = [form for form in found if _depends_on_pairing(function, *form(output, target))] or found
+    if found:
+        predict.revise(for_metric=found[0])
+        return
     with_integer_labels = {f"{name}, as integers": partial(_with_integer_labels, each) for name, each in forms.items()}
-    predict.revise(for_metric=found[0] if found else next(working(with_integer_labels), unchanged))
+    predict.revise(for_metric=next(working(with_integer_labels), unchanged))
 
 
 def _depends_on_pairing(function: Callable[[Any, Any], Any], output: Tensor, target: Tensor) -> bool:

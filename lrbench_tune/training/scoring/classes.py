@@ -24,15 +24,13 @@ def class_scores(predict: Predictor, passed: ForwardPass, terms: Sequence[LossTe
     elif predict.wiring.picks == "labels":  # the criteria saw only some of the labels
         terms = []
     are_tensors = isinstance(output, Tensor) and isinstance(target, Tensor)
-    is_a_row_each = are_tensors and output.ndim == 2 and output.shape[1] > 1 and target.shape == output.shape[:1]
-    if is_a_row_each:
-        terms = [term for term in terms if has_labels(term) and term.criterion in CLASS_CRITERIA]
-    if is_a_row_each or (are_tensors and output.ndim > 3 and len(terms) > 1):
-        # The output itself, since a loss may add margins or a temperature; but its labels, since it may map them.
-        for term in terms:
-            if term.criterion in CLASS_CRITERIA and has_labels(term) and term.scores.shape == output.shape:
-                logits = _as_logits(output.detach().movedim(1, -1).flatten(0, -2))
-                return logits, term.target.long().masked_fill(~term.counted, -1).flatten()
+    if are_tensors:
+        is_row_per_label = output.ndim == 2 and output.shape[1] > 1 and target.shape == output.shape[:1]
+        if is_row_per_label:
+            terms = [term for term in terms if has_labels(term) and term.criterion in CLASS_CRITERIA]
+        is_segmentation = output.ndim > 3 and len(terms) > 1
+        if (is_row_per_label or is_segmentation) and (scores := _from_output(output, terms)):
+            return scores
     if len(terms) == 1:
         return _from_term(terms[0])
     if are_tensors and not target.is_floating_point() and output.ndim == target.ndim + 1:
@@ -45,6 +43,15 @@ def has_labels(term: LossTerm) -> bool:
     if term.criterion in CLASS_CRITERIA:
         return not term.target.is_floating_point()
     return term.criterion in BINARY_CRITERIA
+
+
+def _from_output(output: Tensor, terms: Sequence[LossTerm]) -> Scores | None:
+    """Pair the raw output, since a loss may add margins or a temperature, with the labels as the loss maps them."""
+    for term in terms:
+        if term.criterion in CLASS_CRITERIA and has_labels(term) and term.scores.shape == output.shape:
+            logits = _as_logits(output.detach().movedim(1, -1).flatten(0, -2))
+            return logits, term.target.long().masked_fill(~term.counted, -1).flatten()
+    return None
 
 
 def _from_term(term: LossTerm) -> Scores | None:

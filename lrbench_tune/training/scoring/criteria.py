@@ -75,8 +75,11 @@ class LossTerm(NamedTuple):
         """The number by which the loss divides this batch's sum, up to a factor that is the same for all batches."""
         count: Tensor | int = 1
         if self.is_mean and self.criterion in CLASS_CRITERIA:
-            count = self.scores.numel() // self.scores.shape[min(1, self.scores.ndim - 1)]
-            count = count if self.target.is_floating_point() else upcast(self.label_weights).sum()
+            if self.target.is_floating_point():
+                class_axis = min(1, self.scores.ndim - 1)
+                count = self.scores.numel() // self.scores.shape[class_axis]
+            else:
+                count = upcast(self.label_weights).sum()
         elif self.is_mean:
             count = self.scores.numel()
         grads = upcast(self.grad.abs())
