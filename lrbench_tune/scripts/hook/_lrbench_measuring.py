@@ -6,13 +6,16 @@ import functools
 import os
 import sys
 from pathlib import Path
-from typing import Any, Callable
+from typing import TYPE_CHECKING, Any, Callable
 
 from _lrbench_loops.gauge import Gauge
 from _lrbench_loops.source import is_own, own_sources, running_frames
 from _lrbench_losses import Losses
 from _lrbench_teacher import TeacherWatch
 from _lrbench_tools import TraceWriter, after, wrap
+
+if TYPE_CHECKING:
+    from ._lrbench_settings import Settings
 
 _ENVIRONMENTS = ("gym", "gymnasium", "dm_env", "pettingzoo", "envpool", "torchrl")  # of reinforcement learning
 _LIBRARIES = {  # that have schedules of their own, by a module that shows them to be in use
@@ -31,7 +34,7 @@ _LOSS_SCALERS = {  # beside torch's GradScaler
 class Measuring:
     """`on_count` is told of each count of the run's length, by the update at which it was made."""
 
-    def __init__(self, trace: TraceWriter, settings: dict[str, Any], on_count: Callable[[int], None]) -> None:
+    def __init__(self, trace: TraceWriter, settings: Settings, on_count: Callable[[int], None]) -> None:
         self._trace, self._on_count, self._describes = trace, on_count, settings["describes"]
         self._gauge = Gauge(self._note_count) if settings["counts_updates"] else None
         self._teacher = TeacherWatch(trace) if self._describes and self._gauge else None

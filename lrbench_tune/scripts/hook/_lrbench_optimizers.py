@@ -6,7 +6,7 @@ import functools
 import sys
 import weakref
 from pathlib import Path
-from typing import Any, Callable
+from typing import TYPE_CHECKING, Any, Callable
 
 from _lrbench_asking import Asker
 from _lrbench_building import name_of
@@ -19,6 +19,9 @@ from _lrbench_steps import Step
 from _lrbench_tools import TraceWriter, after, wrap
 from _lrbench_variation import Variation
 
+if TYPE_CHECKING:
+    from ._lrbench_settings import Settings
+
 _GRAPH = (
     "It captures optimizer.step() in a CUDA graph, whose replays would keep one rate. Step the optimizer outside the "
     "graph, or turn the capture off."
@@ -26,7 +29,7 @@ _GRAPH = (
 
 
 class Optimizers:
-    def __init__(self, trace: TraceWriter, folder: Path, settings: dict[str, Any]) -> None:
+    def __init__(self, trace: TraceWriter, folder: Path, settings: Settings) -> None:
         self._trace, self._lineage = trace, Lineage(trace, folder)
         self._substitution = Substitution(settings)
         self.steering = Steering(self._lineage, Asker(trace, folder), self._substitution, folder, settings)

@@ -6,10 +6,13 @@ import functools
 import gc
 import sys
 import weakref
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from _lrbench_building import name_of, optim_module
 from _lrbench_moments import lend_state
+
+if TYPE_CHECKING:
+    from ._lrbench_settings import Settings
 
 # With no gradients, these leave their weights alone. Others, such as L-BFGS and wrappers that average, do not.
 _CAN_STAND_ASIDE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop", "SparseAdam")
@@ -18,8 +21,8 @@ _CAN_STAND_ASIDE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NA
 class Substitution:
     """Another optimizer does the update, and the script's own then finds no gradients."""
 
-    def __init__(self, settings: dict[str, Any]) -> None:
-        self._wanted = settings["optimizer"]  # the fields of a Blueprint, or None
+    def __init__(self, settings: Settings) -> None:
+        self._wanted = settings["optimizer"]
         self._substitutes: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
         self._masters: dict[Any, Any] = {}  # float32 copies of float16 weights, in which Adam's epsilon would be 0
         self._hidden_gradients: list[tuple[Any, Any]] = []
@@ -138,6 +141,7 @@ class Substitution:
 
     @functools.cached_property
     def _blueprint(self) -> Any:
+        assert self._wanted is not None
         return optim_module("builder").Blueprint(**self._wanted)
 
     @property

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from _lrbench_asking import LENGTH, Asker
 from _lrbench_checkpoints import Known, KnownGroups
 from _lrbench_lineage import Lineage, Member
 from _lrbench_recipe import Substitution
 from _lrbench_table import RATES, LiveRateTable, RateTable
+
+if TYPE_CHECKING:
+    from ._lrbench_settings import Settings
 
 _APPLYING = "apply/"
 _MOST_QUESTIONS = 200  # a script that builds optimizers without end would do little else but ask
@@ -19,7 +22,7 @@ class Steering:
     """`settings["groups"]` has a plan for each group that is known, by its name. For any other, it asks."""
 
     def __init__(
-        self, lineage: Lineage, asker: Asker, substitution: Substitution, folder: Path, settings: dict[str, Any]
+        self, lineage: Lineage, asker: Asker, substitution: Substitution, folder: Path, settings: Settings
     ) -> None:
         self._lineage, self._asker, self._substitution, self._folder = lineage, asker, substitution, folder
         self._rates = (LiveRateTable if settings["is_live"] else RateTable)(folder / RATES)  # empty: the script's own
@@ -69,6 +72,7 @@ class Steering:
     def true_rate(self, own: float) -> float:
         """For a rate that the script logs: that of the last update, in the group whose own rate is nearest to it."""
         if not self._rates.size:
+            assert self._factor is not None  # a policy always has rates
             return float(own * self._factor)
         latest = sorted(self._members.values(), key=lambda member: -member.last_update)
         if any(own == member.used_rate for member in latest):  # a framework hands on what was put right already

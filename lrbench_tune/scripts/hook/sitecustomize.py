@@ -6,7 +6,10 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import Any, Callable
+from typing import TYPE_CHECKING, Any, Callable
+
+if TYPE_CHECKING:
+    from ._lrbench_settings import Settings
 
 _UNREACHABLE = (
     "lrbench-tune: {host} cannot read the rates in {folder}. Set TMPDIR to a folder that all nodes share, or start "
@@ -49,7 +52,7 @@ def _install(folder: Path) -> None:
     from _lrbench_uploads import Uploads
 
     try:
-        settings = json.loads((folder / "settings.json").read_text())
+        settings: Settings = json.loads((folder / "settings.json").read_text())
     except OSError:  # Python would go on after an exception, and this rank would train at its own rate
         os.write(2, _UNREACHABLE.format(host=os.uname().nodename, folder=folder).encode())
         os._exit(3)

@@ -13,6 +13,7 @@ from typing import Self
 
 from lrbench_tune.reported import OUTPUT, TRIAL_VARIABLE
 from lrbench_tune.scripts.hook._lrbench_asking import ANSWERS
+from lrbench_tune.scripts.hook._lrbench_settings import Settings
 from lrbench_tune.scripts.hook._lrbench_table import RATES
 from lrbench_tune.scripts.launch.command import mentions
 from lrbench_tune.scripts.launch.workspace import Workspace
@@ -31,15 +32,17 @@ PATH=$(printf %s "$PATH" | tr : '\\n' | grep -vxF {shims} | paste -sd: -)
 
 @dataclass(frozen=True, kw_only=True)
 class HookSettings:
-    run: str = "apply"  # a checkpoint's counts of updates hold only for the run that saved it
-    seed: int | None = None  # for Python, NumPy and torch, before the script starts
-    further_seed: int = 0  # any but 0 varies its initial weights and its order, whatever seeds it sets
-    describes: bool = False  # whether to describe its optimizers, which is slow
-    counts_updates: bool = False  # whether to measure its length, in its first updates
+    """The settings that a caller chooses. `Settings`, in hook/_lrbench_settings.py, explains them."""
+
+    run: str = "apply"
+    seed: int | None = None
+    further_seed: int = 0
+    describes: bool = False
+    counts_updates: bool = False
     reads_loss: bool = False
-    reads_scores: bool = False  # as it does in every trial
     uploads: bool = True
-    is_live: bool = False  # whether the rates may be rewritten while it runs
+    is_live: bool = False
+    reads_scores: bool = False  # whether to give the hook a `log` under `apply`; a trial always has one
 
     def seeded(self, seed: int, command: Sequence[str]) -> Self:
         """A command that takes its seed by a placeholder decides for itself what that varies."""
@@ -57,17 +60,25 @@ def hooked_environment(
     optimizer = rate_table.recipe.optimizer_spec if rate_table.recipe else None
     (folder / RATES).write_bytes(rate_table.table.tobytes())
     (folder / ANSWERS).touch()
-    content = asdict(settings) | {
-        "factor": rate_table.factor,
-        "groups": {name: asdict(plan) for name, plan in rate_table.plans.items()},
-        "root": workspace and str(workspace.root),
-        "home": workspace and str(workspace.home),
-        "log": str(folder / OUTPUT) if workspace or settings.reads_scores else None,
-        "shared": _shared(environment, folder),
-        "optimizer": optimizer and optimizer.blueprint(),
-        "gpus": {name: environment[name] for name in _GPU_VARIABLES if name in environment},
-        "host": os.uname().nodename,
-    }
+    content = Settings(
+        factor=rate_table.factor,
+        groups={name: asdict(plan) for name, plan in rate_table.plans.items()},
+        optimizer=optimizer.blueprint() if optimizer else None,
+        is_live=settings.is_live,
+        run=settings.run,
+        seed=settings.seed,
+        further_seed=settings.further_seed,
+        describes=settings.describes,
+        counts_updates=settings.counts_updates,
+        reads_loss=settings.reads_loss,
+        log=str(folder / OUTPUT) if workspace or settings.reads_scores else None,
+        host=os.uname().nodename,
+        root=str(workspace.root) if workspace else None,
+        home=str(workspace.home) if workspace else None,
+        shared=_shared(environment, folder),
+        gpus={name: environment[name] for name in _GPU_VARIABLES if name in environment},
+        uploads=settings.uploads,
+    )
     (folder / "settings.json").write_text(json.dumps(content))
     path = environment.get("PATH", os.defpath)
     return {
