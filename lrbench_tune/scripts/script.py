@@ -79,7 +79,8 @@ class Script:
                 check_count(name, getattr(self, name))
         check_lengths(command, self.steps, self.epochs)
         named = {"command": command, "directory": directory, "metric": _checked(self.metric), "trial_timeout": timeout}
-        for name, value in (named | {"name": self.name or f"{directory.name}-{_program(command)}"}).items():
+        named["name"] = self.name or f"{directory.name}-{_program(command)}"
+        for name, value in named.items():
             object.__setattr__(self, name, value)
         check_name("name", self.name)
 

@@ -29,9 +29,14 @@ def counted_length(trace: Trace) -> RunLength:
         return _STILL_COUNTING
     first, last = counts[-2:][0], counts[-1]
     most, loops = last["length"], tuple(passes for _, passes in last.get("loops", ()))
-    if len(counts) > 1 and most and last["is_last"] and (contradiction := _contradiction(first, last, trace)):
+    has_final_pair = len(counts) > 1 and last["is_last"]
+    contradiction = _contradiction(first, last, trace) if has_final_pair and most else ""
+    if contradiction:
         return RunLength(None, last["doubt"] or contradiction, loops=loops)
-    if doubt := last["doubt"] or (last["is_last"] and first["doubt"]):
+    doubt = last["doubt"]
+    if has_final_pair and not doubt:
+        doubt = first["doubt"]
+    if doubt:
         return RunLength(None, doubt + _beside(last, most), most, loops)
     if not last["is_last"]:
         return RunLength(None, _STILL_COUNTING.evidence, most, loops)

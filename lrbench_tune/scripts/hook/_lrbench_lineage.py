@@ -110,7 +110,9 @@ class Lineage:
 
     def on_update(self, member: Member, used_rate: float) -> None:
         member.used_rate = used_rate
-        member.updates, member.last_update, self.updates = member.updates + 1, self.updates, self.updates + 1
+        member.updates += 1
+        member.last_update = self.updates
+        self.updates += 1
         if member.witness and (member.updates <= _EARLY_UPDATES or not member.updates % _EARLY_UPDATES):
             member.witness.recent = recent = member.witness.sample()
             member.rate_sum += used_rate

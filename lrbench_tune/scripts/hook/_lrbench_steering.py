@@ -53,7 +53,8 @@ class Steering:
         for member in stepping:
             plan = self._plans.get(member.name, member.plan)
             if plan is not member.plan:
-                member.count += 0 if member.is_resumed else plan["start"] - member.plan["start"]
+                if not member.is_resumed:
+                    member.count += plan["start"] - member.plan["start"]
                 member.plan = plan
 
     def on_count(self, update: int) -> None:

@@ -62,7 +62,9 @@ class Texts:
             if path not in self._written:
                 self._read_first.add(path)
             return original(file, mode, *args, **kwargs)
-        old = _beginning(original, path, whole="a" not in mode) if "a" in mode or path in self._read_first else ""
+        old = ""
+        if "a" in mode or path in self._read_first:
+            old = _beginning(original, path, whole="a" not in mode)
         self._read_first.discard(path)
         self._written.add(path)
         opened = original(file, mode, *args, **kwargs)

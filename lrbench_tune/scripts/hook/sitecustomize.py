@@ -78,6 +78,11 @@ def _install(folder: Path) -> None:
         parts += [Loggers(trace), Texts(trace, optimizers.updates, settings["log"])]
     if settings["factor"] != 1:
         parts.append(LoggedRates(optimizers.steering.true_rate))
+    _activate(parts)
+
+
+def _activate(parts: list[Any]) -> None:
+    """Have each part's actions run once their modules are imported."""
     actions: dict[str, list[Callable[[Any], None]]] = {}
     for part in parts:
         for module, action in part.actions().items():

@@ -14,7 +14,7 @@ from lrbench_tune.scripts.outcomes import refusals
 from lrbench_tune.scripts.outcomes.watch import Watch
 from lrbench_tune.scripts.rates import check
 from lrbench_tune.scripts.rates.refitting import Refitter
-from lrbench_tune.scripts.trace import Trace
+from lrbench_tune.scripts.trace import Rank, Trace
 
 _STILL_HIGH = 0.25  # of the way from the policy's last rate to its peak
 _AWAITING = "The probe goes on until two epochs have shown it, or to its end. --steps N would save that."
@@ -114,8 +114,12 @@ def on_applying(trace: Trace, fit: Refitter, has_finished: bool) -> Iterator[str
         yield f"The script's checkpoint had made {resumed:,} updates, so the policy went on from there."
     if trace.events["cycles_momentum"]:
         yield _MOMENTUM
-    if not has_finished:
-        return
+    if has_finished:
+        yield from _on_finished_run(rank, fit)
+
+
+def _on_finished_run(rank: Rank, fit: Refitter) -> Iterator[str]:
+    rate_table = fit.rate_table
     share = check.share_done(rank, rate_table)
     if share != 1 and not (fit.has_warned and fit.rate_table is fit.first):
         made = round(share * rate_table.steps)

@@ -38,8 +38,11 @@ def record_of(watch: Watch, exit_status: int | None) -> Record:
     if watch.trial.own_schedule:
         return _own_record(watch, status)
     rate_table = watch.rate_table
-    share = check.share_done(watch.trace.main, rate_table) if watch.last_round is None else 1
-    steps = round(share * rate_table.steps) if watch.last_round is None else rate_table.step_after(watch.last_round)
+    if watch.last_round is None:
+        share = check.share_done(watch.trace.main, rate_table)
+        steps = round(share * rate_table.steps)
+    else:
+        share, steps = 1, rate_table.step_after(watch.last_round)
     assert rate_table.recipe
     record = watch.trial.record(
         status,
@@ -75,19 +78,15 @@ def _own_record(watch: Watch, status: Status) -> Record:
 
 def _status(watch: Watch, exit_status: int | None) -> Status:
     """Raises InputError if the run says nothing about its policy."""
-    trace, board, series, is_own = watch.trace, watch.board, watch.series, watch.trial.own_schedule
+    trace, board, series = watch.trace, watch.board, watch.series
     if watch.refusal and (not exit_status or trace.events["problem"]):
         raise watch.refusal
     if wrong := check.wrong_rate(trace, watch.rate_table):
         raise InputError(wrong)
-    if notes.deaf_groups(watch) and len(notes.deaf_groups(watch)) == len(movements(trace)):
+    unaffected = notes.deaf_groups(watch)
+    if unaffected and len(unaffected) == len(movements(trace)):
         raise refusals.no_effect()
-    last = series.evaluations(watch.last_round or math.inf)[-1:] if series else []
-    is_lost = bool(board.lost_rounds) and not watch.has_won
-    crashed_on_nan = exit_status and not is_own and any(map(_NOT_FINITE.search, board.excerpt.likely_causes))
-    loss = _training_loss(watch)
-    is_not_finite = any(not math.isfinite(each.value) for each in last) or (loss and math.isnan(loss.value))
-    if trace.main.groups and (is_lost or crashed_on_nan or is_not_finite or (loss and watch.is_lost)):
+    if trace.main.groups and _ended_in_divergence(watch, exit_status):
         return "diverged"
     if exit_status and watch.last_round is None:
         raise refusals.crashed(exit_status, board.excerpt)
@@ -98,6 +97,19 @@ def _status(watch: Watch, exit_status: int | None) -> Status:
     if watch.last_round is None or (watch.trial.reach and not series):
         _check_score(watch, series)
     return "stopped" if watch.has_won else "completed"
+
+
+def _ended_in_divergence(watch: Watch, exit_status: int | None) -> bool:
+    if watch.board.lost_rounds and not watch.has_won:
+        return True
+    has_crashed_under_a_policy = exit_status and not watch.trial.own_schedule
+    if has_crashed_under_a_policy and any(map(_NOT_FINITE.search, watch.board.excerpt.likely_causes)):
+        return True
+    evaluations = watch.series.evaluations(watch.last_round or math.inf) if watch.series else []
+    if evaluations and not math.isfinite(evaluations[-1].value):
+        return True
+    loss = _training_loss(watch)
+    return loss is not None and (math.isnan(loss.value) or watch.is_lost)
 
 
 def _check_score(watch: Watch, series: Series | None) -> None:
@@ -115,11 +127,17 @@ def _check_score(watch: Watch, series: Series | None) -> None:
         if watch.asked or watch.task.facts:
             raise refusals.never_seen(watch.asked or watch.task.goal, all_series, rounds)
         raise refusals.no_clear_score(all_series)
+    if not is_probe or _is_whole(watch):
+        _check_not_stale(series, rounds)
+
+
+def _check_not_stale(series: Series, rounds: int) -> None:
     seen = list(series.curve())
     longest_gap = max((later - earlier for earlier, later in itertools.pairwise(seen)), default=seen[0])
     is_on_improvement = series.key.is_record or _ON_IMPROVEMENT.search(series.sightings[-1].evidence)
-    is_fresh = is_about(seen[-1], rounds) or rounds - seen[-1] <= longest_gap * (2 if series.is_noisy_reward else 1)
-    if not ((is_probe and not _is_whole(watch)) or (seen[-1] and (is_fresh or is_on_improvement))):
+    allowed_gap = 2 * longest_gap if series.is_noisy_reward else longest_gap
+    is_fresh = is_about(seen[-1], rounds) or rounds - seen[-1] <= allowed_gap
+    if not seen[-1] or not (is_fresh or is_on_improvement):
         raise refusals.stale(series.key.label, seen, rounds)
 
 
@@ -151,7 +169,8 @@ def _curve(watch: Watch, steps_per_round: float, own: list[float] | None) -> lis
             return (watch.rate_table.recipe or trial.recipe).policy.lr(update, watch.rate_table.steps)
         return own[min(update, len(own) - 1)] if own else 1
 
-    kept = {*steps[:: -math.ceil((len(steps) or 1) / _MOST_POINTS)], *on_target[:1], best} & values.keys()
+    stride = math.ceil((len(steps) or 1) / _MOST_POINTS)
+    kept = {*steps[::-stride], *on_target[:1], best} & values.keys()
     return [{"step": step, "lr": rate(max(0, step - 1)), metric.name: values[step]} for step in sorted(kept)]
 
 

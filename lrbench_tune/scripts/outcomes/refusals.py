@@ -109,11 +109,10 @@ def several_under_one_label(series: Series) -> InputError:
 def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over: bool) -> None:
     """Before the end, a doubt about a training figure may still give way to a plain one."""
     first = found[0]
-    lines = (
-        list(first.senses.values())
-        if len(found) == 1
-        else [each.sightings[-1].evidence for each in found if each.sightings]
-    )
+    if len(found) == 1:
+        lines = list(first.senses.values())
+    else:
+        lines = [each.sightings[-1].evidence for each in found if each.sightings]
     others = [each for each in choice.candidates(series) if each.name != first.key.label]
     options = _options([*others, *([first] if split(first).strands else [])], like=first.key.label)
     if len(lines) > 1:
@@ -122,11 +121,10 @@ def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over
             f"The label {first.key.label!r} is part of both {lines[0]} and {lines[1]}. {choose} --metric a longer "
             r"label, or a pattern that fits only one, such as '^loss (\S+)'."
         )
-    if (
-        first.last
-        and first.last.doubt
-        and (is_over or (not first.sightings and first.last.sense & {"validation", "test"}))
-    ):
+    if not (first.last and first.last.doubt):
+        return
+    is_held_out = first.last.sense & {"validation", "test"}
+    if is_over or (is_held_out and not first.sightings):
         raise InputError(first.last.doubt + (f" Or choose one of: {options}." if options else ""))
 
 

@@ -58,7 +58,9 @@ class Watch:
         self._label, strand = strands.without_strand(asked)
         self._strand = self._pinned.strand if self._pinned else strand
         keeps = self._pinned._replace(strand="").__eq__ if self._pinned else None
-        wanted = self._pinned.label if self._pinned else self._label.name if self._label else ""
+        wanted = self._label.name if self._label else ""
+        if self._pinned:
+            wanted = self._pinned.label
         self.trace, self.board = Trace(folder), Scoreboard(folder, directory, self._label, keeps, wanted)
         self.rivals: list[Series] = []  # the score's label's other quantities
         self._reasoned: choice.Reasoned | None = None
@@ -94,10 +96,13 @@ class Watch:
     @property
     def is_lost(self) -> bool:
         """Whether it has diverged for good. A run under its own rates goes on, since it must show its length."""
-        lost, last = len(self.board.lost_rounds), self.series and self.series.last
+        if self.trial.own_schedule:
+            return False
+        not_finite = len(self.board.lost_rounds)
         if self.trial.scored_by:
-            lost = sum(not math.isfinite(loss) for loss in self.trace.main.losses[-LOST_LOSSES:])
-        return not self.trial.own_schedule and (lost >= LOST_LOSSES or bool(lost and last and math.isnan(last.value)))
+            not_finite = sum(not math.isfinite(loss) for loss in self.trace.main.losses[-LOST_LOSSES:])
+        last = self.series and self.series.last
+        return not_finite >= LOST_LOSSES or bool(not_finite and last and math.isnan(last.value))
 
     @property
     def has_seen_enough(self) -> bool:
@@ -122,17 +127,20 @@ class Watch:
         if self.trial.reach:
             self.last_round = None if is_over else self._end_of_probe(self.trial.reach)
         elif self.trial.scored_by and self.rate_table.layout:
-            self.last_round = (
-                self.rate_table.layout.rounds if losses_read(self.trace) >= self.rate_table.layout.rounds else None
-            )
+            if losses_read(self.trace) >= self.rate_table.layout.rounds:
+                self.last_round = self.rate_table.layout.rounds
         elif self.series:
             self._find_last_round(self.series)
 
     def facts(self, is_whole_run: bool) -> ScriptFacts:
         """As far as the run has come."""
         series, until = list(self.board.series.values()), self.last_round or self.board.settled - 1
-        score = self.series or (choice.before_training(series) if self.trial.must_end and not self.asked else None)
-        metric = None if score is None else self.metric if self.series else _metric_of(score)
+        score, metric = self.series, None
+        if score:
+            metric = self.metric
+        elif self.trial.must_end and not self.asked:
+            score = choice.before_training(series)
+            metric = _metric_of(score) if score else None
         reason = self._reasoned.reason if self._reasoned else ""
         outputs = Outputs(series, score, metric, until, self.board.says_it_stops_early, reason)
         seconds = time.monotonic() - self._began
@@ -161,7 +169,8 @@ class Watch:
         shows_spacing = len(seen) > 1 and seen[-1] >= _LEAST_PROBE
         if not length:
             has_evaluated = any(map(self._has_settled, _held_out(self.board.series.values())))
-            return done if self.trial.must_end and (is_late or (has_evaluated and is_counted(self.trace))) else None
+            has_shown_enough = is_late or (has_evaluated and is_counted(self.trace))
+            return done if self.trial.must_end and has_shown_enough else None
         has_score = bool(seen) and seen[-1] >= _LEAST_PROBE  # one after the first update or two belongs to step 0
         if has_score:
             reach = min(reach, REACH)
@@ -177,20 +186,18 @@ class Watch:
 
     def _find_last_round(self, series: Series) -> None:
         target = self.trial.target if self.trial.role == "race" else None
-        is_cut = self.task.is_cut_short(self.rate_table.steps)
+        steps = self.rate_table.steps
+        is_cut = self.task.is_cut_short(steps)
         if target is None and not is_cut:
             return
         for after, value in series.curve(self.board.settled - 1).items():
             self.has_won = target is not None and self.metric.meets(value, target) and not series.is_noisy_reward
-            step = self.rate_table.step_after(after)
-            if self.has_won or (is_cut and step >= self.rate_table.steps - min(1, self.rate_table.steps // 50)):
+            is_at_the_end = self.rate_table.step_after(after) >= steps - min(1, steps // 50)
+            if self.has_won or (is_cut and is_at_the_end):
                 self.last_round = after
                 return
-        if (
-            is_cut
-            and series.sightings
-            and self.rate_table.step_after(self.board.settled) > _OVERDUE * self.rate_table.steps + 2
-        ):
+        is_overdue = self.rate_table.step_after(self.board.settled) > _OVERDUE * steps + 2
+        if is_cut and series.sightings and is_overdue:
             self.last_round = self.board.settled - 1  # it gives its score only when that improves
 
     def _check_length(self) -> None:
@@ -212,7 +219,9 @@ class Watch:
         if usual is None and self._has_settled(series) and series.sightings[-1].after < self.board.settled:
             raise refusals.several_under_one_label(series)
         is_probing = self.trial.role == "probe" and not is_over
-        return None if usual and is_probing and self._may_be_of_training_batches(usual) else usual
+        if usual and is_probing and self._may_be_of_training_batches(usual):
+            return None
+        return usual
 
     def _may_be_of_training_batches(self, series: Series) -> bool:
         """Under a label that its evaluations, which are yet to come, may share."""
@@ -235,6 +244,10 @@ class Watch:
         if self._first_choice:
             label, data = self._first_choice.label, self._first_choice.data
             return choice.most_trusted([each for each in series if (each.key.label, each.key.data) == (label, data)])
+        return self._choose_score(series, is_over)
+
+    def _choose_score(self, series: list[Series], is_over: bool) -> Series | None:
+        """Choose the score of a script whose user named none. Once made, the choice holds for the rest of the run."""
         pair = None if choice.chosen(series) else choice.bare_pair(series)
         self._reasoned = choice.monitored(series, self.trace.events["monitors"]) or (pair and choice.by_its_twin(*pair))
         if self._reasoned:

@@ -30,8 +30,7 @@ class Answerer:
         """The rank that asks is waiting, just before the update that the event describes."""
         rank, rate_table = copy.deepcopy(trace.ranks[event["rank"]]), self.rate_table
         rank.step(0, 0, event["stepping"])
-        found = map(
-            rate_table.resumed, plans_so_far(rank, rate_table.layout.length if rate_table.layout else rate_table.steps)
-        )
+        length = rate_table.layout.length if rate_table.layout else rate_table.steps
+        found = map(rate_table.resumed, plans_so_far(rank, length))
         known = [plan for plan in rate_table.plans.values() if plan.height]
         return {"groups": {plan.name: asdict(plan) for plan in (*found, *known)}}

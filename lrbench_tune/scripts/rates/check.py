@@ -62,7 +62,11 @@ def share_done(rank: Rank, rate_table: RateTable) -> float:
     else:
         plans = [plan for plan in lay_out(rank).groups if plan.length and plan.end == plan.length]
         ends = [(max(rank.groups[plan.name].counts) + 1, rate_table.steps) for plan in plans]
-    amiss = [(made, meant) for made, meant in ends if not is_about(min(made + rank.skipped, max(made, meant)), meant)]
+    amiss = []
+    for made, meant in ends:
+        with_skipped = min(made + rank.skipped, meant) if made < meant else made  # they may make up for a shortfall
+        if not is_about(with_skipped, meant):
+            amiss.append((made, meant))
     return sum(made for made, _ in amiss) / sum(meant for _, meant in amiss) if amiss else 1
 
 

@@ -100,8 +100,7 @@ class Scoreboard:
             key = each.key
             if each.after and not key.is_record and not each.doubt and labels.words(key.label)[-1:] == ["loss"]:
                 losses.append(each)
-            has_room = len(self.series) < _MOST_SERIES or labels.is_score(key.label) or key.is_literal
-            if key not in self.series and (self._keeps(key) if self._keeps else has_room):
+            if key not in self.series and self._is_worth_keeping(key):
                 self.series[key] = Series(key, self._files.origin(key.source))
             if key in self.series:
                 self.series[key].add(each)
@@ -109,3 +108,8 @@ class Scoreboard:
             self.lost_rounds.clear()
         else:
             self.lost_rounds.update(each.after for each in losses)
+
+    def _is_worth_keeping(self, key: SeriesKey) -> bool:
+        if self._keeps:
+            return self._keeps(key)
+        return len(self.series) < _MOST_SERIES or labels.is_score(key.label) or key.is_literal

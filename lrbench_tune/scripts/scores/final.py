@@ -17,8 +17,9 @@ class FinalScore:
     def __init__(self, folder: Path, directory: Path, tuned: ScriptProfile | None) -> None:
         self._tuned = tuned
         self._known = tuned.facts.score.series if tuned and tuned.facts and tuned.facts.score else None
-        is_literal = tuned and self._known and self._known.is_literal
-        label = Metric(self._known.label, mode=tuned.mode) if tuned and self._known and is_literal else None
+        label = None
+        if tuned and self._known and self._known.is_literal:
+            label = Metric(self._known.label, mode=tuned.mode)
         self._board = Scoreboard(folder, directory, label, self._may_be_it)
 
     @property

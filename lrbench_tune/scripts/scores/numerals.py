@@ -20,9 +20,9 @@ def value_of(text: str) -> float | None:
     hits, _, examples = (part.strip() for part in text.strip().removesuffix("%").partition("/"))
     if hits.isdecimal() and examples.isdecimal() and 0 < int(examples) >= int(hits):
         return int(hits) / int(examples)
-    return (
-        None if examples or not re.fullmatch(rf"{NUMBER}\.?", hits) else float(hits.replace(",", "").removesuffix("."))
-    )
+    if examples or not re.fullmatch(rf"{NUMBER}\.?", hits):
+        return None
+    return float(hits.replace(",", "").removesuffix("."))
 
 
 def with_decimal_points(cells: list[str]) -> list[str]:
@@ -61,7 +61,10 @@ def patterns_for(text: str) -> list[str]:
     for number in list(re.finditer(r"(?<![\w@.])[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?", text))[:2]:
         between = text[end : number.start()]
         pieces = [re.sub(r"([^\w@:=/,%-])", r"\\\1", piece) for piece in between.split()]
-        before += r"\s*".join(["", *pieces, ""] if end else [*pieces, ""]) if pieces else r"\s+"
+        if pieces:
+            before += r"\s*".join(["", *pieces, ""] if end else [*pieces, ""])
+        else:
+            before += r"\s+"
         patterns.append(rf"{before}([-\d.e]+)")
         before, end = before + r"[-\d.e]+", number.end()
     return patterns

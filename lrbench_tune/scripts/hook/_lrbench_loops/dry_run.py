@@ -69,9 +69,9 @@ class DryRun(Executor):
         elif function and not (word == "step" and is_optimizer(receiver)) and not inspect.isgeneratorfunction(function):
             has_stars = None in named or any(type(each) is ast.Starred for each in node.args)
             given = parameters(function, [*bound, *arguments], named)
-            return self._enter(
-                function, dict.fromkeys(list(given)[len(bound) :], UNKNOWN) if has_stars else given, scope
-            )
+            if has_stars:
+                given = dict.fromkeys(list(given)[len(bound) :], UNKNOWN)
+            return self._enter(function, given, scope)
         elif node in self._finder.training_calls:
             self._library_step(node, scope, [receiver, *arguments])
         elif word == "accumulate" and is_known(attribute(receiver, "gradient_state")):
@@ -80,6 +80,13 @@ class DryRun(Executor):
             return self.memory.field(receiver, arguments[0], lambda *_: receiver.get(*arguments))
         elif word in ("any", "all", "item") and type(receiver) is bool:
             return receiver
+        return self._call_without_entering(node, callee, receiver, arguments, named)
+
+    def _call_without_entering(
+        self, node: Any, callee: Any, receiver: Any, arguments: list[Any], named: dict[str, Any]
+    ) -> Any:
+        """Forget whatever the call may change, and return its result as far as that is known."""
+        word = last_word(node.func)
         if not is_known(callee):
             self.memory.forget(self._finder.assigned_by_namesakes(node))
         if word in MUTATORS or is_stateful(callee):

@@ -124,13 +124,17 @@ class EffectsFinder:
             parts.append(Effects(shared=frozenset([last_word(call.func.value)])))
         elif is_stateful(callee):
             parts.append(Effects(shared=frozenset([word])))
-        if not is_known(callee) and isinstance(call.func, ast.Attribute):
-            parts.append(Effects(shared=self.assigned_by_namesakes(call)))
-        elif not is_known(callee):  # a variable may hold any method, and the dry run may yet find out which
-            parts.append(Effects(shared=frozenset([word]).union(*self._assigned_by_methods.values())))
+        if not is_known(callee):
+            parts.append(self._of_unknown_callee(call))
         if any(part.trains for part in parts):
             self.training_calls.add(call)
         return combined(parts)
+
+    def _of_unknown_callee(self, call: Any) -> Effects:
+        if isinstance(call.func, ast.Attribute):
+            return Effects(shared=self.assigned_by_namesakes(call))
+        # A variable may hold any method, and the dry run may yet find out which.
+        return Effects(shared=frozenset([last_word(call.func)]).union(*self._assigned_by_methods.values()))
 
     def _of_function(self, function: Any, given: dict[str, Any]) -> Effects:
         names = names_in(function, given)

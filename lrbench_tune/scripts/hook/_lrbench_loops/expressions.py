@@ -75,7 +75,9 @@ class Evaluator:
         if kind is ast.Compare:
             values = [self.value(each, scope) for each in (node.left, *node.comparators)]
             results = [self.operate(*each) for each in zip(node.ops, values, values[1:])]
-            return False if False in results else True if all(map(is_known, results)) else UNKNOWN
+            if False in results:
+                return False
+            return True if all(map(is_known, results)) else UNKNOWN
         if kind in (ast.Tuple, ast.List) and not any(type(each) is ast.Starred for each in node.elts):
             values = [self.value(each, scope) for each in node.elts]
             return values if kind is ast.List else tuple(values)

@@ -103,7 +103,8 @@ class Gauge:
             doubt = doubt or "a later cell of its notebook may train too"
         can_wait = all(self._positions.is_repeated(loop) and len(self._positions.ended[loop]) < 2 for loop in streams)
         self._awaited = list(streams) if can_wait and not doubt else []
-        doubt = doubt or "".join(f"{each} goes over a stream of unknown length" for each in list(streams.values())[:1])
+        if streams and not doubt:
+            doubt = f"{next(iter(streams.values()))} goes over a stream of unknown length"
         is_first = self._constants is None and not self._awaited
         self._constants = run.memory.constants() if is_first else None
         self._due = math.inf if self._awaited else self._updates + UPDATES_APART
@@ -138,10 +139,13 @@ def _counted(start: Start) -> tuple[DryRun, dict[Any, str], bool]:
     if any(isinstance(node, (ast.Break, ast.Return)) for loop in shortest.streams for node in within(loop)):
         with suppress(Uncountable):
             endless = _dry_run(start, followed, lambda loop: math.inf)
-            return endless, {} if endless.updates == shortest.updates else shortest.streams, True
+            if endless.updates == shortest.updates:
+                return endless, {}, True
+            return endless, shortest.streams, True
     longer = _dry_run(start, followed, lambda loop: 2 * passes[loop] + 3)
-    is_independent = longer.updates == shortest.updates
-    return longer, {} if is_independent else shortest.streams, is_independent
+    if longer.updates == shortest.updates:
+        return longer, {}, True
+    return longer, shortest.streams, False
 
 
 def _dry_run(start: Start, followed: set[Any], assume: Callable[[Any], float]) -> DryRun:

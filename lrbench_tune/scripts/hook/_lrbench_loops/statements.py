@@ -198,7 +198,6 @@ class Executor(Evaluator):
 
     def _try(self, node: Any, scope: Scope) -> str | None:
         """Errors are taken not to happen. But data does run out."""
-        blocks = [node.body, node.orelse, node.finalbody]
         if scope.path and not any(each in scope.path for each in node.body):
             raise Uncountable(f"it makes updates outside the body of {quoted(scope.code, node)}")
         at_the_end = [
@@ -206,11 +205,11 @@ class Executor(Evaluator):
         ]
         if at_the_end and self._of_block(node.body, scope).trains:
             self._may_end(quoted(scope.code, at_the_end[0]))
-        jump = self._block(blocks[0], scope) or self._block(blocks[1], scope)
+        jump = self._block(node.body, scope) or self._block(node.orelse, scope)
         for handler in node.handlers:
             if handler in at_the_end or handler.type is None:
                 self._maybe(handler, [handler.body], scope)
-        return self._block(blocks[2], scope) or jump
+        return self._block(node.finalbody, scope) or jump
 
     def _while(self, node: Any, scope: Scope) -> str | None:
         if scope.path:
@@ -229,7 +228,8 @@ class Executor(Evaluator):
         items = self._items(node, source, scope, is_running=bool(path))
         if items is None:
             return self._loop(node, scope, 0, math.inf, lambda index: None)
-        scope.path, first = path, self._start.positions.index(node, items, scope.names) if path else 0
+        first = self._start.positions.index(node, items, scope.names) if path else 0
+        scope.path = path
         if first is None:
             raise Uncountable(f"{quoted(scope.code, node)} has no counter, and may have passed over some batches")
         if path:
@@ -298,7 +298,9 @@ class Executor(Evaluator):
                 raise Uncountable(self.doubt or f"{quoted(scope.code, node)} goes on for too long to be counted")
         scope.training_loops.pop()
         self._settle(mark, BREAK)
-        return RETURN if jump == RETURN else None if jump == BREAK else self._block(node.orelse, scope)
+        if jump == RETURN:
+            return RETURN
+        return None if jump == BREAK else self._block(node.orelse, scope)
 
     def _effects(self, node: Any, scope: Scope) -> Effects:
         return self._finder.of(node, scope.names)
