@@ -33,7 +33,7 @@ from lrbench_tune.scripts.scores.final import FinalScore
 from lrbench_tune.scripts.trace import Trace
 
 _CLUSTER_LAUNCHERS = ("srun", "mpirun", "mpiexec")  # their other nodes share the script's folder, and not ours
-_SECONDS_BETWEEN_LOOKS = 0.05
+_POLL_SECONDS = 0.05
 
 logger = logging.getLogger("lrbench_tune")
 
@@ -94,23 +94,23 @@ class _Follower:
         self._launch, self._folder, self._process, self._relay = launch, folder, process, relay
         self._refitter = Refitter(folder, launch.rate_table, launch.directory, launch.expected)
         self._hosts: dict[str, tuple[Trace, FinalScore]] = {}  # by the name of each one's trace
-        self._unheard: list[int] = []  # signals that were sent to the process that we started, and to no other
+        self._signals_to_forward: list[int] = []  # those that only the process that we started has had
         self._has_diverged = False
 
     def follow(self) -> Outcome:
         while self._process.poll() is None or self._signal_survivors():
             self._relay.pass_on(self._send)
-            self._look()
+            self._poll()
             if self._has_diverged and self._launch.stops_if_diverged:
                 self._process.kill()
                 end_processes(self._folder)
-            time.sleep(_SECONDS_BETWEEN_LOOKS)
-        self._look(is_over=True)
+            time.sleep(_POLL_SECONDS)
+        self._poll(is_over=True)
         if self._refitter.refusal:
             raise self._refitter.refusal
         return self._outcome()
 
-    def _look(self, is_over: bool = False) -> None:
+    def _poll(self, is_over: bool = False) -> None:
         launch = self._launch
         for name in {TRACE, *(file.name for file in self._folder.glob(f"{TRACE}*"))}:
             if name not in self._hosts:
@@ -119,20 +119,20 @@ class _Follower:
             score.read(trace, is_over)
             self._refitter.answer(trace)
             is_erratic = bool(launch.tuned and launch.tuned.is_erratic)
-            self._has_diverged |= score.is_lost or has_blown_up(trace, may_rise=is_erratic)
+            self._has_diverged |= score.has_diverged or has_blown_up(trace, may_rise=is_erratic)
 
     def _send(self, number: int) -> None:
-        self._unheard = [number]
+        self._signals_to_forward = [number]
         self._process.send_signal(number)
 
     def _signal_survivors(self) -> bool:
         """Whether there are any that use torch, or that may be about to. A shell that dies tells them nothing."""
-        self._look()
+        self._poll()
         training = {event["pid"] for event in self._hosts[TRACE][0].events["torch"]}
         left = [] if self._refitter.refusal else processes_of(self._folder)
         survivors = [each for each in left if each.pid in training or not training]
-        while self._unheard:
-            number = self._unheard.pop()
+        while self._signals_to_forward:
+            number = self._signals_to_forward.pop()
             for survivor in survivors:
                 with suppress(psutil.Error):
                     survivor.send_signal(number)

@@ -32,7 +32,7 @@ from lrbench_tune.scripts.rates.answering import Answerer
 from lrbench_tune.scripts.rates.changing import PolicyChanger
 from lrbench_tune.scripts.rates.rate_table import RateTable
 
-_SECONDS_BETWEEN_LOOKS = 0.1
+_POLL_SECONDS = 0.1
 _LEAST_SILENCE, _TIMES_USUAL_SILENCE = 45, 5  # seconds, and on top of that, times the baseline's longest
 _MOST_AT_ONCE = 20  # evaluations from one look: each costs Tune more time than an update may take
 _LEAST_ROOM = 1 << 20  # bytes
@@ -131,7 +131,7 @@ class ScriptRunner:
                 yield Progress(step, step, {"step": step, watch.metric.name: value}, policy=policy)
             now = time.monotonic()
             if status is None:
-                watch.refusal = watch.refusal or self._lateness(watch, now - began)
+                watch.refusal = watch.refusal or self._timeout_error(watch, now - began)
             is_over = status is not None or watch.has_seen_enough
             if now - reported >= SECONDS_BETWEEN_REPORTS or (is_over and is_first_run):
                 reported, step = now, watch.rate_table.step_after(watch.trace.main.rounds)
@@ -140,7 +140,7 @@ class ScriptRunner:
             if is_over:
                 return status
 
-    def _lateness(self, watch: Watch, seconds: float) -> InputError | None:
+    def _timeout_error(self, watch: Watch, seconds: float) -> InputError | None:
         facts = watch.task.facts
         if self.timeout:
             return refusals.timed_out(self.timeout, watch.board.excerpt) if seconds > self.timeout else None
@@ -193,5 +193,5 @@ def _check_room(folder: Path, error: str) -> None:
 
 def _wait(process: "subprocess.Popen[bytes]") -> int | None:
     with suppress(subprocess.TimeoutExpired):
-        return process.wait(_SECONDS_BETWEEN_LOOKS)
+        return process.wait(_POLL_SECONDS)
     return None

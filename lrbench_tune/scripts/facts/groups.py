@@ -130,7 +130,7 @@ def _begins_frozen(group: Group) -> bool:
 
 def _plans(training: Training, reference: Group) -> list[GroupPlan]:
     own_reference = _reference(training)
-    planned = [(own_reference, _height(own_reference, [(reference, reference.scale or 1)]))]
+    planned = [(own_reference, _rate_ratio(own_reference, [(reference, reference.scale or 1)]))]
     rounds, plans = _rounds(training), dict[str, GroupPlan]()
     for group in training:
         places = np.searchsorted(rounds, group.rounds)
@@ -146,7 +146,7 @@ def _plans(training: Training, reference: Group) -> list[GroupPlan]:
             lead = plans[leader.name]
             count = lead.start + bisect_left(leader.calls, group.calls[0])
             behind = round(count / lead.length * (end + after)) - before
-        height = _height(group, planned)
+        height = _rate_ratio(group, planned)
         planned.append((group, height))
         plans[group.name] = GroupPlan(
             group.name, end + after, height, before, end, leader.name if before else "", behind
@@ -154,7 +154,7 @@ def _plans(training: Training, reference: Group) -> list[GroupPlan]:
     return list(plans.values())
 
 
-def _height(group: Group, planned: list[tuple[Group, float]]) -> float:
+def _rate_ratio(group: Group, planned: list[tuple[Group, float]]) -> float:
     """By its ratio to an earlier group with which it shares a schedule, or else by the reference's highest rate."""
     reference, level = planned[0]
     distinct = {

@@ -37,10 +37,10 @@ def counted_length(trace: Trace) -> RunLength:
     if has_final_pair and not doubt:
         doubt = first["doubt"]
     if doubt:
-        return RunLength(None, doubt + _beside(last, most), most, loops)
+        return RunLength(None, doubt + _cross_checks(last, most), most, loops)
     if not last["is_last"]:
         return RunLength(None, _STILL_COUNTING.evidence, most, loops)
-    return RunLength(most, _evidence(last) + _beside(last, most), most, loops)
+    return RunLength(most, _evidence(last) + _cross_checks(last, most), most, loops)
 
 
 def _counts(trace: Trace) -> list[Event]:
@@ -62,9 +62,9 @@ def _evidence(count: Event) -> str:
     return ", around ".join(filter(None, [*loops, count["framework"]])) or "its code"
 
 
-def _beside(count: Event, updates: int | None) -> str:
+def _cross_checks(count: Event, updates: int | None) -> str:
     """What its scheduler and its progress bar say. They may be set for another length than its loops have."""
     return "".join(
-        f"; {witness} agrees" if updates and is_about(total, updates) else f"; {witness} is set for {total:,}"
-        for witness, total in count.get("others", {}).items()
+        f"; {source} agrees" if updates and is_about(total, updates) else f"; {source} is set for {total:,}"
+        for source, total in count.get("others", {}).items()
     )

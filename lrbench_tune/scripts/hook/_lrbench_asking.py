@@ -13,7 +13,7 @@ from typing import Any
 
 ANSWERS = "answers"
 LENGTH = "the length"  # begins a question that follows a count of the run's updates
-_SECONDS_BETWEEN_LOOKS = 0.002
+_POLL_SECONDS = 0.002
 
 
 class Asker:
@@ -28,7 +28,7 @@ class Asker:
             self._trace.note(asks=question, **details)
             self._trace.flush()
         while question not in self._answers:
-            time.sleep(_SECONDS_BETWEEN_LOOKS)
+            time.sleep(_POLL_SECONDS)
             self._read()
         if self._answers[question].get("stop"):
             os._exit(2)  # an exception could be caught, or have a checkpoint written

@@ -11,7 +11,7 @@ import weakref
 from collections import OrderedDict
 from typing import Any, Callable, Sequence
 
-from _lrbench_lineage import Member
+from _lrbench_lineage import TrackedGroup
 from _lrbench_tools import wrap
 
 MARKS = "_lrbench_tune"  # the attribute: for each group, None or its name and its count
@@ -19,11 +19,11 @@ OLD_NAME, OLD_COUNT = "lrbench_tune_group", "lrbench_tune_updates"  # keys of th
 
 
 class Known:
-    """A group that has stepped has a `member`. One that was loaded before that has the checkpoint's `mark`."""
+    """A group that has stepped has a `tracked`. One that was loaded before that has the checkpoint's `mark`."""
 
-    def __init__(self, group: dict[str, Any], member: Member | None = None, mark: Any = None) -> None:
+    def __init__(self, group: dict[str, Any], tracked: TrackedGroup | None = None, mark: Any = None) -> None:
         self.group, self.mark = group, mark  # holding the dict keeps its id its own
-        self.member = member
+        self.tracked = tracked
 
 
 class KnownGroups:
@@ -48,7 +48,7 @@ class KnownGroups:
     def _save(self, groups_of: Any, original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any) -> Any:
         state = original(optimizer, *args, **kwargs)
         known = [self.find(optimizer, group) for group in groups_of(optimizer)]
-        marks = [(self._run + each.member.name, each.member.count) if each.member else each.mark for each in known]
+        marks = [(self._run + each.tracked.name, each.tracked.count) if each.tracked else each.mark for each in known]
         if type(state) is dict and any(marks):
             state = OrderedDict(state)
             setattr(state, MARKS, marks)
@@ -62,12 +62,12 @@ class KnownGroups:
         marks = getattr((*args, *kwargs.values())[0], MARKS, None) or [None] * len(before)
         table = self._tables[optimizer] = {}
         for group, known, mark in zip(groups_of(optimizer), before, marks):
-            member, mark = known.member, _old_mark(group) or mark
-            if member and mark and mark[0] == self._run + member.name:
-                member.count = max(member.count, mark[1])
-            elif member and not any(optimizer.state.values()) and (had_state or not member.goes_on()):
-                member = known.mark = None  # it is back at its start, as after a rate finder
-            table[id(group)] = Known(group, member, mark or known.mark)
+            tracked, mark = known.tracked, _old_mark(group) or mark
+            if tracked and mark and mark[0] == self._run + tracked.name:
+                tracked.count = max(tracked.count, mark[1])
+            elif tracked and not any(optimizer.state.values()) and (had_state or not tracked.weights_continue()):
+                tracked = known.mark = None  # it is back at its start, as after a rate finder
+            table[id(group)] = Known(group, tracked, mark or known.mark)
         return result
 
 

@@ -14,7 +14,7 @@ _SAMPLED_VALUES, _EARLY_UPDATES = 64, 16
 _NEARER = 0.7
 
 
-class Member:
+class TrackedGroup:
     """A parameter group, as this process knows it."""
 
     def __init__(self, name: str) -> None:
@@ -23,11 +23,11 @@ class Member:
         self.count, self.own_rate, self.used_rate = 0, 0.0, 0.0
         self.is_resumed = False  # whether its count came from a checkpoint
         self.updates, self.last_update, self.rate_sum = 0, -1, 0.0  # in this process
-        self.witness: _Witness | None = None
+        self.weight_sample: _WeightSample | None = None
 
-    def goes_on(self) -> bool:
+    def weights_continue(self) -> bool:
         """False if its weights were put back, or drawn anew. It waits for their device."""
-        return not self.witness or self.witness.goes_on()
+        return not self.weight_sample or self.weight_sample.weights_continue()
 
     def may_have_changed(self) -> bool:
         """Whether its updates so far may show more than they did: their number has doubled, or it has thawed."""
@@ -35,10 +35,10 @@ class Member:
         return has_doubled or bool(self.own_rate and not self.plan["height"])
 
 
-class _Witness:
+class _WeightSample:
     """A few values of one weight, kept on its device. They are read only when another group takes the weight over."""
 
-    def __init__(self, weight: Any, earlier: _Witness | None) -> None:
+    def __init__(self, weight: Any, earlier: _WeightSample | None) -> None:
         self._weight = weakref.ref(weight)
         self.start = self.recent = self.sample()
         self.origin: Any = earlier.origin if earlier and earlier._weight() is weight else self.start
@@ -51,7 +51,7 @@ class _Witness:
             return row.clone()
         return None
 
-    def goes_on(self) -> bool:
+    def weights_continue(self) -> bool:
         """False if the weight was put back, or drawn anew."""
         now = self.sample()
         from_recent, from_start, from_origin = (_distance(now, each) for each in (self.recent, self.start, self.origin))
@@ -64,70 +64,73 @@ class _Built:
     def __init__(self, at: int) -> None:
         self.at = at
         self.rates: dict[int, float] = {}  # that its groups were added with, by their ids
-        self.members: list[Member] = []
+        self.tracked_groups: list[TrackedGroup] = []
 
 
 class Lineage:
     def __init__(self, trace: TraceWriter, folder: Path) -> None:
         self._trace, self._folder = trace, folder
         self._built: weakref.WeakKeyDictionary[Any, _Built] = weakref.WeakKeyDictionary()
-        self._trainers: dict[int, tuple[Any, Member, int]] = {}  # by a weight's id: it, its last group, that one's role
+        # By a weight's id: a weak reference to it, the last group that trained it, and that group's role.
+        self._trainers: dict[int, tuple[Any, TrackedGroup, int]] = {}
         self.updates = 0  # of all groups together
 
     def on_new_group(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
         group = optimizer.param_groups[-1]
         self._about(optimizer).rates[id(group)] = float(group.get("lr") or 0)
 
-    def meet(self, optimizer: Any, group: dict[str, Any], weights: list[Any], name: str | None) -> Member:
+    def meet(self, optimizer: Any, group: dict[str, Any], weights: list[Any], name: str | None) -> TrackedGroup:
         """An optimizer that is built anew over the very same weights, as at each epoch, keeps its groups' names."""
         built, kind = self._about(optimizer), name_of(optimizer)
         all_weights = frozenset(id(weight) for each in optimizer.param_groups for weight in each["params"])
         role = hash((kind, all_weights, frozenset(map(id, weights))))
         known = (self._trainers.get(id(weight)) for weight in weights)
         _, earlier, earlier_role = next((each for each in known if each and each[0]() is not None), (None, None, 0))
-        follows = earlier if earlier and earlier.goes_on() else None
+        follows = earlier if earlier and earlier.weights_continue() else None
         if follows and not name and role == earlier_role and built.at > follows.last_update:
-            member = follows
+            tracked = follows
         else:
             declared_rate = float(group.get("initial_lr") or built.rates.get(id(group), group["lr"]))
-            member = Member(self._claim(kind, name))
+            tracked = TrackedGroup(self._claim(kind, name))
             trained = [weight for weight in weights if weight.grad is not None] or weights
             if trained:
-                member.witness = _Witness(
-                    max(trained, key=lambda each: each.numel()), follows.witness if follows else None
+                tracked.weight_sample = _WeightSample(
+                    max(trained, key=lambda each: each.numel()), follows.weight_sample if follows else None
                 )
             self._trace.note(
-                group=member.name,
+                group=tracked.name,
                 follows=follows and follows.name,
                 is_late=built.at >= self.updates > 0 or bool(earlier and not follows),
                 scale=group.get("lr_scale", 1),
                 declared_rate=declared_rate,
                 parameters=sum(weight.numel() for weight in weights),
             )
-        built.members.append(member)
-        self._trainers.update((id(weight), (weakref.ref(weight), member, role)) for weight in weights)
-        return member
+        built.tracked_groups.append(tracked)
+        self._trainers.update((id(weight), (weakref.ref(weight), tracked, role)) for weight in weights)
+        return tracked
 
-    def on_update(self, member: Member, used_rate: float) -> None:
-        member.used_rate = used_rate
-        member.updates += 1
-        member.last_update = self.updates
+    def on_update(self, tracked: TrackedGroup, used_rate: float) -> None:
+        tracked.used_rate = used_rate
+        tracked.updates += 1
+        tracked.last_update = self.updates
         self.updates += 1
-        if member.witness and (member.updates <= _EARLY_UPDATES or not member.updates % _EARLY_UPDATES):
-            member.witness.recent = recent = member.witness.sample()
-            member.rate_sum += used_rate
-            if member.updates == _EARLY_UPDATES and recent is not None:  # the only wait for a device, once
-                moved = _distance(recent, member.witness.start)
-                self._trace.note(moved=member.name, distance=moved, rate_sum=member.rate_sum)
+        if tracked.weight_sample and (tracked.updates <= _EARLY_UPDATES or not tracked.updates % _EARLY_UPDATES):
+            tracked.weight_sample.recent = recent = tracked.weight_sample.sample()
+            tracked.rate_sum += used_rate
+            if tracked.updates == _EARLY_UPDATES and recent is not None:  # the only wait for a device, once
+                moved = _distance(recent, tracked.weight_sample.start)
+                self._trace.note(moved=tracked.name, distance=moved, rate_sum=tracked.rate_sum)
 
-    def others_train(self, member: Member) -> bool:
+    def others_train(self, tracked: TrackedGroup) -> bool:
         """Whether a rate of 0 freezes this group, unlike one at the start of a warm-up or the end of a decay."""
         for optimizer, built in list(self._built.items()):
-            if not built.members:
+            if not built.tracked_groups:
                 rates = [group.get("lr") for group in optimizer.param_groups]
             else:
-                is_own = member in built.members
-                rates = [each.own_rate for each in built.members if is_own or each.last_update > member.last_update]
+                is_own = tracked in built.tracked_groups
+                rates = [
+                    each.own_rate for each in built.tracked_groups if is_own or each.last_update > tracked.last_update
+                ]
             if any(rates):
                 return True
         return False

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Callable
 
 from _lrbench_loops.gauge import Gauge
-from _lrbench_loops.source import is_own, own_sources, running_frames
+from _lrbench_loops.source import is_user_code, running_frames, user_sources
 from _lrbench_losses import Losses
 from _lrbench_teacher import TeacherWatch
 from _lrbench_tools import TraceWriter, after, wrap
@@ -106,8 +106,10 @@ class Measuring:
             visible_gpus=cuda.device_count() if cuda.is_initialized() else 0,
             environment=next((name for name in _ENVIRONMENTS if name in sys.modules), ""),
             libraries=[name for name, module in _LIBRARIES.items() if module in sys.modules],
-            sources=own_sources(),
-            is_own_loop=all(is_own(file) or "-packages" not in file or "-packages/torch/" in file for file in files),
+            sources=user_sources(),
+            is_own_loop=all(
+                is_user_code(file) or "-packages" not in file or "-packages/torch/" in file for file in files
+            ),
         )
 
     def _on_eval(self, module: Any) -> None:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Callable
 from _lrbench_asking import Asker
 from _lrbench_building import name_of
 from _lrbench_foreign import hook_fastai, hook_keras
-from _lrbench_lineage import Lineage, Member
+from _lrbench_lineage import Lineage, TrackedGroup
 from _lrbench_measuring import Measuring
 from _lrbench_recipe import Substitution
 from _lrbench_steering import Steering
@@ -40,7 +40,7 @@ class Optimizers:
         self._described: weakref.WeakSet[Any] = weakref.WeakSet()
         self._kinds: set[tuple[str, int]] = set()
         self._parents: set[type] = set()
-        self._in_engine: set[Member] | None = None
+        self._in_engine: set[TrackedGroup] | None = None
         self._updates_at_last_scaling = 0
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
@@ -51,7 +51,9 @@ class Optimizers:
             "deepspeed.runtime.engine": lambda module: wrap(module, "DeepSpeedEngine._take_model_step", self._engine),
             "keras.src.optimizers.base_optimizer": functools.partial(hook_keras, self._foreign_step, self._trace),
             "fastai.optimizer": functools.partial(hook_fastai, self._foreign_step, self.steering.groups),
-            "torch.distributed.checkpoint.state_dict": lambda module: wrap(module, "_init_optim_state", self._unseen),
+            "torch.distributed.checkpoint.state_dict": lambda module: wrap(
+                module, "_init_optim_state", self._without_counting_steps
+            ),
             "torch._dynamo.eval_frame": _keep_step_hooks,
         }
 
@@ -108,7 +110,7 @@ class Optimizers:
         if self.variation:
             self.variation.before_update()
 
-    def _unseen(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def _without_counting_steps(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """A step at a rate of 0, by which torch only creates an optimizer's state, is no update."""
         self._substitution.is_stepping = True
         try:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ._lrbench_settings import Settings
 
 # With no gradients, these leave their weights alone. Others, such as L-BFGS and wrappers that average, do not.
-_CAN_STAND_ASIDE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop", "SparseAdam")
+_REPLACEABLE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NAdam", "RAdam", "RMSprop", "SparseAdam")
 
 
 class Substitution:
@@ -40,7 +40,7 @@ class Substitution:
         weights = [weight for group in optimizer.param_groups for weight in group["params"]]
         are_whole = all(type(w) is self._torch.nn.Parameter and not hasattr(w, "_fsdp_flattened") for w in weights)
         are_whole = are_whole or all(type(weight) is self._torch.Tensor for weight in weights)
-        return is_torchs and type(optimizer).__name__ in _CAN_STAND_ASIDE and are_whole
+        return is_torchs and type(optimizer).__name__ in _REPLACEABLE and are_whole
 
     def leaves_momentum(self, optimizer: Any) -> bool:
         """Whether updates have the momentum that the script's own groups hold."""

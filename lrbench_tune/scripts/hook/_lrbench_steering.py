@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from _lrbench_asking import LENGTH, Asker
 from _lrbench_checkpoints import Known, KnownGroups
-from _lrbench_lineage import Lineage, Member
+from _lrbench_lineage import Lineage, TrackedGroup
 from _lrbench_recipe import Substitution
 from _lrbench_table import RATES, LiveRateTable, RateTable
 
@@ -29,97 +29,97 @@ class Steering:
         self._factor, self._plans, self._run = settings["factor"], settings["groups"], f"{settings['run']}/"
         self._known = {name for name, plan in self._plans.items() if plan["height"]}  # a frozen one may yet thaw
         self.groups = KnownGroups(self._run)
-        self._members: dict[str, Member] = {}
+        self._tracked_groups: dict[str, TrackedGroup] = {}
         self._questions = 0
         self._counted_at = 0  # the update at which the run's length has just been counted
 
-    def member(self, optimizer: Any, group: dict[str, Any], weights: list[Any], own_rate: float) -> Member:
+    def tracked(self, optimizer: Any, group: dict[str, Any], weights: list[Any], own_rate: float) -> TrackedGroup:
         known = self.groups.find(optimizer, group)
-        member = known.member or self._meet(optimizer, known, weights)
-        member.own_rate = own_rate
-        return member
+        tracked = known.tracked or self._meet(optimizer, known, weights)
+        tracked.own_rate = own_rate
+        return tracked
 
-    def settle(self, stepping: list[Member]) -> None:
+    def settle(self, stepping: list[TrackedGroup]) -> None:
         """Before these groups update, bring their plans up to date."""
         if not self._rates.size:
             return
         if self._counted_at and stepping:
             self._ask(f"{LENGTH} at {self._counted_at}", stepping)
             self._counted_at = 0
-        unsure = [member for member in stepping if member.name not in self._known and member.may_have_changed()]
+        unsure = [tracked for tracked in stepping if tracked.name not in self._known and tracked.may_have_changed()]
         if unsure and self._questions < _MOST_QUESTIONS:
             self._questions += 1
             self._ask(f"{unsure[0].name} at {unsure[0].updates}", stepping)
-        for member in stepping:
-            plan = self._plans.get(member.name, member.plan)
-            if plan is not member.plan:
-                if not member.is_resumed:
-                    member.count += plan["start"] - member.plan["start"]
-                member.plan = plan
+        for tracked in stepping:
+            plan = self._plans.get(tracked.name, tracked.plan)
+            if plan is not tracked.plan:
+                if not tracked.is_resumed:
+                    tracked.count += plan["start"] - tracked.plan["start"]
+                tracked.plan = plan
 
     def on_count(self, update: int) -> None:
         """The run's length has been counted, and the policy may have to be fitted to it."""
         self._counted_at = update
 
-    def rate(self, member: Member) -> float | None:
+    def rate(self, tracked: TrackedGroup) -> float | None:
         """None leaves the script's own."""
-        size, length = self._rates.size, member.plan["length"]
+        size, length = self._rates.size, tracked.plan["length"]
         if not size:
-            return None if self._factor == 1 else member.own_rate * self._factor
-        if not length or (not member.own_rate and self._lineage.others_train(member)):  # or frozen for now
+            return None if self._factor == 1 else tracked.own_rate * self._factor
+        if not length or (not tracked.own_rate and self._lineage.others_train(tracked)):  # or frozen for now
             return None
-        return float(self._rates.look_up(min(member.count * size // length, size - 1)) * member.plan["height"])
+        return float(self._rates.look_up(min(tracked.count * size // length, size - 1)) * tracked.plan["height"])
 
     def true_rate(self, own: float) -> float:
         """For a rate that the script logs: that of the last update, in the group whose own rate is nearest to it."""
         if not self._rates.size:
             assert self._factor is not None  # a policy always has rates
             return float(own * self._factor)
-        latest = sorted(self._members.values(), key=lambda member: -member.last_update)
-        if any(own == member.used_rate for member in latest):  # a framework hands on what was put right already
+        latest = sorted(self._tracked_groups.values(), key=lambda tracked: -tracked.last_update)
+        if any(own == tracked.used_rate for tracked in latest):  # a framework hands on what was put right already
             return own
         if not latest:
             return float(self._rates.look_up(0))
-        return float(min(latest, key=lambda member: abs(member.own_rate - own)).used_rate)
+        return float(min(latest, key=lambda tracked: abs(tracked.own_rate - own)).used_rate)
 
-    def count(self, member: Member, used_rate: float) -> str:
+    def count(self, tracked: TrackedGroup, used_rate: float) -> str:
         """After an update. Returns what the trace says of it."""
-        count = member.count
-        member.count += 1
-        self._lineage.on_update(member, used_rate)
-        return f"{member.name} {count} {member.own_rate!r} {used_rate!r}"
+        count = tracked.count
+        tracked.count += 1
+        self._lineage.on_update(tracked, used_rate)
+        return f"{tracked.name} {count} {tracked.own_rate!r} {used_rate!r}"
 
-    def _ask(self, question: str, stepping: list[Member]) -> None:
-        fields = [each for member in stepping for each in (member.name, member.count, member.own_rate, 0)]
+    def _ask(self, question: str, stepping: list[TrackedGroup]) -> None:
+        fields = [each for tracked in stepping for each in (tracked.name, tracked.count, tracked.own_rate, 0)]
         answer = self._asker.ask(question, stepping=fields)
         self._plans.update(answer.get("groups", {}))
         if "rates" in answer:
             self._rates = RateTable(self._folder / answer["rates"])
             self._substitution.want(answer["optimizer"])
 
-    def _meet(self, optimizer: Any, known: Known, weights: list[Any]) -> Member:
+    def _meet(self, optimizer: Any, known: Known, weights: list[Any]) -> TrackedGroup:
         """A checkpoint of this run gives a group its name and its count. One of any other run says nothing."""
         saved_name, saved_count = known.mark or ("", 0)
         name = saved_name[len(self._run) :] if saved_name.startswith(self._run) else None
-        if name and name in self._members:  # a rollback into a new optimizer
-            saved_count = max(saved_count, self._members[name].count)
-        member = self._lineage.meet(optimizer, known.group, weights, name)
-        is_known = member in self._members.values()
-        start = member.count if is_known else self._place(member)
-        length = member.plan["length"]
-        is_resumed = name or (self._run == _APPLYING and saved_count and not self._members)  # as Keras's is
+        if name and name in self._tracked_groups:  # a rollback into a new optimizer
+            saved_count = max(saved_count, self._tracked_groups[name].count)
+        tracked = self._lineage.meet(optimizer, known.group, weights, name)
+        is_known = tracked in self._tracked_groups.values()
+        start = tracked.count if is_known else self._place(tracked)
+        length = tracked.plan["length"]
+        is_resumed = name or (self._run == _APPLYING and saved_count and not self._tracked_groups)  # as Keras's is
         is_finished = 0 <= saved_count - length <= 1 + length // 50  # what follows is a new run
-        member.is_resumed = bool(is_resumed and not is_finished)
-        member.count = saved_count if member.is_resumed else start
-        self._members[member.name] = member
-        known.member = member
-        return member
+        tracked.is_resumed = bool(is_resumed and not is_finished)
+        tracked.count = saved_count if tracked.is_resumed else start
+        self._tracked_groups[tracked.name] = tracked
+        known.tracked = tracked
+        return tracked
 
-    def _place(self, member: Member) -> int:
+    def _place(self, tracked: TrackedGroup) -> int:
         """Gives it its plan, and returns where its count begins."""
         whole = {"length": self._rates.size, "height": 1, "start": 0, "leader": ""}
-        member.plan = plan = self._plans.get(member.name, whole)
-        leader = self._members.get(plan["leader"])
+        tracked.plan = plan = self._plans.get(tracked.name, whole)
+        leader = self._tracked_groups.get(plan["leader"])
         if leader is None:
             return int(plan["start"])
         return max(0, int(round(leader.count / leader.plan["length"] * plan["length"]) - plan["behind"]))

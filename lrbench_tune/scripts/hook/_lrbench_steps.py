@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 from typing import Any
 
-from _lrbench_lineage import Member
+from _lrbench_lineage import TrackedGroup
 from _lrbench_steering import Steering
 from _lrbench_tools import TraceWriter
 
@@ -15,7 +15,7 @@ class Step:
 
     def __init__(self, steering: Steering, optimizer: Any, groups: list[tuple[dict[str, Any], list[Any]]]) -> None:
         self._steering, self.optimizer, self._groups = steering, optimizer, groups
-        self._held: list[tuple[dict[str, Any], Member, Any, float | None]] = []  # with its own rate, and ours
+        self._held: list[tuple[dict[str, Any], TrackedGroup, Any, float | None]] = []  # with its own rate, and ours
         self._used: list[float] | None = None
 
     def hold(self) -> None:
@@ -24,11 +24,11 @@ class Step:
         for group, weights in self._groups:
             own = group["lr"]
             is_plain = type(own) is float  # as nearly all are; this runs at every step
-            member = steering.member(self.optimizer, group, weights, own if is_plain else number(own))
+            tracked = steering.tracked(self.optimizer, group, weights, own if is_plain else number(own))
             if weights:  # ZeRO 3 steps with all groups empty but one
-                held.append((group, member, own if is_plain else _copy(own)))
-        steering.settle([member for _, member, _ in held])
-        self._held = [(group, member, own, steering.rate(member)) for group, member, own in held]
+                held.append((group, tracked, own if is_plain else _copy(own)))
+        steering.settle([tracked for _, tracked, _ in held])
+        self._held = [(group, tracked, own, steering.rate(tracked)) for group, tracked, own in held]
         for group, _, _, rate in self._held:
             if rate is not None:
                 _set(group, rate)
@@ -42,8 +42,8 @@ class Step:
     def hold_again(self) -> None:
         """A subclass may set rates in its own step, before it calls its parent's. Those are then the script's own."""
         rates = self._present_rates()
-        for (group, member, own, rate), now in zip(self._held, rates):
-            if now == (member.own_rate if rate is None else rate):
+        for (group, tracked, own, rate), now in zip(self._held, rates):
+            if now == (tracked.own_rate if rate is None else rate):
                 _set(group, own)
         self.hold()
 
@@ -55,7 +55,7 @@ class Step:
         """As when a subclass calls `super().step()`, or a wrapper the optimizer inside it."""
         return any(group is held for held, _ in self._groups) or number(group["lr"]) in self._present_rates()
 
-    def finish(self, trace: TraceWriter, counted: set[Member] | None) -> str:
+    def finish(self, trace: TraceWriter, counted: set[TrackedGroup] | None) -> str:
         """Returns the name of its first group.
 
         `counted` holds the groups that have had their update in an engine's step, which may take several calls.
@@ -63,11 +63,11 @@ class Step:
         self.read_back()
         assert self._used is not None
         fields = []
-        for (_, member, _, _), used in zip(self._held, self._used):
-            if counted is None or member not in counted:
-                fields.append(self._steering.count(member, used))
+        for (_, tracked, _, _), used in zip(self._held, self._used):
+            if counted is None or tracked not in counted:
+                fields.append(self._steering.count(tracked, used))
         if counted is not None:
-            counted.update(member for _, member, _, _ in self._held)
+            counted.update(tracked for _, tracked, _, _ in self._held)
         if fields:
             trace.step(fields)
         return self._held[0][1].name if self._held else ""
@@ -75,8 +75,8 @@ class Step:
     def _present_rates(self) -> list[float]:
         """A rate on a GPU is taken to be as it was set, since reading it would be a wait."""
         return [
-            (member.own_rate if rate is None else rate) if _is_on_gpu(group["lr"]) else float(group["lr"])
-            for group, member, _, rate in self._held
+            (tracked.own_rate if rate is None else rate) if _is_on_gpu(group["lr"]) else float(group["lr"])
+            for group, tracked, _, rate in self._held
         ]
 
 

@@ -73,7 +73,7 @@ def _install(folder: Path) -> None:
             parts.append(Uploads(trace, folder))
         parts.append(CopyOnWrite(settings["root"], settings["shared"], trace.note, settings["home"]))
         parts += [Ports(folder), Gpus(trace, settings["gpus"])]
-        wrap(os, "get_terminal_size", _usual_terminal)
+        wrap(os, "get_terminal_size", _terminal_size_or_default)
     if settings["log"]:
         parts += [Loggers(trace), Texts(trace, optimizers.updates, settings["log"])]
     if settings["factor"] != 1:
@@ -93,14 +93,14 @@ def _activate(parts: list[Any]) -> None:
     sys.meta_path.insert(0, _AfterImport(actions))
 
 
-def _usual_terminal(original: Callable[..., Any], *args: Any) -> Any:
+def _terminal_size_or_default(original: Callable[..., Any], *args: Any) -> Any:
     try:
         return original(*args)
     except OSError:
         return os.terminal_size((120, 40))
 
 
-def _run_the_hidden_one() -> None:
+def _run_shadowed_sitecustomize() -> None:
     here = Path(__file__).absolute().parent
     sys.path[:] = [entry for entry in sys.path if Path(entry).absolute() != here]
     ours = sys.modules.pop(__name__)
@@ -118,4 +118,4 @@ if __name__ == "sitecustomize":
         if "LRBENCH_TUNE_TRIAL" in os.environ:
             _install(Path(os.environ["LRBENCH_TUNE_TRIAL"]))
     finally:
-        _run_the_hidden_one()
+        _run_shadowed_sitecustomize()

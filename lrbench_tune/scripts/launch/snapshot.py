@@ -54,7 +54,7 @@ class Snapshot:
         """A folder is rebuilt whole or linked whole if it can be, since a walk may not follow a link in its midst."""
         most = min(_MOST_ENTRIES, self._entries_left)
         tree = list(islice(_tree(entry), most + 2))
-        if len(tree) > most + 1 or any(map(is_tools, tree)):
+        if len(tree) > most + 1 or any(map(is_tool_folder, tree)):
             self._add_code_only(entry)
             return
         self._entries_left -= len(tree) - 1
@@ -84,7 +84,7 @@ class Snapshot:
         return file in self.copies
 
 
-def is_tools(folder: Path) -> bool:
+def is_tool_folder(folder: Path) -> bool:
     """A repository's history, an environment or an earlier run of ours, which no script writes to."""
     marks = ("pyvenv.cfg", "conda-meta", "task.pkl")
     return folder.name in (".git", "node_modules") or any(os.path.lexists(folder / name) for name in marks)
@@ -96,7 +96,7 @@ def entries(folder: Path, most: int | None = None) -> list[Path]:
     return []
 
 
-def stamp(file: Path) -> tuple[int, int] | None:
+def size_and_mtime(file: Path) -> tuple[int, int] | None:
     with suppress(OSError):
         status = file.stat()
         return status.st_size, status.st_mtime_ns
@@ -108,10 +108,10 @@ def _tree(top: Path) -> Iterator[Path]:
     waiting = [top]
     for entry in waiting:
         yield entry
-        if entry.is_dir() and not is_tools(entry):
+        if entry.is_dir() and not is_tool_folder(entry):
             waiting += entries(entry, _MOST_SEARCHED)
 
 
 def _small_first(entry: Path) -> tuple[bool, bool, tuple[int, int]]:
     """The script and its settings come before data, and earlier runs come last."""
-    return entry.is_dir(), entry.name == "runs", stamp(entry) or (0, 0)
+    return entry.is_dir(), entry.name == "runs", size_and_mtime(entry) or (0, 0)

@@ -8,7 +8,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from lrbench_tune.scripts.launch.snapshot import Snapshot, entries, is_tools, stamp
+from lrbench_tune.scripts.launch.snapshot import Snapshot, entries, is_tool_folder, size_and_mtime
 
 _MOST_WATCHED, _ALL_WATCHED = 2000, 10_000  # entries of one linked folder, and of all together
 ABOVE = "_parent"  # stands for .. among the kept files
@@ -27,7 +27,7 @@ class Workspace:
             own.write_bytes(copy.content)
             own.chmod(copy.mode)
             os.utime(own, ns=(copy.modified, copy.modified))
-            self._copies[own] = stamp(own)
+            self._copies[own] = size_and_mtime(own)
         for original in snapshot.links:
             self._private(original).symlink_to(original)
             self._watch(original)
@@ -52,21 +52,22 @@ class Workspace:
         """The files that the script made or changed, each with its path from the working folder."""
         for folder, _, names in os.walk(self.root):
             for file in (Path(folder, name) for name in names if Path(folder).name != "__pycache__"):
-                as_copied = self._copies.get(file) or stamp("/" / file.relative_to(self.root))  # by us, or by the hook
-                if not file.is_symlink() and file.is_file() and as_copied != stamp(file):
+                # A copy is ours, or was made by the hook from the original.
+                as_copied = self._copies.get(file) or size_and_mtime("/" / file.relative_to(self.root))
+                if not file.is_symlink() and file.is_file() and as_copied != size_and_mtime(file):
                     parts = Path(os.path.relpath(file, self.directory)).parts
                     yield "/".join(ABOVE if part == ".." else part for part in parts), file
 
     def changed_originals(self) -> list[Path]:
         """What another program may have changed through a link. A folder changes when it gains or loses an entry."""
-        return [file for file, before in self._linked.items() if stamp(file) != before]
+        return [file for file, before in self._linked.items() if size_and_mtime(file) != before]
 
     def _watch(self, top: Path) -> None:
         """From the top down, as far as is cheap."""
         watched, most = [top], min(_MOST_WATCHED, _ALL_WATCHED - len(self._linked))
         for entry in watched:
-            if not is_tools(entry):
-                self._linked[entry] = stamp(entry)
+            if not is_tool_folder(entry):
+                self._linked[entry] = size_and_mtime(entry)
                 watched += entries(entry, max(0, most - len(watched)))
 
     def _private(self, original: Path) -> Path:

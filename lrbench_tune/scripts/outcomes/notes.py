@@ -81,7 +81,7 @@ def on_policy(watch: Watch, status: Status, share_done: float) -> tuple[str, ...
     notes = list(on_effect(watch))
     if watch.trace.events["cycles_momentum"] and rate_table.factor is None:
         notes.append(_MOMENTUM)
-    if rate_table.layout and (names := check.misguessed(rank, rate_table)):
+    if rate_table.layout and (names := check.wrongly_planned_groups(rank, rate_table)):
         notes.append(f"The baseline had no parameter group {_listed(names)}, whose rates did not follow the policy.")
     if status != "completed" or watch.trial.role != "full" or share_done == 1:
         return tuple(notes)
@@ -124,7 +124,7 @@ def _on_finished_run(rank: Rank, fit: Refitter) -> Iterator[str]:
     if share != 1 and not (fit.has_warned and fit.rate_table is fit.first):
         made = round(share * rate_table.steps)
         yield f"The script made {made} updates, but the policy was laid over {rate_table.steps}. Give --steps {made}."
-    if names := check.misguessed(rank, rate_table):
+    if names := check.wrongly_planned_groups(rank, rate_table):
         yield (
             f"The parameter group {_listed(names)} did not get the rates that the whole run now shows it should have. "
             "Train the policy with `lrbench-tune run`, which learns the script's shape, and apply that folder."
@@ -132,15 +132,16 @@ def _on_finished_run(rank: Rank, fit: Refitter) -> Iterator[str]:
 
 
 def on_effect(watch: Watch) -> tuple[str, ...]:
-    deaf = deaf_groups(watch)
-    if not deaf:
+    unaffected = unaffected_groups(watch)
+    if not unaffected:
         return ()
-    if len(deaf) == len(movements(watch.trace)):
+    if len(unaffected) == len(movements(watch.trace)):
         return (str(refusals.no_effect()),)
-    return (f"The rate has no effect on the parameter group {_listed(deaf)}: it moved exactly as under its own rates.",)
+    names = _listed(unaffected)
+    return (f"The rate has no effect on the parameter group {names}: it moved exactly as under its own rates.",)
 
 
-def deaf_groups(watch: Watch) -> list[str]:
+def unaffected_groups(watch: Watch) -> list[str]:
     facts = watch.task.facts
     if not facts or facts.seed != watch.trial.seed:
         return []

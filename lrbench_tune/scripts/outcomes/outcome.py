@@ -83,7 +83,7 @@ def _status(watch: Watch, exit_status: int | None) -> Status:
         raise watch.refusal
     if wrong := check.wrong_rate(trace, watch.rate_table):
         raise InputError(wrong)
-    unaffected = notes.deaf_groups(watch)
+    unaffected = notes.unaffected_groups(watch)
     if unaffected and len(unaffected) == len(movements(trace)):
         raise refusals.no_effect()
     if trace.main.groups and _ended_in_divergence(watch, exit_status):
@@ -100,7 +100,7 @@ def _status(watch: Watch, exit_status: int | None) -> Status:
 
 
 def _ended_in_divergence(watch: Watch, exit_status: int | None) -> bool:
-    if watch.board.lost_rounds and not watch.has_won:
+    if watch.board.non_finite_rounds and not watch.has_won:
         return True
     has_crashed_under_a_policy = exit_status and not watch.trial.own_schedule
     if has_crashed_under_a_policy and any(map(_NOT_FINITE.search, watch.board.excerpt.likely_causes)):
@@ -109,7 +109,7 @@ def _ended_in_divergence(watch: Watch, exit_status: int | None) -> bool:
     if evaluations and not math.isfinite(evaluations[-1].value):
         return True
     loss = _training_loss(watch)
-    return loss is not None and (math.isnan(loss.value) or watch.is_lost)
+    return loss is not None and (math.isnan(loss.value) or watch.has_diverged)
 
 
 def _check_score(watch: Watch, series: Series | None) -> None:

@@ -22,7 +22,7 @@ from lrbench_tune.scripts.facts.loss import loss_problem, losses_read, rl_enviro
 from lrbench_tune.scripts.outcomes import refusals
 from lrbench_tune.scripts.rates.rate_table import RateTable
 from lrbench_tune.scripts.scores import choice, labels, strands
-from lrbench_tune.scripts.scores.board import LOST_LOSSES, Scoreboard
+from lrbench_tune.scripts.scores.board import LOSSES_FOR_DIVERGENCE, Scoreboard
 from lrbench_tune.scripts.scores.series import Series
 from lrbench_tune.scripts.trace import Trace
 
@@ -63,7 +63,7 @@ class Watch:
             wanted = self._pinned.label
         self.trace, self.board = Trace(folder), Scoreboard(folder, directory, self._label, keeps, wanted)
         self.rivals: list[Series] = []  # the score's label's other quantities
-        self._reasoned: choice.Reasoned | None = None
+        self._explained: choice.ExplainedScore | None = None
         self.series: Series | None = None
         self.refusal: InputError | None = None
         self.last_round: int | None = None  # set once the run has shown all that the trial is for
@@ -71,7 +71,7 @@ class Watch:
         self.longest_silence = 0.0
         self._reported = 0  # the round of the last evaluation that was handed on
         self._first_choice: SeriesKey | None = None
-        self._sizes, self._last_sign = (0, 0), time.monotonic()
+        self._sizes, self._last_activity = (0, 0), time.monotonic()
 
     @property
     def metric(self) -> Metric:
@@ -80,7 +80,7 @@ class Watch:
         if self.asked or self._pinned:
             return self.asked or self.task.goal
         assert self.series
-        return _metric_of(self.series, self._reasoned.mode if self._reasoned else None)
+        return _metric_of(self.series, self._explained.mode if self._explained else None)
 
     @property
     def may_go_by_loss(self) -> bool:
@@ -91,22 +91,22 @@ class Watch:
     @property
     def silence(self) -> float:
         """Seconds since it last printed, logged or updated."""
-        return time.monotonic() - self._last_sign
+        return time.monotonic() - self._last_activity
 
     @property
-    def is_lost(self) -> bool:
+    def has_diverged(self) -> bool:
         """Whether it has diverged for good. A run under its own rates goes on, since it must show its length."""
         if self.trial.own_schedule:
             return False
-        not_finite = len(self.board.lost_rounds)
+        not_finite = len(self.board.non_finite_rounds)
         if self.trial.scored_by:
-            not_finite = sum(not math.isfinite(loss) for loss in self.trace.main.losses[-LOST_LOSSES:])
+            not_finite = sum(not math.isfinite(loss) for loss in self.trace.main.losses[-LOSSES_FOR_DIVERGENCE:])
         last = self.series and self.series.last
-        return not_finite >= LOST_LOSSES or bool(not_finite and last and math.isnan(last.value))
+        return not_finite >= LOSSES_FOR_DIVERGENCE or bool(not_finite and last and math.isnan(last.value))
 
     @property
     def has_seen_enough(self) -> bool:
-        return bool(self.refusal) or self.last_round is not None or self.is_lost
+        return bool(self.refusal) or self.last_round is not None or self.has_diverged
 
     def look(self, is_over: bool = False) -> None:
         self.board.read(self.trace, is_over)
@@ -114,7 +114,7 @@ class Watch:
         if sizes == self._sizes and not is_over:
             return
         self.longest_silence = max(self.longest_silence, self.silence)
-        self._sizes, self._last_sign = sizes, time.monotonic()
+        self._sizes, self._last_activity = sizes, time.monotonic()
         try:
             for problem in self.trace.noted("problem"):
                 raise InputError(f"The script cannot be tuned. {problem}")
@@ -141,7 +141,7 @@ class Watch:
         elif self.trial.must_end and not self.asked:
             score = choice.before_training(series)
             metric = _metric_of(score) if score else None
-        reason = self._reasoned.reason if self._reasoned else ""
+        reason = self._explained.reason if self._explained else ""
         outputs = Outputs(series, score, metric, until, self.board.says_it_stops_early, reason)
         seconds = time.monotonic() - self._began
         return facts_of(
@@ -248,11 +248,13 @@ class Watch:
 
     def _choose_score(self, series: list[Series], is_over: bool) -> Series | None:
         """Choose the score of a script whose user named none. Once made, the choice holds for the rest of the run."""
-        pair = None if choice.chosen(series) else choice.bare_pair(series)
-        self._reasoned = choice.monitored(series, self.trace.events["monitors"]) or (pair and choice.by_its_twin(*pair))
-        if self._reasoned:
-            self._first_choice = self._reasoned.series.key
-            return self._reasoned.series
+        pair = None if choice.chosen(series) else choice.unnamed_pair(series)
+        self._explained = choice.monitored(series, self.trace.events["monitors"]) or (
+            pair and choice.direction_from_training(*pair)
+        )
+        if self._explained:
+            self._first_choice = self._explained.series.key
+            return self._explained.series
         if pair and len(pair[1].sightings) < choice.EVALUATIONS_FOR_A_DIRECTION:
             return None
         candidates = choice.candidates(series)

@@ -13,7 +13,7 @@ from lrbench_tune.scripts.trace import Group, Rank, Trace
 
 _ROUNDING = 1e-3  # a rate may be held in a tensor of few digits
 _ROUNDING_ON_A_GPU = 1e-3  # of a distance after 16 updates, where sums are taken in no fixed order
-_GUESS_TOLERANCE, _SHARE_MISGUESSED = 0.05, 0.05
+_GUESS_TOLERANCE, _SHARE_OF_WRONG_RATES = 0.05, 0.05
 
 
 def wrong_rate(trace: Trace, rate_table: RateTable, since: int = 0) -> str | None:
@@ -34,7 +34,7 @@ def wrong_rate(trace: Trace, rate_table: RateTable, since: int = 0) -> str | Non
     return None
 
 
-def misguessed(rank: Rank, rate_table: RateTable) -> list[str]:
+def wrongly_planned_groups(rank: Rank, rate_table: RateTable) -> list[str]:
     """The groups that no baseline had shown, and whose rates the whole record now shows to have been wrong."""
     guessed = [group for group in rank.groups.values() if group.name not in rate_table.plans]
     if rate_table.factor is not None or not guessed:
@@ -47,7 +47,7 @@ def misguessed(rank: Rank, rate_table: RateTable) -> list[str]:
             return True
         plan = GroupPlan(plan.name, rate_table.steps if plan.length else 0, plan.height)
         is_right = np.isclose(group.used_rates, _meant(group, rate_table, plan), rtol=_GUESS_TOLERANCE)
-        return bool(np.mean(~is_right) > _SHARE_MISGUESSED)
+        return bool(np.mean(~is_right) > _SHARE_OF_WRONG_RATES)
 
     return [group.name for group in guessed if is_wrong(group)]
 

@@ -20,7 +20,7 @@ from lrbench_tune.scripts.scores.series import OF_ANOTHER_RANK, Series, Sighting
 from lrbench_tune.scripts.trace import Trace
 
 PRINTED = "its output"
-LOST_LOSSES = 3  # in a row; under float16 a single one may be an overflow that the script survives
+LOSSES_FOR_DIVERGENCE = 3  # in a row; under float16 a single one may be an overflow that the script survives
 _OF_A_RANK = re.compile(r"\[rank([1-9]\d*)\]: ")  # as the hook marks the lines of all ranks but the first
 _EARLY_STOP = re.compile(r"(?i)early[ _-]?stop|stop(?:ping|ped)? early|patience.*(?:reached|exceeded|exhausted)")
 _MOST_SERIES = 2000
@@ -48,7 +48,7 @@ class Scoreboard:
         self.settled = 0  # what came after fewer rounds than this is all here
         self.excerpt = Excerpt()
         self.says_it_stops_early = False
-        self.lost_rounds: set[int] = set()  # those with a loss that is not finite, since the last that was
+        self.non_finite_rounds: set[int] = set()  # those with a loss that is not finite, since the last that was
 
     def read(self, trace: Trace, to_the_end: bool = False) -> None:
         trace.read()
@@ -105,9 +105,9 @@ class Scoreboard:
             if key in self.series:
                 self.series[key].add(each)
         if any(math.isfinite(each.value) for each in losses):
-            self.lost_rounds.clear()
+            self.non_finite_rounds.clear()
         else:
-            self.lost_rounds.update(each.after for each in losses)
+            self.non_finite_rounds.update(each.after for each in losses)
 
     def _is_worth_keeping(self, key: SeriesKey) -> bool:
         if self._keeps:

@@ -16,7 +16,7 @@ EVALUATIONS_FOR_A_DIRECTION = 6
 _MOST_NAMED = 8
 
 
-class Reasoned(NamedTuple):
+class ExplainedScore(NamedTuple):
     """A score that is taken for a `reason` other than its label."""
 
     series: Series
@@ -81,29 +81,29 @@ def chosen(all_series: Iterable[Series], is_reinforcement_learning: bool = False
     return most_trusted([each for each in pool if quantity in (None, labels.quantity(each.key.label))])
 
 
-def monitored(all_series: Iterable[Series], monitors: Sequence[Event]) -> Reasoned | None:
+def monitored(all_series: Iterable[Series], monitors: Sequence[Event]) -> ExplainedScore | None:
     """The held-out score that the script itself goes by, for its checkpoints or to stop."""
     logged = [each for each in all_series if each.trust == Trust.FRAMEWORK and each.key.data in ("validation", "test")]
     for event in monitors:
         found = [each for each in logged if each.key.label == event["monitors"] and _last_round(each)]
         if found and (mode := event["mode"] or customary_mode(event["monitors"])):
-            return Reasoned(found[0], mode, f"{event['by']} does")
+            return ExplainedScore(found[0], mode, f"{event['by']} does")
     return None
 
 
-def bare_pair(all_series: Iterable[Series]) -> tuple[Series, Series] | None:
+def unnamed_pair(all_series: Iterable[Series]) -> tuple[Series, Series] | None:
     """Figures such as `Train: 0.9, Val: 0.8`, whose labels name their data and not what they measure."""
     bare = {each.key.data: each for each in all_series if each.sightings and not labels.quantity(each.key.label)}
     return (bare["train"], bare["validation"]) if {"train", "validation"} <= bare.keys() else None
 
 
-def by_its_twin(train: Series, validation: Series) -> Reasoned | None:
+def direction_from_training(train: Series, validation: Series) -> ExplainedScore | None:
     """Better is the way that both have gone, since the model surely learns its training data."""
     moves = [each.sightings[-1].value - each.sightings[0].value for each in (train, validation)]
     if len(validation.sightings) < EVALUATIONS_FOR_A_DIRECTION or not moves[0] * moves[1] > 0:
         return None
     reason = f"it {'rose' if moves[0] > 0 else 'fell'} with {train.name!r} while the model learned"
-    return Reasoned(validation, "max" if moves[0] > 0 else "min", reason)
+    return ExplainedScore(validation, "max" if moves[0] > 0 else "min", reason)
 
 
 def candidates(all_series: Iterable[Series]) -> list[Series]:

@@ -160,7 +160,7 @@ def _numbers(content: Any, label: str, data: str, words: Words) -> Iterator[tupl
         said = defaultdict(str, {str(key).lower(): value for key, value in content.items() if isinstance(value, str)})
         data = next(filter(None, (labels.data_set(said[field]) for field in _DATA_FIELDS)), data)
         named = next(filter(None, (said[field] for field in _NAME_FIELDS)), None)
-        words = labels.telling_words(" ".join(text for text in said.values() if value_of(text) is None))
+        words = labels.informative_words(" ".join(text for text in said.values() if value_of(text) is None))
         for key, value in content.items():
             name = named if named and str(key).lower() == "value" else key
             yield from _numbers(value, f"{label}/{name}" if label else str(name), data, words)

@@ -7,7 +7,7 @@ from lrbench_tune.results.facts import SeriesKey
 from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.record import Score
 from lrbench_tune.scripts.scores import choice, strands
-from lrbench_tune.scripts.scores.board import LOST_LOSSES, Scoreboard
+from lrbench_tune.scripts.scores.board import LOSSES_FOR_DIVERGENCE, Scoreboard
 from lrbench_tune.scripts.trace import Trace
 
 
@@ -23,9 +23,9 @@ class FinalScore:
         self._board = Scoreboard(folder, directory, label, self._may_be_it)
 
     @property
-    def is_lost(self) -> bool:
+    def has_diverged(self) -> bool:
         """Whether the losses that it gives out have stopped being finite."""
-        return len(self._board.lost_rounds) >= LOST_LOSSES
+        return len(self._board.non_finite_rounds) >= LOSSES_FOR_DIVERGENCE
 
     def read(self, trace: Trace, is_over: bool) -> None:
         self._board.read(trace, is_over)

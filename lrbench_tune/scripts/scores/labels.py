@@ -9,7 +9,7 @@ SETS = r"(train|val|eval|dev|test)(?:ing|i|id|idation|idating|uation|uating)?(?!
 RECORDS = r"best|lowest|highest|prev|previous|(?<!\d)(?<!\d )min|max"
 _DATA_SET = re.compile(rf"(?i)(?<![a-z]){SETS}")
 _RECORD = re.compile(rf"(?i)(?<![a-z])(?:{RECORDS})(?![a-z])")
-_SAY_NOTHING = {"avg", "average", "mean", "epoch", "metrics", "metric", "set", "data", "on", "the", "total", "final"}
+_UNINFORMATIVE = {"avg", "average", "mean", "epoch", "metrics", "metric", "set", "data", "on", "the", "total", "final"}
 _FILLERS = {"last", "latest", "current", "step", "iter", "iteration", "and", "at", "of", "for", "is", "nan", "inf"}
 _ACCURACY = {"acc", "accuracy", "acc1", "top1", "top", "1"}
 _NO_SCORES = {"seconds", "std", "weight", "scale", "coef", "lambda", "patience", "counter"}
@@ -42,14 +42,16 @@ def is_score(label: str) -> bool:
 @lru_cache(10_000)
 def quantity(label: str) -> tuple[str, ...]:
     """What is measured, whatever the data and the spelling: ("accuracy",) for `eval_top1` and for `Val Acc`."""
-    telling = [word for word in words(label) if word not in _SAY_NOTHING and not data_set(word) and not is_record(word)]
-    return ("accuracy",) if telling and _ACCURACY.issuperset(telling) else tuple(telling)
+    informative = [
+        word for word in words(label) if word not in _UNINFORMATIVE and not data_set(word) and not is_record(word)
+    ]
+    return ("accuracy",) if informative and _ACCURACY.issuperset(informative) else tuple(informative)
 
 
-def telling_words(text: str) -> frozenset[str]:
+def informative_words(text: str) -> frozenset[str]:
     """Those that could set one line apart from another with the same label. Each data set has one spelling."""
     found = (word for word in words(text) if len(word) > 1 and word.isascii() and word.isalpha())
-    return frozenset(data_set(word) or word for word in found if word not in _SAY_NOTHING and word not in _FILLERS)
+    return frozenset(data_set(word) or word for word in found if word not in _UNINFORMATIVE and word not in _FILLERS)
 
 
 def is_reward(label: str) -> bool:

@@ -75,7 +75,7 @@ class Lines:
             lead = line[max(0, found.start() - _LONGEST_EVIDENCE) : found.start()]
             may_decide = key.is_literal or key.data or labels.is_score(key.label)
             around = f"{self._heading_at(after)} {_LABELLED.sub(' ', lead)} {found[0]}" if may_decide else ""
-            return Sighting(key, value, after, evidence, trust, context=labels.telling_words(around), lead=lead)
+            return Sighting(key, value, after, evidence, trust, context=labels.informative_words(around), lead=lead)
         patterns = " or ".join(f"'{each}'" for each in patterns_for(line[found.start() :]))
         doubt = (
             f"Cannot tell which number is meant at {found[0]!r:.60}, in {evidence}. Give --metric a pattern with one "
@@ -92,8 +92,8 @@ class Lines:
 def _trimmed(label: str) -> str:
     """Without the sentence that leads up to it, as in `finished with val loss`."""
     words = label.split(" ")
-    telling = next(
+    informative = next(
         (n for n, word in enumerate(words) if labels.data_set(word) or labels.is_score(word)), len(words) - 1
     )
-    start = max((n + 1 for n, word in enumerate(words[:telling]) if _FILLER.fullmatch(word)), default=0)
+    start = max((n + 1 for n, word in enumerate(words[:informative]) if _FILLER.fullmatch(word)), default=0)
     return " ".join(words[start:])

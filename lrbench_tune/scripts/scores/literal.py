@@ -19,7 +19,7 @@ _DATA_SET_AFTER = re.compile(rf"(?i)%? *(?:[(\[]|on (?:the )?){labels.SETS}")
 _WORD_BEFORE = re.compile(r"(?i)(?<![\w.])(top \d+|[a-z][\w@-]*)\]? +$")
 _OTHER_MODEL = re.compile(r"(?i)(?<![a-z])(best|ema|swa)(?![a-z])")
 _RECORD_BEFORE = re.compile(rf"(?i)(?<![a-z])(?:{labels.RECORDS})(?:[ _/.-][a-z]+)?[ _/.-]?$")
-_SAYS_NOTHING = re.compile(rf"{labels.SETS}|set|final|last|latest|current|and|step|epoch|iter|iteration|nan|inf")
+_UNINFORMATIVE = re.compile(rf"{labels.SETS}|set|final|last|latest|current|and|step|epoch|iter|iteration|nan|inf")
 
 
 class LiteralLabel:
@@ -52,7 +52,7 @@ class LiteralLabel:
         near = [*_WORD_BEFORE.findall(before[-40:]), *re.findall(r"[A-Za-z][\w@-]*", " ".join(asides))]
         words = {word.lower() for word in (*near, *_OTHER_MODEL.findall(before))}
         return frozenset(
-            filter(None, [data_around(found), *(word for word in words if not _SAYS_NOTHING.fullmatch(word))])
+            filter(None, [data_around(found), *(word for word in words if not _UNINFORMATIVE.fullmatch(word))])
         )
 
     def _differs_by_a_number(self, line: str) -> bool:

@@ -26,8 +26,8 @@ from .memory import Scope
 from .source import quoted, tree_of
 from .statements import BRANCH, Executor, Finished, Start, Uncountable
 from .values import (
+    FINITENESS_CHECKS,
     MUTATORS,
-    OF_A_HEALTHY_RUN,
     UNKNOWN,
     attribute,
     is_known,
@@ -48,7 +48,7 @@ class DryRun(Executor):
 
     def run(self) -> None:
         with suppress(Finished):
-            self._go_on(None, None, [])
+            self._resume(None, None, [])
 
     def call(self, node: Any, scope: Scope) -> Any:
         is_method = type(node.func) is ast.Attribute
@@ -60,12 +60,12 @@ class DryRun(Executor):
             return UNKNOWN
         if scope.path:
             scope.path = ()
-            return self._go_on(node, scope, [receiver, *arguments])
+            return self._resume(node, scope, [receiver, *arguments])
         word, (function, bound) = last_word(node.func), self._finder.entered(callee)
         if ends_the_process(callee):
             self._exit(node, scope, is_failure=bool(arguments) and arguments[0] not in (0, None))
         elif self._finder.starts_framework(node, callee):
-            self._end_of_this_training(node, scope)
+            self._stop_at_further_training(node, scope)
         elif function and not (word == "step" and is_optimizer(receiver)) and not inspect.isgeneratorfunction(function):
             has_stars = None in named or any(type(each) is ast.Starred for each in node.args)
             given = parameters(function, [*bound, *arguments], named)
@@ -88,11 +88,11 @@ class DryRun(Executor):
         """Forget whatever the call may change, and return its result as far as that is known."""
         word = last_word(node.func)
         if not is_known(callee):
-            self.memory.forget(self._finder.assigned_by_namesakes(node))
+            self.memory.forget(self._finder.possibly_assigned(node))
         if word in MUTATORS or is_stateful(callee):
             self.memory.mutate(receiver if word in MUTATORS else callee)
         result = library_call(word, callee, arguments, named)
-        if is_known(result) and word not in OF_A_HEALTHY_RUN:
+        if is_known(result) and word not in FINITENESS_CHECKS:
             self.ledger.note_use(*arguments, *named.values())
         return result
 
@@ -101,7 +101,7 @@ class DryRun(Executor):
         function, _ = self._finder.entered(found.fget) if type(found) is property else (None, [])
         return self._enter(function, parameters(function, [owner], {}), scope) if function else UNKNOWN
 
-    def _go_on(self, call: Any, caller: Scope | None, values: list[Any]) -> Any:
+    def _resume(self, call: Any, caller: Scope | None, values: list[Any]) -> Any:
         """The rest of a call that is running: of the next frame, or of the update that the innermost is making."""
         if self._resumed == len(self._start.stack):
             self._progress.update(updates=self._start.updates_in_call or 0, stepped=frozenset([_stepper(call, values)]))
@@ -119,7 +119,7 @@ class DryRun(Executor):
         return self._function(tree_of(function.__code__), scope)
 
     def _function(self, tree: Any, scope: Scope) -> Any:
-        mark = len(self._unsure)
+        mark = len(self._uncertain)
         self._depth += 1
         self._block(tree.body, scope)
         self._depth -= 1
@@ -137,18 +137,18 @@ class DryRun(Executor):
         if not is_direct and is_known(values[0]) and last_word(call.func) == "step" and call not in self._finder.sites:
             return  # a scheduler's
         if is_replaced or is_new or not is_direct or not is_known(values[0]):
-            self._end_of_this_training(call, scope)
+            self._stop_at_further_training(call, scope)
         state = attribute(optimizer, "gradient_state")
         if not is_known(state) or self.memory.field(type(state), SYNC, lambda *_: True):
             self._update(_stepper(call, values))
 
     def _update(self, stepper: Any) -> None:
-        if self._unsure:
-            _, place = self._unsure[-1]
-            if any(each in (BRANCH, CONTINUE) for each, _ in self._unsure):
+        if self._uncertain:
+            _, place = self._uncertain[-1]
+            if any(each in (BRANCH, CONTINUE) for each, _ in self._uncertain):
                 raise Uncountable(f"{place} decides whether to update, by values that only training shows")
             self._may_end(place)
-            self._unsure.clear()
+            self._uncertain.clear()
         if stepper in self._progress["stepped"]:
             self._progress.update(updates=self.updates + 1, stepped=frozenset())
         self._progress["stepped"] |= {stepper}
@@ -161,7 +161,7 @@ class DryRun(Executor):
         for owner in (accelerator, type(accelerator.gradient_state)):  # whose instances all share one state
             self.memory.set_field(owner, SYNC, is_due)
 
-    def _end_of_this_training(self, node: Any, scope: Scope) -> None:
+    def _stop_at_further_training(self, node: Any, scope: Scope) -> None:
         self.doubt = self.doubt or f"{quoted(scope.code, node)} goes on to a further training"
         raise Finished
 

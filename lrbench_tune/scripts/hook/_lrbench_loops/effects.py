@@ -8,7 +8,7 @@ import os
 import sys
 from typing import Any, Callable, NamedTuple
 
-from .source import FUNCTIONS, LOOPS, index_of, is_own, own_modules, package_of, tree_of
+from .source import FUNCTIONS, LOOPS, index_of, is_user_code, package_of, tree_of, user_modules
 from .values import MUTATORS, UNKNOWN, function_behind, global_or_builtin, is_known, is_optimizer, peek
 
 BREAK, CONTINUE, RETURN, EXIT = "break", "continue", "return", "exit"
@@ -66,10 +66,10 @@ class EffectsFinder:
         function, bound = function_behind(callee)
         if function is None or not tree_of(function.__code__):
             return None, []
-        is_followed = is_own(function.__code__.co_filename) or package_of(function.__globals__) in self._packages
+        is_followed = is_user_code(function.__code__.co_filename) or package_of(function.__globals__) in self._packages
         return (function, bound) if is_followed else (None, [])
 
-    def assigned_by_namesakes(self, call: Any) -> frozenset[Any]:
+    def possibly_assigned(self, call: Any) -> frozenset[Any]:
         """The attributes that a call to an unknown object may assign: those that methods of that name do."""
         word = call.func.attr if isinstance(call.func, ast.Attribute) else "__call__"
         return frozenset(self._assigned_by_methods.get(word, ()))
@@ -132,7 +132,7 @@ class EffectsFinder:
 
     def _of_unknown_callee(self, call: Any) -> Effects:
         if isinstance(call.func, ast.Attribute):
-            return Effects(shared=self.assigned_by_namesakes(call))
+            return Effects(shared=self.possibly_assigned(call))
         # A variable may hold any method, and the dry run may yet find out which.
         return Effects(shared=frozenset([last_word(call.func)]).union(*self._assigned_by_methods.values()))
 
@@ -144,12 +144,12 @@ class EffectsFinder:
 
 def _assigned_by_methods(running: list[dict[str, Any]]) -> dict[str, set[str]]:
     """For the name of each method of the user's classes, the attributes that it assigns, or the methods it calls do."""
-    modules = [*running, *own_modules()]
+    modules = [*running, *user_modules()]
     classes = [value for module in modules for value in module.values() if issubclass(type(value), type)]
     assigned: dict[str, set[str]] = {}
     called: dict[str, set[str]] = {}
     for name, method in {each for owner in classes for each in vars(owner).items() if inspect.isfunction(each[1])}:
-        tree = tree_of(method.__code__) if name != "__init__" and is_own(method.__code__.co_filename) else None
+        tree = tree_of(method.__code__) if name != "__init__" and is_user_code(method.__code__.co_filename) else None
         for node in ast.walk(tree) if tree else ():
             if isinstance(node, ast.Attribute):
                 table = assigned if isinstance(node.ctx, ast.Store) else called

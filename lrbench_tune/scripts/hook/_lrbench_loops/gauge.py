@@ -12,8 +12,8 @@ from .dry_run import DryRun
 from .effects import EffectsFinder
 from .frameworks import count_by_framework
 from .memory import Restart
-from .positions import Positions, Running
-from .source import is_own, package_of, path_to_call, running_frames, variables_of, within
+from .positions import Positions, RunningFrame
+from .source import is_user_code, package_of, path_to_call, running_frames, variables_of, within
 from .statements import Start, Uncountable
 from .values import UNKNOWN, attribute, global_or_builtin, is_optimizer, peek, plain
 
@@ -41,7 +41,7 @@ class Gauge:
         self.is_done = False
 
     def on_backward(self) -> None:
-        self._guarded(lambda: self._positions.observe(_followed(running_frames())))
+        self._guarded(lambda: self._positions.observe(_frames_to_follow(running_frames())))
 
     def on_skipped_step(self) -> None:
         """The script counts a step that its gradient scaler left out, so it is part of the run's length."""
@@ -53,7 +53,7 @@ class Gauge:
         if is_new_round:
             self._updates, self._stepped = self._updates + 1, set()
         self._stepped.add(id(optimizer))
-        self._guarded(lambda: self._look(is_new_round))
+        self._guarded(lambda: self._observe_step(is_new_round))
 
     def _guarded(self, action: Callable[[], None]) -> None:
         """Code that defeats the dry run must not end the training."""
@@ -63,10 +63,10 @@ class Gauge:
         except Exception as error:
             self._note(None, doubt=f"its code could not be followed ({type(error).__name__}: {error!s:.80})")
 
-    def _look(self, is_new_round: bool) -> None:
+    def _observe_step(self, is_new_round: bool) -> None:
         frames = running_frames()
         framework = count_by_framework(frames, self._updates - 1)
-        stack = _followed(frames[: framework[0]] if framework else frames)
+        stack = _frames_to_follow(frames[: framework[0]] if framework else frames)
         if not all(frame.path for frame in stack) or not (stack or framework):
             return self._note(None, doubt="the source of its loop could not be read")
         self._positions.observe(stack)
@@ -81,11 +81,11 @@ class Gauge:
             self._count(frames, stack, framework)
         return None
 
-    def _count(self, frames: list[Any], stack: list[Running], framework: Any) -> None:
+    def _count(self, frames: list[Any], stack: list[RunningFrame], framework: Any) -> None:
         place, count = framework or (0, None)
         if count and count.left == math.inf:
             return self._note(None, doubt="its framework knows of no end")
-        packages = {package_of(frame.globals) for frame in stack if not is_own(frame.code.co_filename)}
+        packages = {package_of(frame.globals) for frame in stack if not is_user_code(frame.code.co_filename)}
         entry = frames[place].f_code if count else None
         finder = EffectsFinder(self._sites, self._steps, packages, entry, [frame.globals for frame in stack])
         for frame in reversed(stack):  # innermost first, so that each function is read with its variables' real values
@@ -95,10 +95,10 @@ class Gauge:
         deadline = time.thread_time() + _SECONDS_FOR_A_COUNT
         start = Start(stack, int(count.left) - 1 if count else None, self._positions, finder, optimizers, deadline)
         try:
-            run, streams, has_count = _counted(start)
+            run, streams, has_count = _count_with_streams(start)
         except Uncountable as reason:
             return self._note(None, doubt=str(reason), loops=reason.loops)
-        doubt = (count and count.doubt) or run.doubt or self._changed_by_others(run)
+        doubt = (count and count.doubt) or run.doubt or self._doubt_from_changed_constants(run)
         if any(package_of(frame.f_globals) in _NOTEBOOKS for frame in frames):
             doubt = doubt or "a later cell of its notebook may train too"
         can_wait = all(self._positions.is_repeated(loop) and len(self._positions.ended[loop]) < 2 for loop in streams)
@@ -113,12 +113,12 @@ class Gauge:
             doubt=doubt,
             loops=run.loops,
             framework=count.evidence if count else "",
-            others=_other_witnesses(stack, self._updates),
+            others=_declared_totals(stack, self._updates),
             awaits=bool(self._awaited),
             is_last=not (is_first or self._awaited),
         )
 
-    def _changed_by_others(self, run: DryRun) -> str:
+    def _doubt_from_changed_constants(self, run: DryRun) -> str:
         """A number that the loops read, and that has changed though the dry run saw nothing assign it."""
         now = run.memory.constants()
         changed = [place[1] for place, value in (self._constants or {}).items() if now.get(place, value) != value]
@@ -129,7 +129,7 @@ class Gauge:
         self._report(length=total, update=self._updates, is_last=is_last, **fields)
 
 
-def _counted(start: Start) -> tuple[DryRun, dict[Any, str], bool]:
+def _count_with_streams(start: Start) -> tuple[DryRun, dict[Any, str], bool]:
     """The dry run, the streams on whose lengths its count depends, and whether that count is a most all the same."""
     followed: set[Any] = set()
     passes = start.positions.passes
@@ -161,12 +161,12 @@ def _dry_run(start: Start, followed: set[Any], assume: Callable[[Any], float]) -
         return run
 
 
-def _followed(frames: list[Any]) -> list[Running]:
+def _frames_to_follow(frames: list[Any]) -> list[RunningFrame]:
     """The user's frames, and those of any library that runs a loop around the update."""
-    candidates = [frame for frame in frames if is_own(frame.f_code.co_filename) or _may_loop(frame)]
-    stack = [Running(frame.f_code, frame.f_globals, _names(frame), path_to_call(frame)) for frame in candidates]
+    candidates = [frame for frame in frames if is_user_code(frame.f_code.co_filename) or _may_loop(frame)]
+    stack = [RunningFrame(frame.f_code, frame.f_globals, _names(frame), path_to_call(frame)) for frame in candidates]
     looping = {package_of(frame.globals) for frame in stack if frame.loops}
-    return [frame for frame in stack if is_own(frame.code.co_filename) or package_of(frame.globals) in looping]
+    return [frame for frame in stack if is_user_code(frame.code.co_filename) or package_of(frame.globals) in looping]
 
 
 def _may_loop(frame: Any) -> bool:
@@ -185,7 +185,7 @@ def _names(frame: Any) -> Callable[[str], Any]:
     return look_up
 
 
-def _other_witnesses(stack: list[Running], updates: int) -> dict[str, int]:
+def _declared_totals(stack: list[RunningFrame], updates: int) -> dict[str, int]:
     """The horizons of the schedulers and progress bars that have advanced with the updates so far."""
     found = {}
     for frame in stack if updates > UPDATES_APART else ():

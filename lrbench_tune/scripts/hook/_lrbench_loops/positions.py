@@ -8,12 +8,12 @@ from collections import defaultdict
 from typing import Any, Callable, NamedTuple
 
 from .source import stored_names, within
-from .values import OF_A_HEALTHY_RUN, Items, is_known
+from .values import FINITENESS_CHECKS, Items, is_known
 
 _LONGEST_SEARCH = 1000  # items
 
 
-class Running(NamedTuple):
+class RunningFrame(NamedTuple):
     """A frame that a dry run goes on from."""
 
     code: Any
@@ -37,7 +37,7 @@ class Positions:
         self.ended: dict[Any, list[int]] = defaultdict(list)  # the passes of its earlier rounds
         self._may_skip: dict[Any, bool] = {}
 
-    def observe(self, stack: list[Running]) -> None:
+    def observe(self, stack: list[RunningFrame]) -> None:
         marks = [(loop, _mark(loop, frame)) for frame in stack for loop in frame.loops if isinstance(loop, ast.For)]
         for frame in stack:
             self._may_skip.update({loop: _may_skip(loop, frame) for loop in frame.loops if loop not in self._may_skip})
@@ -85,20 +85,20 @@ class _Identity:
         return self._get() is other._get()
 
 
-def _mark(loop: Any, frame: Running) -> list[_Identity]:
+def _mark(loop: Any, frame: RunningFrame) -> list[_Identity]:
     """A variable that an inner loop takes over, as `_` often is, shows nothing."""
     inner = frame.loops[frame.loops.index(loop) + 1 :]
     taken = {name for each in inner if isinstance(each, ast.For) for name in stored_names(each.target)}
     return [_Identity(frame.names(name)) for name in stored_names(loop.target) if name not in taken]
 
 
-def _may_skip(loop: Any, frame: Running) -> bool:
+def _may_skip(loop: Any, frame: RunningFrame) -> bool:
     """Whether a pass may fail to come to where the frame is, by a condition that changes from pass to pass."""
     changing = {_name(node) for node in within(loop) if isinstance(getattr(node, "ctx", None), ast.Store)}
     for branch in (node for node in within(loop) if isinstance(node, ast.If)):
         skips = branch.lineno < frame.path[-1].lineno and any(isinstance(node, ast.Continue) for node in branch.body)
         read = set(map(_name, within(branch.test))) - {None}
-        if (skips or branch in frame.path) and read & changing and read.isdisjoint(OF_A_HEALTHY_RUN):
+        if (skips or branch in frame.path) and read & changing and read.isdisjoint(FINITENESS_CHECKS):
             return True
     return False
 

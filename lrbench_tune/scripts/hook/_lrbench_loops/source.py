@@ -16,20 +16,20 @@ LOOPS = (ast.For, ast.While)
 _NOT_THE_USERS = (str(Path(os.__file__).parent), f"{Path(__file__).parents[3]}/", "<frozen")
 
 
-def is_own(file: object) -> bool:
+def is_user_code(file: object) -> bool:
     """Whether the file is the user's, and not a library's."""
     return isinstance(file, str) and "-packages" not in file and not file.startswith(_NOT_THE_USERS)
 
 
-def own_modules() -> list[dict[str, Any]]:
+def user_modules() -> list[dict[str, Any]]:
     """The variables of each of the user's modules that is loaded."""
     loaded = (vars(module) for module in list(sys.modules.values()) if type(module) is type(sys))
-    return [variables for variables in loaded if is_own(variables.get("__file__"))]
+    return [variables for variables in loaded if is_user_code(variables.get("__file__"))]
 
 
-def own_sources() -> list[str]:
+def user_sources() -> list[str]:
     """The files of those modules."""
-    return [str(Path(variables["__file__"]).absolute()) for variables in own_modules()]
+    return [str(Path(variables["__file__"]).absolute()) for variables in user_modules()]
 
 
 def package_of(variables: dict[str, Any]) -> str:

@@ -20,7 +20,7 @@ from .effects import (
 )
 from .expressions import Evaluator
 from .memory import Memory, Scope
-from .positions import Positions, Running
+from .positions import Positions, RunningFrame
 from .skipping import Skipper
 from .source import quoted, stored_names
 from .values import (
@@ -55,7 +55,7 @@ class Finished(Exception):
 class Start(NamedTuple):
     """Where the script is. The innermost frame's call is making an update, and `updates_in_call` more after that."""
 
-    stack: list[Running]
+    stack: list[RunningFrame]
     updates_in_call: int | None  # given if a framework makes them
     positions: Positions
     finder: EffectsFinder
@@ -74,7 +74,7 @@ class Executor(Evaluator):
         self.doubt, self._deadline = "", start.deadline
         self.loops: list[tuple[str, float | None]] = []  # those that the script is in, with their lengths if known
         self.streams: dict[Any, str] = {}  # the loops whose lengths were assumed
-        self._unsure: list[tuple[str, str]] = []  # the branches and jumps that may or may not have been taken
+        self._uncertain: list[tuple[str, str]] = []  # the branches and jumps that may or may not have been taken
         self._needed: dict[int, list[Any]] = {}
         self._origins: dict[Any, Any] = {}  # of what each loop goes over, which must be alike in all its rounds
 
@@ -88,16 +88,16 @@ class Executor(Evaluator):
                 raise Uncountable(f"{quoted(scope.code, node)} makes updates in a way that cannot be followed")
 
     def assign(self, target: Any, value: Any, scope: Scope) -> None:
-        super().assign(target, UNKNOWN if self._unsure else value, scope)
+        super().assign(target, UNKNOWN if self._uncertain else value, scope)
 
     def _exit(self, node: Any, scope: Scope, is_failure: bool) -> None:
         """A failure that may or may not happen is taken not to."""
-        if not self._unsure:
+        if not self._uncertain:
             raise Finished
         if not is_failure and scope.is_in_a_training_loop:
-            self._may_end(self._unsure[-1][1])
+            self._may_end(self._uncertain[-1][1])
         elif not is_failure:
-            self._unsure.append((EXIT, self._unsure[-1][1]))
+            self._uncertain.append((EXIT, self._uncertain[-1][1]))
 
     def _may_end(self, place: str) -> None:
         if not self.doubt:  # nothing else may end it at all, and a mere ceiling is not worth a long wait
@@ -151,7 +151,7 @@ class Executor(Evaluator):
     def _raise(self, node: Any, scope: Scope) -> None:
         if peek(getattr(node.exc, "func", node.exc), scope.names) is SystemExit:
             self._exit(node, scope, is_failure=bool(getattr(node.exc, "args", ())))
-        elif not self._unsure:
+        elif not self._uncertain:
             raise Uncountable(f"{quoted(scope.code, node)} leaves its loop by an exception")
 
     def _if(self, node: Any, scope: Scope) -> str | None:
@@ -163,27 +163,27 @@ class Executor(Evaluator):
             # Two ways to make the update, as with a gradient scaler and without. The one that was seen goes on.
             is_true = any(each in self._finder.sites for statement in node.body for each in ast.walk(statement))
         if is_true is None:
-            self._maybe(node, arms, scope)
+            self._run_uncertainly(node, arms, scope)
             return None
         return self._block(node.body if is_true else node.orelse, scope)
 
-    def _maybe(self, node: Any, arms: list[list[Any]], scope: Scope) -> None:
+    def _run_uncertainly(self, node: Any, arms: list[list[Any]], scope: Scope) -> None:
         """Each arm may or may not run, so what it assigns becomes unknown."""
         place, loops = quoted(scope.code, node), scope.training_loops
         for arm in arms:
-            mark = len(self._unsure)
-            self._unsure.append((BRANCH, place))
+            mark = len(self._uncertain)
+            self._uncertain.append((BRANCH, place))
             jump = self._block(arm, scope)
             self._settle(mark, BRANCH)
             if (jump == BREAK and loops[-1]) or (jump == RETURN and any(loops)):
                 self._may_end(place)
             elif jump:
-                self._unsure.append((jump, place))
+                self._uncertain.append((jump, place))
 
     def _settle(self, mark: int, jump: str) -> bool:
         """Here it no longer matters whether such a jump was made since the mark. Returns whether one may have been."""
-        since = self._unsure[mark:]
-        self._unsure[mark:] = [each for each in since if each[0] != jump]
+        since = self._uncertain[mark:]
+        self._uncertain[mark:] = [each for each in since if each[0] != jump]
         return any(each[0] == jump for each in since)
 
     def _with(self, node: Any, scope: Scope) -> str | None:
@@ -208,7 +208,7 @@ class Executor(Evaluator):
         jump = self._block(node.body, scope) or self._block(node.orelse, scope)
         for handler in node.handlers:
             if handler in at_the_end or handler.type is None:
-                self._maybe(handler, [handler.body], scope)
+                self._run_uncertainly(handler, [handler.body], scope)
         return self._block(node.finalbody, scope) or jump
 
     def _while(self, node: Any, scope: Scope) -> str | None:
@@ -270,7 +270,7 @@ class Executor(Evaluator):
     def _loop(
         self, node: Any, scope: Scope, index: int, end: float, goes_on: Callable[[int], Any], may_skip: bool = True
     ) -> str | None:
-        trains, mark, jump = self._of_block(node.body, scope).trains, len(self._unsure), None
+        trains, mark, jump = self._of_block(node.body, scope).trains, len(self._uncertain), None
         scope.training_loops.append(trains)
         skipper = Skipper(self.ledger, [self._progress, *self.memory.tables(scope)])
         while jump in (None, CONTINUE):
@@ -280,7 +280,8 @@ class Executor(Evaluator):
             if is_going_on is None:
                 if isinstance(node, ast.For):
                     self.assign(node.target, UNKNOWN, scope)
-                self._maybe(node, [node.body, node.body], scope)  # a second pass reads what the first assigned
+                # Twice, since a second pass reads what the first assigned.
+                self._run_uncertainly(node, [node.body, node.body], scope)
                 self._settle(mark, CONTINUE)
             if not is_going_on:
                 break

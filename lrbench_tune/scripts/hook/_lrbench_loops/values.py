@@ -21,7 +21,7 @@ MUTATORS = frozenset(
     ("step", "update", "append", "appendleft", "extend", "insert", "add", "pop", "popleft", "remove", "clear")
 )
 # A run that goes on has finite losses, so its guards against others do not fire.
-OF_A_HEALTHY_RUN = {"isfinite": True, "isnan": False, "isinf": False}
+FINITENESS_CHECKS = {"isfinite": True, "isnan": False, "isinf": False}
 _PURE = (int, float, bool, abs, min, max, round, divmod, pow, sum)
 _PURE_BY_NAME = {"numpy": ("ceil", "floor"), "torch": ("get_rank", "get_world_size", "is_initialized")}
 _PROGRESS_BARS = ("tqdm", "track", "progress_bar")
@@ -162,8 +162,8 @@ def items_of(value: Any) -> Items:
 
 def library_call(name: str, callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
     """The result of a call that the dry run does not enter. `name` is the last word of what is called."""
-    if name in OF_A_HEALTHY_RUN:
-        return OF_A_HEALTHY_RUN[name]
+    if name in FINITENESS_CHECKS:
+        return FINITENESS_CHECKS[name]
     try:
         result = _iteration(callee, arguments, named)
         if not is_known(result):
