@@ -1,4 +1,4 @@
-"""The one function from what a run has put out to the facts about its script."""
+"""Puts together the facts about a script, from a run's trace and output."""
 
 import os
 from pathlib import Path
@@ -18,7 +18,7 @@ _LATEST_EVALUATIONS, _MOST_MOVEMENTS = 4, 20
 
 
 class Outputs(NamedTuple):
-    """The numbers that a run has given out, up to the round `until`. `score` is the series that decides."""
+    """Holds the numbers that a run has given out, up to the round `until`. `score` is the series that decides."""
 
     series: list[Series]
     score: Series | None
@@ -31,7 +31,10 @@ class Outputs(NamedTuple):
 def facts_of(
     trace: Trace, outputs: Outputs, directory: Path, seconds: float, silence: float, seed: int, is_whole_run: bool
 ) -> ScriptFacts:
-    """Of a run in that `directory` that has made updates, has taken `seconds`, and was `silent` for so long at most."""
+    """Return the facts that a run has shown. It must have made an update.
+
+    It ran in `directory` for `seconds`, and `silence` is the longest that it went without output or an update.
+    """
     layout, counted = lay_out(trace.main), counted_length(trace)
     measured = RunLength(layout.length, "a whole run", counted.most, counted.loops)
     return ScriptFacts(
@@ -55,12 +58,12 @@ def facts_of(
 
 
 def loads(trace: Trace) -> dict[str, str]:
-    """What it took from each file that it loaded. Caches are left out."""
+    """Map each file that the script loaded, outside caches, to what it restored: weights or optimizer state."""
     return {event["loaded"]: event["what"] for event in trace.events["loaded"] if "/.cache/" not in event["loaded"]}
 
 
 def loaded_files(trace: Trace, directory: Path) -> tuple[str, ...]:
-    """Named from the folder that the script ran in, if they lie beneath the one above it."""
+    """Return the files that the script loaded, relative to its `directory` if they lie beneath that one's parent."""
     files = map(Path, loads(trace))
     return tuple(
         os.path.relpath(each, directory) if each.is_relative_to(directory.parent) else str(each) for each in files
@@ -68,11 +71,12 @@ def loaded_files(trace: Trace, directory: Path) -> tuple[str, ...]:
 
 
 def visible_gpus(trace: Trace) -> int:
-    """0 if it uses none."""
+    """Return how many GPUs the script sees, or 0 if it uses none."""
     return max((event["visible_gpus"] for event in trace.events["devices"]), default=0)
 
 
 def movements(trace: Trace) -> tuple[Movement, ...]:
+    """Return how far each parameter group's weights moved in its first updates."""
     events = trace.of_main("moved")[:_MOST_MOVEMENTS]
     return tuple(Movement(each["moved"], each["distance"], each["rate_sum"]) for each in events)
 

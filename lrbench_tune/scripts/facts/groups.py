@@ -1,4 +1,4 @@
-"""What a script's parameter groups mean, from the record of their updates and of the script's own rates.
+"""Works out how to lay a policy over a script's parameter groups, from their updates and the script's own rates.
 
 Groups that step in turn, or that go on from one another's weights, are one *training*, which a policy spans. Folds and
 seeds are separate trainings, and each gets the whole policy. A rate finder, and anything else that is short beside the
@@ -25,6 +25,7 @@ _RATE_IS_ONLY_A_START = ("rprop",)
 
 
 def lay_out(rank: Rank) -> Layout:
+    """Return a plan for each of the rank's parameter groups, with the run's length and any obstacle to a policy."""
     groups = list(rank.groups.values())
     if len(groups) > _MOST_GROUPS:
         return Layout((), rank.rounds, rank.rounds, obstacle=f"it builds over {_MOST_GROUPS:,} parameter groups")
@@ -41,13 +42,13 @@ def lay_out(rank: Rank) -> Layout:
 
 
 def plans_so_far(rank: Rank, length: int) -> list[GroupPlan]:
-    """For the training that made the latest update, of a run that goes on. It is taken to last `length` updates."""
+    """Return plans for the latest training of a run that is still going, taking it to last `length` updates."""
     latest = max(rank.groups.values(), key=lambda group: group.calls[-1])
     if _is_sweep(latest):
         return [GroupPlan(latest.name)]
 
     def belong_together(earlier: Group, later: Group) -> bool:
-        """Nothing shows yet whether the earlier one goes on. It does if it has just stepped, and is not finished."""
+        """Also join a new group to an unfinished one that has just stepped: nothing shows yet whether that goes on."""
         is_newcomer = later.calls[0] == latest.calls[-1] and later.rounds[0] == earlier.rounds[-1]
         goes_on = earlier.calls[-1] + 1 == later.calls[0] and earlier.counts[-1] + 1 < length
         return _belong_together(earlier, later) or (is_newcomer and goes_on)
@@ -61,7 +62,7 @@ def plans_so_far(rank: Rank, length: int) -> list[GroupPlan]:
 
 
 def own_rates(rank: Rank, layout: Layout) -> list[float]:
-    """The script's own schedule, as the policy that would give it: that of its first training's largest groups."""
+    """Return the script's own schedule as a policy's rates, by round: those of its first training's largest groups."""
     plans = {plan.name: plan for plan in layout.groups}
     training = _trainings(list(rank.groups.values()))[0]
     rounds = _rounds(training)
@@ -77,7 +78,7 @@ def own_rates(rank: Rank, layout: Layout) -> list[float]:
 
 
 def _trainings(groups: Sequence[Group]) -> list[Training]:
-    """In the order in which they begin, without what is left alone."""
+    """Return the trainings that a policy applies to, in the order in which they begin."""
     trainings = _joined(groups, _belong_together)
     longest = max(len(_rounds(training)) for training in trainings)
     kept = (training for training in trainings if len(_rounds(training)) >= _LEAST_SHARE * longest)
@@ -94,7 +95,7 @@ def _joined(groups: Sequence[Group], belong_together: Callable[[Group, Group], b
 
 
 def _is_sweep(group: Group) -> bool:
-    """Whether its rate does little but rise, by one factor. A warm-up leads to something."""
+    """Return whether the group's rate does little but rise by one factor, as a rate finder's and no warm-up's does."""
     rates = np.asarray(group.own_rates)
     if len(rates) < _SWEEP_UPDATES or rates[1:].min() <= 0 or rates[-1] < _SWEEP_RISE * rates[1:].min():
         return False
@@ -119,12 +120,12 @@ def _rounds(training: Training) -> NDArray[np.int64]:
 
 
 def _reference(training: Training) -> Group:
-    """The policy gives the rate of the first group that does not begin frozen."""
+    """Return the group whose rate the policy gives: the first that does not begin frozen."""
     return min(training, key=lambda group: (_begins_frozen(group), not any(group.own_rates)))
 
 
 def _begins_frozen(group: Group) -> bool:
-    """A warm-up from 0 leaves that at once."""
+    """Return whether the group's first rates are all 0. A warm-up from 0 leaves that at once."""
     return not any(group.own_rates[:3])
 
 
@@ -155,7 +156,7 @@ def _plans(training: Training, reference: Group) -> list[GroupPlan]:
 
 
 def _rate_ratio(group: Group, planned: list[tuple[Group, float]]) -> float:
-    """By its ratio to an earlier group with which it shares a schedule, or else by the reference's highest rate."""
+    """Return the group's rate over the policy's: by an earlier group that shares its schedule, or else by the peaks."""
     reference, level = planned[0]
     distinct = {
         (each.calls[0], max(each.own_rates)): (each, height) for each, height in reversed(planned[:_MOST_COMPARED])
@@ -167,8 +168,11 @@ def _rate_ratio(group: Group, planned: list[tuple[Group, float]]) -> float:
 
 
 def _peak_ratio(group: Group, reference: Group) -> float:
-    """While the reference warms up, the other may have arrived, or both may have set out from one rate. The rates that
-    they were built with then give a limit."""
+    """Return the ratio of the two groups' highest rates.
+
+    While the reference warms up, the other may have arrived, or both may have set out from one rate. The rates that
+    they were built with then give a limit.
+    """
     ours, theirs = max(group.own_rates), max(reference.own_rates)
     built = [max(peak, each.declared_rate * each.scale) for peak, each in ((ours, group), (theirs, reference))]
     as_built = built[0] / built[1] if built[1] else group.scale / (reference.scale or 1)
@@ -179,7 +183,7 @@ def _peak_ratio(group: Group, reference: Group) -> float:
 
 
 def _steady_ratio(group: Group, other: Group) -> float | None:
-    """One that holds for most of their common updates, while their rates change."""
+    """Return a ratio of the groups' rates that holds for most of their common updates while the rates change."""
     _, ours, theirs = np.intersect1d(group.rounds, other.rounds, return_indices=True)
     own, others = np.asarray(group.own_rates)[ours], np.asarray(other.own_rates)[theirs]
     both = (own > 0) & (others > 0)

@@ -1,4 +1,8 @@
-"""The length of a run, from the hook's counts of its loops. hook/_lrbench_loops/ makes those."""
+"""Decides whether a run's length is known, from the counts that the hook has written to the trace.
+
+The hook counts the run's updates at the first and again at the 16th, by a dry run of the script's loops: see
+hook/_lrbench_loops/. `Gauge`, in gauge.py there, explains the fields of a count.
+"""
 
 from lrbench_tune.results.facts import RunLength
 from lrbench_tune.results.tolerance import is_about
@@ -8,22 +12,26 @@ _STILL_COUNTING = RunLength(None, "it has made too few updates so far")
 
 
 def is_counted(trace: Trace) -> bool:
-    """Whether the hook has made its last count, so that only the run's end could show more."""
+    """Return whether the hook has made its last count, so that only the run's end could show more."""
     return any(count["is_last"] for count in _counts(trace))
 
 
 def is_awaiting_epochs(trace: Trace) -> bool:
-    """Whether the hook will count again once a loop over a stream has ended twice."""
+    """Return whether the hook will count again once a loop over data of unknown length has ended twice."""
     return any(count.get("awaits") for count in _counts(trace)[-1:])
 
 
 def is_in_doubt(trace: Trace) -> bool:
-    """Whether the latest count is only a most."""
+    """Return whether the latest count is at best an upper bound, as under early stopping."""
     return any(count["doubt"] for count in _counts(trace)[-1:])
 
 
 def counted_length(trace: Trace) -> RunLength:
-    """Known if the last two counts agree, and neither is in doubt. Until there are two, it has only a `most`."""
+    """Return the run's length, whose `updates` are known if the last two counts agree and neither is in doubt.
+
+    While there is only one count, or a doubt, the length has only an upper bound, `most`. If the counts contradict each
+    other or the run, it has neither.
+    """
     counts = _counts(trace)
     if not counts:
         return _STILL_COUNTING
@@ -44,12 +52,13 @@ def counted_length(trace: Trace) -> RunLength:
 
 
 def _counts(trace: Trace) -> list[Event]:
-    """Those of the first process that counted."""
+    """Return the counts of the first process that made any."""
     counts = trace.events["length"]
     return [count for count in counts if count["pid"] == counts[0]["pid"]]
 
 
 def _contradiction(first: Event, last: Event, trace: Trace) -> str:
+    """Return how the two counts contradict each other or the run so far, or an empty string."""
     if first["length"] != last["length"] or last["update"] != last["own_rounds"] + 1:
         return "its updates do not keep pace with its loops, as when a library accumulates or skips some"
     if trace.main.rounds > last["length"]:
@@ -58,12 +67,13 @@ def _contradiction(first: Event, last: Event, trace: Trace) -> str:
 
 
 def _evidence(count: Event) -> str:
+    """Name the loops or the framework's counters that a count comes from."""
     loops = [text if passes is None else f"{passes:,} × {text}" for text, passes in count["loops"]]
     return ", around ".join(filter(None, [*loops, count["framework"]])) or "its code"
 
 
 def _cross_checks(count: Event, updates: int | None) -> str:
-    """What its scheduler and its progress bar say. They may be set for another length than its loops have."""
+    """Say whether the script's scheduler and progress bar agree: they may be set for another length than its loops."""
     return "".join(
         f"; {source} agrees" if updates and is_about(total, updates) else f"; {source} is set for {total:,}"
         for source, total in count.get("others", {}).items()

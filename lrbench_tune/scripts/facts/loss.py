@@ -1,4 +1,4 @@
-"""A run's training loss, and whether it measures progress."""
+"""Works out a run's training loss, and whether that measures progress."""
 
 import math
 import statistics
@@ -13,7 +13,7 @@ _LAST_LOSSES, _BLOWN_UP = 10, 100  # fewer may be overflows or a spike, which a 
 
 
 def loss_problem(trace: Trace, series: Iterable[Series]) -> str:
-    """Why a lower training loss need not mean a better model. Empty if it does."""
+    """Return why a lower training loss need not mean a better model here, or an empty string if it does."""
     if environment := rl_environment(trace):
         return f"it is reinforcement learning, with {environment}"
     if reward := next((each for each in series if each.is_noisy_reward), None):
@@ -26,7 +26,7 @@ def loss_problem(trace: Trace, series: Iterable[Series]) -> str:
 
 
 def has_blown_up(trace: Trace, may_rise: bool) -> bool:
-    """Whether its last losses are all not finite, or unless it `may_rise` all far above the first ones."""
+    """Return whether the last losses are all not finite or, unless the loss `may_rise`, far above the first ones."""
     losses = trace.main.losses
     start, last = max(losses[:2], default=0), losses[-_LAST_LOSSES:]
     ceiling = _BLOWN_UP * start if start > 0 and not may_rise else math.inf
@@ -34,17 +34,17 @@ def has_blown_up(trace: Trace, may_rise: bool) -> bool:
 
 
 def rl_environment(trace: Trace) -> str:
-    """The library of environments that it has loaded, if any."""
+    """Return the library of reinforcement-learning environments that the script has loaded, or an empty string."""
     return next((event["environment"] for event in trace.events["devices"]), "")
 
 
 def losses_read(trace: Trace) -> int:
-    """For how many updates every rank that has a loss has given it."""
+    """Return for how many updates the loss is known, on every rank that has one."""
     return min((len(rank.losses) for rank in trace.ranks.values() if rank.losses), default=0)
 
 
 def training_loss(trace: Trace, updates: int) -> Score | None:
-    """The mean over the ranks, and over the last quarter of the first so many updates. NaN if most were not finite."""
+    """Return the mean loss over all ranks and the last quarter of the first `updates`. NaN if most are not finite."""
     end = min(updates, losses_read(trace))
     start = end - math.ceil(_SCORED_SHARE * end)
     losses = [loss for rank in trace.ranks.values() for loss in rank.losses[start:end]]

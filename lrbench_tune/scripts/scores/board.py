@@ -1,4 +1,4 @@
-"""All that a trial has put out so far, gathered into series."""
+"""Gathers all the numbers that a trial has put out so far into series."""
 
 import json
 import math
@@ -27,9 +27,10 @@ _MOST_SERIES = 2000
 
 
 class Scoreboard:
-    """Once it is known which series may be the score, only those that it `keeps` are stored.
+    """Reads a run's output and its trace through every source of scores, and keeps the results in `series`.
 
-    Progress bars that hold the `wanted` label are read after every update.
+    `metric` is the user's label or pattern, if any. Once it is known which series may be the score, `keeps` says which
+    to store. Progress bars that hold the `wanted` label are read after every update.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Scoreboard:
         self.non_finite_rounds: set[int] = set()  # those with a loss that is not finite, since the last that was
 
     def read(self, trace: Trace, to_the_end: bool = False) -> None:
+        """Read what is new in the trace and the output. Give `to_the_end` once the script has ended."""
         trace.read()
         rounds = trace.main.rounds
         unread = self.output.unread_size()
@@ -66,10 +68,11 @@ class Scoreboard:
         self.settled = main.rounds + 1 if to_the_end else rounds
 
     def literals(self) -> list[LiteralLabel]:
+        """Return the matcher of the user's own label or pattern for each stream of text."""
         return [lines.literal for lines in (*self._printed.values(), *self._files.texts) if lines.literal]
 
     def unread_rounds(self, series: Series) -> list[int]:
-        """Those after which its source grew too long to be read whole, and in whose part that was read it is not."""
+        """Return the rounds after which the series' source was too long to read whole, and showed no value of it."""
         return sorted(self._files.cuts[series.key.source] - {0, *(each.after for each in series.sightings)})
 
     def _read_line(self, line: str, after: int) -> Iterable[Sighting]:
@@ -94,7 +97,7 @@ class Scoreboard:
         return self._printed[source].read(text, after)
 
     def _add(self, sightings: Iterable[Sighting]) -> None:
-        """They come from one line or one call, and any finite loss among them shows that the training lives."""
+        """Store the sightings of one line or one call. Any finite loss among them shows that it has not diverged."""
         losses = []
         for each in sightings:
             key = each.key

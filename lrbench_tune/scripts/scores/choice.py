@@ -1,4 +1,4 @@
-"""Which of a trial's series is its score."""
+"""Chooses which of a trial's series is its score."""
 
 import difflib
 from collections.abc import Callable, Iterable, Sequence
@@ -17,7 +17,7 @@ _MOST_NAMED = 8
 
 
 class ExplainedScore(NamedTuple):
-    """A score that is taken for a `reason` other than its label."""
+    """Holds a score that was chosen for a `reason` other than its label."""
 
     series: Series
     mode: Mode
@@ -25,7 +25,7 @@ class ExplainedScore(NamedTuple):
 
 
 def asked_for(metric: Metric, all_series: Iterable[Series]) -> list[Series]:
-    """The series that the user's name stands for, by the strictest reading that any fits.
+    """Return the series that the user's metric names, by the strictest reading that any fits.
 
     Several mean that it is ambiguous. `best val loss` counts as `val loss` only if nothing else does.
     """
@@ -57,7 +57,7 @@ def asked_for(metric: Metric, all_series: Iterable[Series]) -> list[Series]:
 
 
 def chosen(all_series: Iterable[Series], is_reinforcement_learning: bool = False) -> Series | None:
-    """The validation metric, if one stands out: a plain accuracy, else a plain loss, else the only one.
+    """Return the validation metric, if one stands out: a plain accuracy, else a plain loss, else the only one.
 
     Reinforcement learning has no held-out data, so without an evaluation its score is the reward that it trains for.
     """
@@ -82,7 +82,7 @@ def chosen(all_series: Iterable[Series], is_reinforcement_learning: bool = False
 
 
 def monitored(all_series: Iterable[Series], monitors: Sequence[Event]) -> ExplainedScore | None:
-    """The held-out score that the script itself goes by, for its checkpoints or to stop."""
+    """Return the held-out score that the script itself monitors, for its checkpoints or to stop early."""
     logged = [each for each in all_series if each.trust == Trust.FRAMEWORK and each.key.data in ("validation", "test")]
     for event in monitors:
         found = [each for each in logged if each.key.label == event["monitors"] and _last_round(each)]
@@ -92,13 +92,13 @@ def monitored(all_series: Iterable[Series], monitors: Sequence[Event]) -> Explai
 
 
 def unnamed_pair(all_series: Iterable[Series]) -> tuple[Series, Series] | None:
-    """Figures such as `Train: 0.9, Val: 0.8`, whose labels name their data and not what they measure."""
+    """Return a training and a validation series whose labels name only their data, as in `Train: 0.9, Val: 0.8`."""
     bare = {each.key.data: each for each in all_series if each.sightings and not labels.quantity(each.key.label)}
     return (bare["train"], bare["validation"]) if {"train", "validation"} <= bare.keys() else None
 
 
 def direction_from_training(train: Series, validation: Series) -> ExplainedScore | None:
-    """Better is the way that both have gone, since the model surely learns its training data."""
+    """Take the way that both series have moved as better, since the model surely learns its training data."""
     moves = [each.sightings[-1].value - each.sightings[0].value for each in (train, validation)]
     if len(validation.sightings) < EVALUATIONS_FOR_A_DIRECTION or not moves[0] * moves[1] > 0:
         return None
@@ -107,7 +107,7 @@ def direction_from_training(train: Series, validation: Series) -> ExplainedScore
 
 
 def candidates(all_series: Iterable[Series]) -> list[Series]:
-    """What could be a score: it came after an update, and its name is a score's, or names held-out data."""
+    """Return the series that could be a score: seen after an update, and named like a score or for held-out data."""
     return [
         each
         for each in all_series
@@ -117,13 +117,14 @@ def candidates(all_series: Iterable[Series]) -> list[Series]:
 
 
 def before_training(all_series: Iterable[Series]) -> Series | None:
-    """The validation metric of a script that has so far evaluated only before its first update."""
+    """Return the validation metric of a script that has so far evaluated only before its first update."""
     untrained = [each for each in all_series if each.sightings and not each.sightings[-1].after]
     found = chosen(replace(each, sightings=[each.sightings[-1]._replace(after=1)]) for each in untrained)
     return next((each for each in untrained if found and each.key == found.key), None)
 
 
 def most_trusted(series: Sequence[Series]) -> Series:
+    """Return the most reliable of several series of one quantity: that with the fewest flaws, then by `Trust`."""
     latest = max(_last_round(each) for each in series)
 
     def flaws(each: Series) -> tuple[bool, ...]:
@@ -132,14 +133,14 @@ def most_trusted(series: Sequence[Series]) -> Series:
         return each.trust == Trust.PROGRESS_BAR, is_of_another_rank, in_doubt, each.is_per_batch, is_stale
 
     def rank_order(each: Series) -> str:
-        """Whichever rank prints first, the same one is read."""
+        """Order the ranks, so that the same one is read whichever prints first."""
         return each.key.source if each.key.source.startswith(OF_ANOTHER_RANK) else ""
 
     return min(series, key=lambda each: (flaws(each), each.trust, each.key.is_literal, rank_order(each)))
 
 
 def offered(series: Iterable[Series], like: str = "") -> list[Series]:
-    """One for each name that --metric would take: the nearest to `like`, or else those of validation data, first."""
+    """Return the series to suggest for --metric, one for each name: nearest to `like` first, then validation data."""
 
     def order(each: Series) -> tuple[float, int, bool, int]:
         likeness = difflib.SequenceMatcher(None, like.lower(), each.name.lower()).ratio()
@@ -155,7 +156,7 @@ def offered(series: Iterable[Series], like: str = "") -> list[Series]:
 
 
 def _is_one_evaluation(series: Series) -> bool:
-    """Unlike a figure for each of its batches, or two under one label."""
+    """Return whether the series has one figure for each evaluation, not one for each batch or two under one label."""
     usual = split(series).usual
     return bool(usual and not usual.is_per_batch)
 

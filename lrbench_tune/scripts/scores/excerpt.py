@@ -1,4 +1,4 @@
-"""What is shown of a script's output when it fails."""
+"""Keeps the part of a script's output that is shown when it fails."""
 
 import re
 from collections import deque
@@ -9,7 +9,7 @@ _OF_LAUNCHERS = ("ChildFailedError", "CalledProcessError", "ProcessExitedExcepti
 
 
 class Excerpt:
-    """The last lines, and the last exception, which a launcher's own report pushes out of those."""
+    """Keeps the last lines, and the last exception, which a launcher's own report may push out of those."""
 
     def __init__(self) -> None:
         self._lines: deque[str] = deque(maxlen=_SHOWN_LINES)
@@ -24,6 +24,7 @@ class Excerpt:
 
     @property
     def likely_causes(self) -> list[str]:
+        """The last exception and the last line."""
         return [self._error, *list(self._lines)[-1:]]
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""Numbers in the files that a trial writes: CSV, JSON lines, logs, JSON documents and notebooks.
+"""Reads the numbers in the files that a trial writes: CSV, JSON lines, logs, JSON documents and notebooks.
 
 The hook passes on what is written as it is written, so that an old log's lines are never among them.
 """
@@ -29,7 +29,7 @@ _NAME_FIELDS = ("metric", "name", "tag", "key")
 
 
 class Files:
-    """`directory` is the trial's working folder, from which files are named."""
+    """Finds scores in written files, which it names relative to the trial's working `directory`."""
 
     def __init__(self, metric: Metric | None, directory: Path) -> None:
         self._metric, self._directory = metric, directory
@@ -38,15 +38,17 @@ class Files:
         self.cuts: dict[str, set[int]] = defaultdict(set)  # by source, the rounds after which not all was passed on
 
     def origin(self, source: str) -> str:
-        """The name of the file, if that source is one."""
+        """Return the name of the file behind a source, or the source itself if it is no file."""
         paths = (*filter(None, self._logs), *self._documents)
         return next((self._name(path) for path in paths if _source_of(path) == source), source)
 
     @property
     def texts(self) -> list[Lines]:
+        """The reader of plain lines for each file."""
         return [log.lines for log in self._logs.values()]
 
     def read(self, event: Event) -> Iterator[Sighting]:
+        """Yield the numbers in an event that holds written text, and keep track of the files that are opened."""
         if "opened" in event:
             path = event["opened"]
             if path not in self._logs:
@@ -61,7 +63,7 @@ class Files:
             self._documents[event["wrote"]] = event | {"old": self._documents.get(event["wrote"], event)["old"]}
 
     def read_documents(self) -> Iterator[Sighting]:
-        """Once the script has ended. What a document held before, and still holds, is not this trial's."""
+        """Yield the numbers in whole documents, once the script has ended, but for those that they held before."""
         for path, event in self._documents.items():
             with suppress(OSError):
                 if Path(path).stat().st_size <= _LARGEST_DOCUMENT:
@@ -91,7 +93,7 @@ class Files:
 
 
 class _Log:
-    """One file, a line at a time. Its name may hold a date, so its series are keyed by the name without digits."""
+    """Reads one file, a line at a time. Its name may hold a date, so its series are keyed by that without digits."""
 
     def __init__(self, metric: Metric | None, name: str) -> None:
         path = Path(name)
@@ -131,7 +133,7 @@ class _Log:
             yield Sighting(key_of(self.source, label, data), value, after, evidence, Trust.FIELD, True, context=words)
 
     def _cells(self, line: str) -> tuple[list[str], str]:
-        """And their delimiter. A row has its heading's, however many commas its numbers hold."""
+        """Return a line's cells and their delimiter. A row has its heading's, however many commas its numbers hold."""
         ways = {delimiter: _split(line, delimiter) for delimiter in (self._delimiter, "\t", ";", ",")}
         fitting = (each for each, cells in ways.items() if len(cells) == len(self._heading) > 1)
         delimiter = next(fitting, None) or next((each for each in "\t;" if len(ways[each]) > 1), ",")
@@ -155,7 +157,10 @@ def _json_object(line: str) -> Any:
 
 
 def _numbers(content: Any, label: str, data: str, words: Words) -> Iterator[tuple[str, float, str, Words]]:
-    """Nested keys are joined by slashes. A row may name its data set, its quantity or more in its fields of text."""
+    """Yield the label, value, data set and context words of each number in parsed JSON or in a row.
+
+    Nested keys are joined by slashes. A row may name its data set, its quantity or more in its fields of text.
+    """
     if isinstance(content, dict):
         said = defaultdict(str, {str(key).lower(): value for key, value in content.items() if isinstance(value, str)})
         data = next(filter(None, (labels.data_set(said[field]) for field in _DATA_FIELDS)), data)

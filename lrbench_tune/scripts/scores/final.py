@@ -1,4 +1,4 @@
-"""The score of a run under `apply`, read as the search that tuned it read its trials'."""
+"""Reads the score of a run under `apply`, in the way that the search read its trials' scores."""
 
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from lrbench_tune.scripts.trace import Trace
 
 
 class FinalScore:
-    """A prediction may have ended before the script's first score. Its validation metric is then looked for."""
+    """Follows the series that the search went by, or the validation metric if a prediction ended before any score."""
 
     def __init__(self, folder: Path, directory: Path, tuned: ScriptProfile | None) -> None:
         self._tuned = tuned
@@ -24,14 +24,14 @@ class FinalScore:
 
     @property
     def has_diverged(self) -> bool:
-        """Whether the losses that it gives out have stopped being finite."""
+        """Whether the losses that the script gives out have stopped being finite."""
         return len(self._board.non_finite_rounds) >= LOSSES_FOR_DIVERGENCE
 
     def read(self, trace: Trace, is_over: bool) -> None:
         self._board.read(trace, is_over)
 
     def score(self) -> tuple[str, Score] | None:
-        """With the metric's name."""
+        """Return the metric's name and the run's score, or None if it has given none."""
         found = [each for each in self._board.series.values() if each.sightings]
         series = choice.most_trusted(found) if self._known and found else choice.chosen(found)
         if not (series and self._tuned):
@@ -44,7 +44,7 @@ class FinalScore:
         return (metric.name, score) if score else None
 
     def _may_be_it(self, key: SeriesKey) -> bool:
-        """From any source, since what a trial's log held now arrives by the hook."""
+        """Return whether the key may be the score's. Any source will do, as a trial's log now arrives by the hook."""
         if self._known is None:
             return key.data == "validation"
         return key._replace(source="") == self._known._replace(source="", strand="")

@@ -1,4 +1,4 @@
-"""What a label says about its number."""
+"""Works out what a label says about its number: which data it is of, and what it measures."""
 
 import re
 from functools import lru_cache
@@ -16,32 +16,33 @@ _NO_SCORES = {"seconds", "std", "weight", "scale", "coef", "lambda", "patience",
 
 
 def data_sets(text: str) -> list[str]:
-    """Each of train, validation and test, as often as the text names it."""
+    """Return "train", "validation" or "test" for each mention of a data set in the text, in order."""
     names = map(str.lower, _DATA_SET.findall(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)))
     return [name if name in ("train", "test") else "validation" for name in names]
 
 
 @lru_cache(10_000)
 def data_set(label: str) -> str:
-    """`eval/test_loss` is of the test set, and `eval_train_loss` of the training set."""
+    """Return the data set that a label names, if any: test for `eval/test_loss`, and train for `eval_train_loss`."""
     named = data_sets(label)
     return next((name for name in ("test", "train", "validation") if name in named), "")
 
 
 @lru_cache(10_000)
 def is_record(label: str) -> bool:
+    """Return whether the label is of a best or an earlier value, such as `best acc`, and not of the present one."""
     return bool(_RECORD.search(label))
 
 
 @lru_cache(10_000)
 def is_score(label: str) -> bool:
-    """Unlike a counter, a time or a setting."""
+    """Return whether the label names a measure of quality, unlike a counter, a time or a setting."""
     return bool(customary_mode(label)) and _NO_SCORES.isdisjoint(words(label)) and label != "steps_to_target"
 
 
 @lru_cache(10_000)
 def quantity(label: str) -> tuple[str, ...]:
-    """What is measured, whatever the data and the spelling: ("accuracy",) for `eval_top1` and for `Val Acc`."""
+    """Return what is measured, whatever the data and the spelling: ("accuracy",) for `eval_top1` and `Val Acc`."""
     informative = [
         word for word in words(label) if word not in _UNINFORMATIVE and not data_set(word) and not is_record(word)
     ]
@@ -49,7 +50,7 @@ def quantity(label: str) -> tuple[str, ...]:
 
 
 def informative_words(text: str) -> frozenset[str]:
-    """Those that could set one line apart from another with the same label. Each data set has one spelling."""
+    """Return the words that could tell apart two lines with the same label. Each data set has one spelling."""
     found = (word for word in words(text) if len(word) > 1 and word.isascii() and word.isalpha())
     return frozenset(data_set(word) or word for word in found if word not in _UNINFORMATIVE and word not in _FILLERS)
 

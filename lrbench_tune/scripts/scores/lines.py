@@ -1,4 +1,4 @@
-"""Labelled numbers and tables in one stream of text: the script's output, a log file or a notebook."""
+"""Reads labelled numbers and tables in one stream of text: the script's output, a log file or a notebook."""
 
 import re
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ _LONGEST_LINE, _LONGEST_EVIDENCE = 10_000, 160
 
 
 class Lines:
-    """`source` keys its series, and `place` names it in the evidence, unless it is the script's output."""
+    """Reads one stream. `source` keys its series, and `place` names it in the evidence, unless it is the output."""
 
     def __init__(self, metric: Metric | None, source: str, place: str = "") -> None:
         self.literal = LiteralLabel(metric) if metric else None
@@ -36,6 +36,7 @@ class Lines:
         self._heading = 0, ""  # the last line that held no score, and the rounds before it
 
     def read(self, raw: str, after: int) -> Iterator[Sighting]:
+        """Yield the numbers in one line, which came `after` so many rounds of updates."""
         raw = COLOUR.sub("", raw[:_LONGEST_LINE])
         line, bars = _BAR.subn("  ", raw)
         trust = Trust.PROGRESS_BAR if bars or _SPEED.search(line) else Trust.TEXT
@@ -90,7 +91,7 @@ class Lines:
 
 
 def _trimmed(label: str) -> str:
-    """Without the sentence that leads up to it, as in `finished with val loss`."""
+    """Return a label without the words that lead up to it: `val loss` for `finished with val loss`."""
     words = label.split(" ")
     informative = next(
         (n for n, word in enumerate(words) if labels.data_set(word) or labels.is_score(word)), len(words) - 1

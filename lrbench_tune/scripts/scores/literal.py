@@ -1,4 +1,4 @@
-"""Finding the user's own label or pattern in a line."""
+"""Finds the user's own label or pattern in a line."""
 
 import re
 from collections.abc import Iterator
@@ -23,6 +23,8 @@ _UNINFORMATIVE = re.compile(rf"{labels.SETS}|set|final|last|latest|current|and|s
 
 
 class LiteralLabel:
+    """Matches the metric that the user named, as they wrote it. Raises InputError for a bad pattern."""
+
     def __init__(self, metric: Metric) -> None:
         # A name is itself a pattern if it has a group with more than words in it: "Accuracy (%)" is a label.
         written = metric.pattern or (metric.name if re.search(r"\([^()]*[\\\[*+].*\)", metric.name) else None)
@@ -32,6 +34,7 @@ class LiteralLabel:
         self.missed = ""  # the last line like those that the pattern fits, if it does not fit that one
 
     def find(self, line: str) -> Iterator[re.Match[str]]:
+        """Return the matches in a line, and remember it as `missed` if a pattern fits only others like it."""
         matches = [found for found in self._pattern.finditer(line) if found[1] is not None]
         if self.is_pattern and matches:
             self._matched.add(skeleton(line))
@@ -41,12 +44,12 @@ class LiteralLabel:
         return iter(matches)
 
     def loosened(self) -> str | None:
-        """The pattern with room for padding, if that fits the line that was missed."""
+        """Return the pattern with room for padding, if that fits the line that was missed."""
         loose = re.sub(r"(?<!\\) +(?![*+?])", r"\\s+", self._pattern.pattern).replace(r"\((", r"\(\s*(")
         return loose if re.search(loose, self.missed) else None
 
     def sense(self, found: re.Match[str]) -> frozenset[str]:
-        """The words around a print that say what it measures: its data set, its model, and those next to the label."""
+        """Return the words around a match that say what it measures: its data set, its model, and its neighbours."""
         before = _before(found)
         asides = [] if self.is_pattern else re.findall(r"[(\[]([^()\[\]]*)[)\]]\s*[:=]", found[0])
         near = [*_WORD_BEFORE.findall(before[-40:]), *re.findall(r"[A-Za-z][\w@-]*", " ".join(asides))]
@@ -56,19 +59,20 @@ class LiteralLabel:
         )
 
     def _differs_by_a_number(self, line: str) -> bool:
-        """As `top 5` does from `top 1`: the pattern then leaves it out on purpose."""
+        """Return whether only a number keeps the pattern from fitting, as `top 1` leaves out `top 5` on purpose."""
         any_number = re.sub(r"(?<![\\{,\d-])\d+(?![\d,-]*[}\]])", r"\\d+", self._pattern.pattern)
         return any_number != self._pattern.pattern and bool(re.search(any_number, line))
 
 
 def data_around(found: re.Match[str]) -> str:
-    """The data set that the match itself names, or the words right after it, or the last before it."""
+    """Return the data set that the match itself names, or else the words right after it, or the last before it."""
     after = _DATA_SET_AFTER.match(found.string, found.end())
     sets = labels.data_sets(found[0]) or labels.data_sets(after[1] if after else _before(found))
     return sets[-1] if sets else ""
 
 
 def follows_a_record_word(found: re.Match[str]) -> bool:
+    """Return whether a word such as `best` comes just before the match."""
     return bool(_RECORD_BEFORE.search(_before(found)[-40:]))
 
 

@@ -1,4 +1,4 @@
-"""Values that the script handed to its framework or its logger. hook/_lrbench_loggers.py lists those."""
+"""Reads the values that the script handed to its framework or its logger. hook/_lrbench_loggers.py lists those."""
 
 from collections.abc import Iterator
 
@@ -11,8 +11,9 @@ _TRUST = {REPORT: Trust.REPORTED} | dict.fromkeys(("Lightning", "the Trainer", "
 
 
 class Logged:
+    """Finds scores in the trace's `logged` events. `unnamed` is the label for a value that is reported without one."""
+
     def __init__(self, unnamed: str) -> None:
-        """`unnamed` is the label of a value that is reported without one."""
         self._unnamed = unnamed
 
     def read(self, event: Event) -> Iterator[Sighting]:

@@ -1,4 +1,4 @@
-"""Numbers in text, and when one may not be the one meant."""
+"""Parses numbers in text, and notices when one may not be the one meant."""
 
 import math
 import re
@@ -16,7 +16,7 @@ _ALONE = re.compile(rf"(?<![\w@.]){NUMBER}")
 
 
 def value_of(text: str) -> float | None:
-    """`9900/10000` is a count of examples. Any other pair could be read in two ways."""
+    """Return the number in a text, or None. `9900/10000` is a share of examples; any other pair is ambiguous."""
     hits, _, examples = (part.strip() for part in text.strip().removesuffix("%").partition("/"))
     if hits.isdecimal() and examples.isdecimal() and 0 < int(examples) >= int(hits):
         return int(hits) / int(examples)
@@ -26,7 +26,7 @@ def value_of(text: str) -> float | None:
 
 
 def with_decimal_points(cells: list[str]) -> list[str]:
-    """The cells of a table's row. A comma in a number is a decimal one, unless a point in the row shows otherwise."""
+    """Return a row's cells with decimal commas as points, unless a point in the row shows that they mark thousands."""
     commas = [cell for cell in cells if _WITH_A_COMMA.fullmatch(cell)]
     has_points = any("." in cell and value_of(cell) is not None for cell in cells if cell not in commas)
     if has_points and all(re.fullmatch(NUMBER, cell) for cell in commas):
@@ -35,7 +35,7 @@ def with_decimal_points(cells: list[str]) -> list[str]:
 
 
 def has_rival(line: str, start: int, end: int, value: float) -> bool:
-    """Whether another number beside the one at that place may be meant. The same in per cent is no rival."""
+    """Return whether a number beside the one at that place may be meant instead. The same in per cent is none."""
     before, text, after = line[max(0, start - 40) : start].rstrip(), line[start:end], line[end : end + 80]
     if not math.isfinite(value):
         return False
@@ -51,12 +51,12 @@ def has_rival(line: str, start: int, end: int, value: float) -> bool:
 
 
 def skeleton(line: str) -> str:
-    """Equal for lines that differ only in their numbers and their padding."""
+    """Return a form of the line that is equal for lines that differ only in their numbers and their padding."""
     return "".join(_ALONE.sub("#", line).split())
 
 
 def patterns_for(text: str) -> list[str]:
-    """For each of the first two numbers in a text that begins with a label, a pattern that finds it however padded."""
+    """Suggest a pattern for each of the first two numbers after a label, which finds it however it is padded."""
     patterns, before, end = [], "", 0
     for number in list(re.finditer(r"(?<![\w@.])[-+]?\d*\.?\d+(?:[eE][-+]?\d+)?", text))[:2]:
         between = text[end : number.start()]

@@ -1,4 +1,4 @@
-"""Reading a script's output as it grows. Of a progress bar's many drawings, only a few are worth parsing."""
+"""Reads a script's output as it grows. Of a progress bar's many drawings, only a few are worth parsing."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -11,7 +11,7 @@ _DRAWINGS_WHEN_BEHIND = 50  # of each bar, in a chunk
 
 
 class Output:
-    """A bar that holds the `wanted` label is read after every update, however far the reader is behind."""
+    """Reads the output's file. A bar that holds the `wanted` label is read after every update, even if behind."""
 
     def __init__(self, file: Path, wanted: str) -> None:
         self._file, self._wanted, self.size = file, wanted.encode(), 0
@@ -20,7 +20,7 @@ class Output:
         return self._file.stat().st_size - self.size
 
     def new_lines(self, most: int, rounds_before: Callable[[int], int], is_over: bool) -> Iterator[tuple[int, str]]:
-        """Each whole line in the next `most` bytes, with the rounds of updates that came before it."""
+        """Yield each whole line in the next `most` bytes, after the number of rounds of updates that preceded it."""
         with self._file.open("rb") as file:
             file.seek(self.size)
             rest = b""
@@ -36,7 +36,7 @@ class Output:
                 rest = rest[whole:]
 
     def _thinned(self, lines: list[tuple[int, bytes]], is_behind: bool) -> list[tuple[int, bytes]]:
-        """With the first and the last drawing of each bar between two updates, or if behind between further ones."""
+        """Keep only each bar's first and last drawing between two updates, or between further ones if behind."""
         stride = 1 + (lines[-1][0] - lines[0][0]) // _DRAWINGS_WHEN_BEHIND if lines and is_behind else 1
         kept, last = [], dict[tuple[int, bytes], int]()
         for index, (after, line) in enumerate(lines):

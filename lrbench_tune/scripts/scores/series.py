@@ -1,4 +1,4 @@
-"""The one interface of all sources of scores, and one quantity's course over a run."""
+"""Defines the interface of all sources of scores, and the series of one quantity's values over a run."""
 
 import math
 import operator
@@ -22,7 +22,7 @@ _NEARLY_ALL = 0.8
 
 
 class Trust(IntEnum):
-    """Of the same quantity in two places, the earlier kind is read."""
+    """Ranks the kinds of source. If a quantity appears in two, the one with the lower number is read."""
 
     REPORTED = 0
     FRAMEWORK = 1
@@ -34,7 +34,7 @@ class Trust(IntEnum):
 
 
 class Sighting(NamedTuple):
-    """One number. `after` counts the rounds of updates before it."""
+    """Holds one labelled number that the script put out. `after` counts the rounds of updates before it."""
 
     key: SeriesKey
     value: float
@@ -49,17 +49,21 @@ class Sighting(NamedTuple):
 
 
 class Source(Protocol):
+    """Turns events of the hook's trace into sightings. `Scoreboard` hands every output event to every source."""
+
     def read(self, event: Event) -> Iterator[Sighting]:
-        """The numbers in an event of the hook's trace. A source passes over the events that are not its own."""
+        """Yield the numbers in an event, or nothing if it is not this source's. `key_of` makes their keys."""
 
 
 def key_of(source: str, label: str, context: str = "") -> SeriesKey:
-    """The label's own word for its data prevails over the `context`."""
+    """Return the key of a label's series. `context` is its data set, unless the label itself names one."""
     return SeriesKey(source, label, labels.data_set(label) or context, labels.is_record(label))
 
 
 @dataclass
 class Series:
+    """Holds the sightings of one label from one source, in the order of the run."""
+
     key: SeriesKey
     origin: str = ""  # its source, as the user knows it
     has_rivals: bool = False  # whether it has taken two values between the same two updates
@@ -69,6 +73,7 @@ class Series:
     trust: Trust = Trust.PROGRESS_BAR
 
     def add(self, sighting: Sighting) -> None:
+        """Append a sighting, unless it is in doubt, or a progress bar has only redrawn the last value."""
         self.last, self.trust = sighting, min(self.trust, sighting.trust)
         is_redrawn = (
             sighting.trust == Trust.PROGRESS_BAR and self.sightings and self.sightings[-1].value == sighting.value
@@ -81,19 +86,20 @@ class Series:
 
     @property
     def name(self) -> str:
-        """What --metric takes for it."""
+        """The name that --metric takes for this series."""
         key = self.key
         name = f"{key.data} {key.label}" if key.data not in ("", labels.data_set(key.label)) else key.label
         return f"{name}#{key.strand}" if key.strand else name
 
     @property
     def follows_every_update(self) -> bool:
-        """Or nearly, as a training batch's figure does."""
+        """Whether it has a value after nearly every update, as a training batch's figure does."""
         rounds = {each.after for each in self.sightings}
         return len(rounds) > _LEAST_FOR_A_MEAN and len(rounds) > _NEARLY_ALL * max(rounds)
 
     @property
     def is_noisy_reward(self) -> bool:
+        """Whether it is the reward of training episodes, which has to be averaged."""
         return labels.is_reward(self.key.label) and self.key.data in ("", "train") and not self.key.is_record
 
     @property
@@ -106,7 +112,7 @@ class Series:
         return bool(values) and statistics.median_low(map(len, values.values())) > 1 and not self.is_noisy_reward
 
     def evaluations(self, until: float = math.inf) -> list[Sighting]:
-        """The last sighting between each two updates, up to that round."""
+        """Return the last sighting between each two updates, and every row of a file, up to the round `until`."""
         sightings = self._between(-1, until)
         return [
             each
@@ -115,7 +121,7 @@ class Series:
         ]
 
     def curve(self, until: float = math.inf, since: int = -1) -> dict[int, float]:
-        """By round. A noisy reward is the mean of its episodes there."""
+        """Return the last value after each round, or for a noisy reward the mean of its episodes there."""
         values = defaultdict(list)
         for each in self._between(since, until):
             values[each.after].append(each.value)
@@ -127,7 +133,7 @@ class Series:
         return self.sightings[start:end]
 
     def scores(self, metric: Metric, until: float = math.inf) -> dict[str, Score]:
-        """By each rule. What came before the first update is no result of the training."""
+        """Return the "last" and the "best" score, and a reward's "mean". Values before any update do not count."""
         evaluations = self.evaluations(until)
         finite = [each for each in evaluations if math.isfinite(each.value) and each.after]
         if not finite:

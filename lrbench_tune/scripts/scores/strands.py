@@ -1,4 +1,4 @@
-"""Telling apart the quantities that a script gives under one label: by the words around them, or by their place.
+"""Tells apart the quantities, or *strands*, that a script gives under one label: by their words or their place.
 
 Between two updates a label may come more than once. Each of its strands has a name that --metric takes after a `#`:
 the words that set it apart, as in `val loss#ema`; its place, as in `eval loss#2`; or `last`.
@@ -24,19 +24,21 @@ _NAME = re.compile(r"(?P<label>.*[\w)\]])#(?P<strand>[a-z]+(?:-[a-z]+)*|[1-9]\d*
 
 
 class Split(NamedTuple):
-    """`usual` is what the bare label stands for, or None if that cannot be told. `strands` is empty if it has one."""
+    """Holds a series' `strands`, if it has several, and the `usual` one that the bare label means, if that is clear."""
 
     usual: Series | None
     strands: list[Series]
 
 
 def without_strand(metric: Metric | None) -> tuple[Metric | None, str]:
-    """The user's metric as a label to look for, and the strand of it that they named."""
+    """Split the user's metric into the label to look for and the name of a strand, which may be empty."""
     named = _NAME.fullmatch(metric.name) if metric and not metric.pattern else None
     return (replace(metric, name=named["label"]), named["strand"]) if metric and named else (metric, "")
 
 
 def strand(series: Series, name: str) -> Series:
+    """Return the part of a series that a strand's name stands for."""
+
     def pick(gap: Gap) -> Gap:
         if name == LAST:
             return gap[1:][-1:]
@@ -48,6 +50,7 @@ def strand(series: Series, name: str) -> Series:
 
 
 def split(series: Series) -> Split:
+    """Split a series into its strands, if its label comes with several values between two updates."""
     if not series.has_rivals or series.is_noisy_reward or series.trust == Trust.FRAMEWORK:
         return Split(series, [])
     gaps = [gap for gap in _gaps(series.sightings) if gap[0].after]
@@ -59,7 +62,7 @@ def split(series: Series) -> Split:
 
 
 def _by_words(series: Series, gaps: list[Gap]) -> Split | None:
-    """As `[clean] val loss` and `[shifted] val loss` are. One with no words of its own is the usual one."""
+    """Split by words, as for `[clean] val loss` and `[shifted] val loss`. A strand with none is the usual one."""
     shapes = Counter(map(_distinguishing_words, gaps))
     words, count = shapes.most_common(1)[0]
     if not 2 <= len(words) <= _MOST_STRANDS or 2 * count < len(gaps):
@@ -72,7 +75,7 @@ def _by_words(series: Series, gaps: list[Gap]) -> Split | None:
 
 
 def _distinguishing_words(gap: Gap) -> tuple[frozenset[str], ...]:
-    """For each kind of line in it. Empty unless they come equally often: batches and their summary do not."""
+    """Return the words peculiar to each kind of line, or () if the kinds' counts differ, as batches and a summary do."""
     contexts = Counter(each.context for each in gap)
     if len(set(contexts.values())) > 1:
         return ()

@@ -1,4 +1,4 @@
-"""Printed tables: rows of numbers under a heading."""
+"""Reads printed tables: rows of numbers under a heading."""
 
 import re
 from collections.abc import Iterator
@@ -11,7 +11,7 @@ _MOST_COLUMNS = 40
 
 
 class Tables:
-    """A row belongs to the latest heading with as many columns, since a script may print two tables in turn."""
+    """Gives each row the latest heading with as many columns, since a script may print two tables in turn."""
 
     def __init__(self, wanted: str | None) -> None:
         self._wanted = wanted
@@ -19,7 +19,7 @@ class Tables:
         self._first_rows: dict[tuple[str, ...], str] = {}
 
     def read(self, line: str) -> Iterator[tuple[str, float, str]]:
-        """Each cell's label, its value, and the data set that its row names."""
+        """Yield each cell's label, its value and the data set that its row names. A heading is only remembered."""
         for cells in _splits(line):
             values = [value_of(cell) for cell in cells]
             if all(_is_title(cell) for cell in cells):
@@ -33,7 +33,7 @@ class Tables:
                     return
 
     def _row(self, heading: list[str], values: list[float | None], name: str) -> Iterator[tuple[str, float, str]]:
-        """Rows that are named otherwise than the first, as each class is beneath `all`, are quantities of their own."""
+        """Yield a row's cells. One named unlike the first row, as a class is beneath `all`, gets labels of its own."""
         data = labels.data_set(name)
         is_main = data or not name or self._first_rows.setdefault(tuple(heading), name) == name
         for label, value in zip(heading, values, strict=True):
@@ -42,7 +42,7 @@ class Tables:
 
 
 def _splits(line: str) -> Iterator[list[str]]:
-    """A heading's own spaces may or may not part its columns."""
+    """Yield each way to split a line into cells, since a heading's own spaces may or may not part its columns."""
     if _RULES.search(line):
         ways = [_RULES.split(line)]
     else:
@@ -53,7 +53,7 @@ def _splits(line: str) -> Iterator[list[str]]:
 
 
 def _is_title(cell: str) -> bool:
-    """It may hold digits, as `top1` and `mAP@0.5` do, but no number of its own."""
+    """Return whether a cell may be a column's title: it may hold digits, as `top1` and `mAP@0.5` do, but no number."""
     has_number = re.search(r"(?<![\w@(.-])\d+(?![\w-])|\d\.\d+(?![:)])|^(?i:nan|inf)$", cell) and "@" not in cell
     return cell == "#" or bool(re.search("[A-Za-z]", cell) and not re.search("=|:$", cell) and not has_number)
 

@@ -1,4 +1,4 @@
-"""Counting the updates that a script has yet to make, by going through the rest of its loops without training.
+"""Counts the updates that a script has yet to make, by going through the rest of its loops without training.
 
 It starts from where the script's frames are, and follows only what decides how often an optimizer steps: loops, breaks,
 conditions and the counters in them. If an update depends on a value that only training would show, as under early
@@ -40,17 +40,19 @@ _DEEPEST_CALL = 30
 
 
 class DryRun(Executor):
-    """Follows calls, and counts those that update."""
+    """Adds function calls to the interpreter, and counts those that step an optimizer."""
 
     def __init__(self, start: Start, followed: set[Any], assume: Callable[[Any], float]) -> None:
         super().__init__(start, followed, assume)
         self._depth = self._resumed = 0
 
     def run(self) -> None:
+        """Go from the present update to the script's end. `updates` then holds how many more it will make."""
         with suppress(Finished):
             self._resume(None, None, [])
 
     def call(self, node: Any, scope: Scope) -> Any:
+        """Evaluate a call: resume it if it is running, enter it if it is followed, or count it if it updates."""
         is_method = type(node.func) is ast.Attribute
         receiver = self.value(node.func.value, scope) if is_method else None
         callee = self.memory.field(receiver, node.func.attr, attribute) if is_method else self.value(node.func, scope)
@@ -97,12 +99,13 @@ class DryRun(Executor):
         return result
 
     def read_property(self, owner: Any, name: str, scope: Scope) -> Any:
+        """Evaluate a property by entering its getter, if that is followed. Any other is unknown."""
         found = inspect.getattr_static(type(owner), name, None)
         function, _ = self._finder.entered(found.fget) if type(found) is property else (None, [])
         return self._enter(function, parameters(function, [owner], {}), scope) if function else UNKNOWN
 
     def _resume(self, call: Any, caller: Scope | None, values: list[Any]) -> Any:
-        """The rest of a call that is running: of the next frame, or of the update that the innermost is making."""
+        """Finish a call that is running: go on in the next frame, or past the update that the innermost makes."""
         if self._resumed == len(self._start.stack):
             self._progress.update(updates=self._start.updates_in_call or 0, stepped=frozenset([_stepper(call, values)]))
             return UNKNOWN
@@ -126,7 +129,7 @@ class DryRun(Executor):
         return UNKNOWN if self._settle(mark, RETURN) else scope.result
 
     def _library_step(self, call: Any, scope: Scope, values: list[Any]) -> None:
-        """A call that may update. `values` are its receiver and its arguments."""
+        """Count a library's call that may update. `values` are its receiver and its arguments."""
         parts = [getattr(call.func, "value", None), *call.args]
         is_replaced = any(
             is_optimizer(peek(part, scope.names)) and not is_known(now) for part, now in zip(parts, values)
@@ -143,6 +146,7 @@ class DryRun(Executor):
             self._update(_stepper(call, values))
 
     def _update(self, stepper: Any) -> None:
+        """Count one optimizer's step. Optimizers that step in turn share one update."""
         if self._uncertain:
             _, place = self._uncertain[-1]
             if any(each in (BRANCH, CONTINUE) for each, _ in self._uncertain):
@@ -154,7 +158,7 @@ class DryRun(Executor):
         self._progress["stepped"] |= {stepper}
 
     def _accumulate(self, accelerator: Any, scope: Scope) -> None:
-        """Accelerate lets the optimizer step on every nth batch, and on a loader's last."""
+        """Imitate Accelerate's `accumulate`, which lets the optimizer step on every nth batch and on the last."""
         count = 0 if scope.is_on_last_batch else self.memory.field(accelerator, "step", attribute) + 1
         self.memory.set_field(accelerator, "step", count)
         is_due = not self.operate(ast.Mod(), count, accelerator.gradient_accumulation_steps)
@@ -167,5 +171,5 @@ class DryRun(Executor):
 
 
 def _stepper(call: Any, values: list[Any]) -> Any:
-    """What tells one optimizer's steps from another's: the optimizer if the call names it, and else the call."""
+    """Return a key that tells optimizers apart: the optimizer's id if the call names it, and else the call."""
     return next((id(each) for each in values if is_optimizer(each)), call)

@@ -1,4 +1,4 @@
-"""What a piece of a script may do that bears on its length. A dry run passes over all the rest."""
+"""Finds what each piece of a script may do that bears on its length, so that a dry run can ignore the rest."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ _JUMPS = {ast.Break: BREAK, ast.Continue: CONTINUE, ast.Return: RETURN}
 
 
 class Effects(NamedTuple):
-    """`variables` are those that it assigns in its own function; `shared` are attributes, keys and globals."""
+    """Says whether a piece of code may make an update, which jumps it may make, and what it may assign.
+
+    `variables` are those of its own function; `shared` are attributes, keys and globals.
+    """
 
     trains: bool = False
     jumps: frozenset[str] = frozenset()
@@ -27,24 +30,27 @@ class Effects(NamedTuple):
 
 
 def combined(parts: list[Effects]) -> Effects:
+    """Return the effects of all the parts together."""
     trains, *sets = zip(Effects(), *parts)
     return Effects(any(trains), *(frozenset().union(*each) for each in sets))
 
 
 def last_word(node: Any) -> str:
-    """As `step` is of `self.optimizer.step`."""
+    """Return the last name in an expression, such as `step` for `self.optimizer.step`, or an empty string."""
     return str(getattr(node, "attr", None) or getattr(node, "id", ""))
 
 
 def ends_the_process(callee: Any) -> bool:
+    """Return whether the callee is `sys.exit` or one of its kind."""
     return any(callee is each for each in (sys.exit, os._exit, SystemExit)) or type(callee).__name__ == "Quitter"
 
 
 class EffectsFinder:
-    """Calls are followed into the user's functions and those of the `packages`, by what their names stand for now.
+    """Finds the effects of syntax nodes, following calls into the user's functions and those of the `packages`.
 
-    `sites` are the calls that were seen to lead to an update, and `steps` those among them that made it themselves.
-    `entry` is the code of a framework's `fit`. `modules` are the variables of the modules that are running.
+    A call is resolved by what its names stand for now. `sites` are the calls that were seen to lead to an update, and
+    `steps` those among them that made it themselves. `entry` is the code of a framework's `fit`. `modules` are the
+    variables of the modules that are running.
     """
 
     def __init__(
@@ -56,13 +62,14 @@ class EffectsFinder:
         self._found: dict[Any, Effects] = {}
 
     def of(self, node: Any, names: Names) -> Effects:
+        """Return the effects of a node and all beneath it. `names` looks up the present value of a name."""
         if node not in self._found:
             self._found[node] = Effects()  # a function may call itself
             self._found[node] = self._find(node, names)
         return self._found[node]
 
     def entered(self, callee: Any) -> tuple[Any, list[Any]]:
-        """The function that a dry run enters for that callee, if any, and the `self` that it gets."""
+        """Return the function that a dry run enters for that callee, or None, and the `self` that it gets."""
         function, bound = function_behind(callee)
         if function is None or not tree_of(function.__code__):
             return None, []
@@ -70,11 +77,12 @@ class EffectsFinder:
         return (function, bound) if is_followed else (None, [])
 
     def possibly_assigned(self, call: Any) -> frozenset[Any]:
-        """The attributes that a call to an unknown object may assign: those that methods of that name do."""
+        """Return the attributes that a call on an unknown object may assign: those that methods of its name do."""
         word = call.func.attr if isinstance(call.func, ast.Attribute) else "__call__"
         return frozenset(self._assigned_by_methods.get(word, ()))
 
     def starts_framework(self, call: Any, callee: Any) -> bool:
+        """Return whether the call may be to the `fit` of the framework that is running."""
         if self._entry is None or last_word(call.func) != self._entry.co_name:
             return False
         return not is_known(callee) or (not self.entered(callee)[0] and not _is_module_method(callee))
@@ -143,7 +151,7 @@ class EffectsFinder:
 
 
 def _assigned_by_methods(running: list[dict[str, Any]]) -> dict[str, set[str]]:
-    """For the name of each method of the user's classes, the attributes that it assigns, or the methods it calls do."""
+    """Map each method name of the user's classes to the attributes that it, or a method that it calls, assigns."""
     modules = [*running, *user_modules()]
     classes = [value for module in modules for value in module.values() if issubclass(type(value), type)]
     assigned: dict[str, set[str]] = {}
@@ -160,13 +168,13 @@ def _assigned_by_methods(running: list[dict[str, Any]]) -> dict[str, set[str]]:
 
 
 def is_stateful(callee: Any) -> bool:
-    """Whether it is an object that is called, as a library's early stopper is. A torch module only computes."""
+    """Return whether the callee is an object with state, like an early stopper. A torch module only computes."""
     is_object = is_known(callee) and callable(callee) and not inspect.isroutine(callee) and not inspect.isclass(callee)
     return is_object and not isinstance(callee, sys.modules["torch"].nn.Module)
 
 
 def parameters(function: Any, arguments: list[Any], named: dict[str, Any]) -> dict[str, Any]:
-    """The value of each of the function's parameters in such a call."""
+    """Return the value of each of the function's parameters in a call with these arguments."""
     code, defaults = function.__code__, function.__defaults__ or ()
     positional = code.co_varnames[: code.co_argcount]
     given = dict(zip(positional[len(positional) - len(defaults) :], defaults))
@@ -174,7 +182,7 @@ def parameters(function: Any, arguments: list[Any], named: dict[str, Any]) -> di
 
 
 def names_in(function: Any, given: dict[str, Any]) -> Names:
-    """What names stand for in a function that is not running."""
+    """Return a look-up of names for a function that is not running, whose parameters are as `given`."""
     code = function.__code__
     cells = dict(zip(code.co_freevars, function.__closure__ or ()))
 
@@ -190,5 +198,5 @@ def names_in(function: Any, given: dict[str, Any]) -> Names:
 
 
 def _is_module_method(callee: Any) -> bool:
-    """As `model.train` is, which shares its name with the Trainer's."""
+    """Return whether the callee is `model.train`, which shares its name with the Trainer's method."""
     return getattr(callee, "__func__", None) is sys.modules["torch"].nn.Module.train

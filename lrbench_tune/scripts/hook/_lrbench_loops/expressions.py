@@ -1,4 +1,4 @@
-"""Evaluating a script's expressions, and making its assignments, in the memory of a dry run."""
+"""Evaluates a script's expressions, and makes its assignments, in the memory of a dry run."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 
 
 class Evaluator:
-    """Anything but plain arithmetic on known values is unknown. A subclass says what calls do."""
+    """Does plain arithmetic on known values, and takes all else as unknown. A subclass says what calls do."""
 
     def __init__(self, memory: Memory) -> None:
         self.memory, self.ledger = memory, Ledger()
@@ -46,10 +46,11 @@ class Evaluator:
         raise NotImplementedError
 
     def pass_over(self, nodes: list[Any], scope: Scope) -> None:
-        """These are not evaluated, though they may run."""
+        """Skip nodes that may run but cannot be evaluated. A subclass gives up if they may update."""
         raise NotImplementedError
 
     def value(self, node: Any, scope: Scope) -> Any:
+        """Return the value of an expression, or an Unknown."""
         kind = type(node)
         if kind is ast.Constant:
             return node.value
@@ -93,11 +94,13 @@ class Evaluator:
         return UNKNOWN
 
     def operate(self, symbol: Any, *operands: Any) -> Any:
+        """Apply an operator, and record that in the ledger by which long loops are skipped."""
         result = _operate(symbol, *operands)
         self.ledger.note_operation(symbol, operands, result)
         return result
 
     def assign(self, target: Any, value: Any, scope: Scope) -> None:
+        """Assign a value to a name, an attribute, an item or a tuple of those, in the dry run's memory."""
         kind = type(target)
         if kind is ast.Name:
             if self.memory.wants(target.id):

@@ -1,4 +1,7 @@
-"""How many updates a framework has yet to make, by its own counters. Reading them sets nothing up."""
+"""Reads from a framework's own counters how many updates it has yet to make, without setting anything up.
+
+To add a framework, write a function that returns a `Count`, and give it a row in `_FRAMEWORKS`.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +14,8 @@ _STOPPERS = ("EarlyStopping", "StopTraining", "Timer", "GradientAccumulationSche
 
 
 class Count(NamedTuple):
+    """Holds the updates that a framework has left. One of its `callbacks` may put that in doubt."""
+
     left: float  # the present update included
     evidence: str
     callbacks: Any = ()
@@ -18,7 +23,7 @@ class Count(NamedTuple):
 
 
 def count_by_framework(frames: list[Any], updates_so_far: int) -> tuple[int, Count] | None:
-    """The place of the outermost frame that is a known framework's, and its count."""
+    """Return the index of the outermost frame of a known framework, and its count. None if there is no such frame."""
     for index, frame in enumerate(frames):
         owner = variables_of(frame).get("self") if "self" in frame.f_code.co_varnames[:1] else None
         classes = {f"{each.__module__.partition('.')[0]}.{each.__name__}" for each in type(owner).__mro__}
@@ -42,7 +47,7 @@ def _transformers(trainer: Any, frames: list[Any], updates_so_far: int) -> Count
 
 
 def _lightning(trainer: Any, frames: list[Any], updates_so_far: int) -> Count:
-    """Its `estimated_stepping_batches` would set up its loaders."""
+    """Count by hand, since the Trainer's `estimated_stepping_batches` would set up its loaders."""
     together, batches = trainer.accumulate_grad_batches, trainer.num_training_batches
     left = trainer.max_steps - trainer.global_step if trainer.max_steps > 0 else math.inf
     if batches < math.inf and (trainer.max_epochs or -1) > 0:

@@ -1,4 +1,9 @@
-"""Counting a run's updates twice, some updates apart. If the script is understood, both counts give the same total."""
+"""Decides when to count a run's updates, starts the dry run, and reports the count.
+
+It counts at the first update, and again `UPDATES_APART` later. If the dry run understands the script, both counts give
+the same total. If the total depends on a *stream*, an iterable of unknown length, the pair of counts is made once the
+loop over that has ended twice, and so has shown its length.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +30,18 @@ _NOTEBOOKS = ("IPython", "ipykernel")
 
 
 class Gauge:
-    """`report` gets each count, as the fields of an event."""
+    """Watches the first updates of a run, and calls `report` with each count of its length.
+
+    The keyword arguments of `report` become an event of the trace, which facts/length.py reads:
+
+    - `length`: the updates of the whole run, or an upper bound if there is a `doubt`, or None.
+    - `doubt`: why the count may be wrong; empty if nothing says so.
+    - `update`: the update at which it was made.
+    - `is_last`: whether no further count will follow.
+    - `awaits`: whether the next count waits for a stream to show its length.
+    - `loops`, `framework`: the loops or the framework's counters that it comes from, to show to the user.
+    - `others`: the totals that the script's scheduler and progress bar are set for.
+    """
 
     def __init__(self, report: Callable[..., None]) -> None:
         self._report = report
@@ -41,14 +57,15 @@ class Gauge:
         self.is_done = False
 
     def on_backward(self) -> None:
+        """Note how far the loops have come, since under gradient accumulation not every pass makes an update."""
         self._guarded(lambda: self._positions.observe(_frames_to_follow(running_frames())))
 
     def on_skipped_step(self) -> None:
-        """The script counts a step that its gradient scaler left out, so it is part of the run's length."""
+        """Count a step that a gradient scaler left out: the script counts it, so it is part of the length."""
         self._updates += 1
 
     def on_step(self, optimizer: Any) -> None:
-        """Just before it updates."""
+        """Note that the optimizer is about to update, and count the run's length if that is due."""
         is_new_round = not self._stepped or id(optimizer) in self._stepped
         if is_new_round:
             self._updates, self._stepped = self._updates + 1, set()
@@ -56,7 +73,7 @@ class Gauge:
         self._guarded(lambda: self._observe_step(is_new_round))
 
     def _guarded(self, action: Callable[[], None]) -> None:
-        """Code that defeats the dry run must not end the training."""
+        """Run the action, and report any error as a doubt: code that defeats a dry run must not end the training."""
         try:
             if not self.is_done:
                 action()
@@ -64,6 +81,7 @@ class Gauge:
             self._note(None, doubt=f"its code could not be followed ({type(error).__name__}: {error!s:.80})")
 
     def _observe_step(self, is_new_round: bool) -> None:
+        """Note the calls that led to this update and the loops' positions, and count if that is due."""
         frames = running_frames()
         framework = count_by_framework(frames, self._updates - 1)
         stack = _frames_to_follow(frames[: framework[0]] if framework else frames)
@@ -82,6 +100,7 @@ class Gauge:
         return None
 
     def _count(self, frames: list[Any], stack: list[RunningFrame], framework: Any) -> None:
+        """Make one count from the present stack, report it, and decide when the next one is due."""
         place, count = framework or (0, None)
         if count and count.left == math.inf:
             return self._note(None, doubt="its framework knows of no end")
@@ -119,7 +138,7 @@ class Gauge:
         )
 
     def _doubt_from_changed_constants(self, run: DryRun) -> str:
-        """A number that the loops read, and that has changed though the dry run saw nothing assign it."""
+        """Return a doubt if a number that the loops read has changed, though no dry run saw it assigned."""
         now = run.memory.constants()
         changed = [place[1] for place, value in (self._constants or {}).items() if now.get(place, value) != value]
         return f"its loops read {changed[0]}, which is changed elsewhere" if changed else ""
@@ -130,7 +149,10 @@ class Gauge:
 
 
 def _count_with_streams(start: Start) -> tuple[DryRun, dict[Any, str], bool]:
-    """The dry run, the streams on whose lengths its count depends, and whether that count is a most all the same."""
+    """Make dry runs under different guesses at the streams' lengths, to see whether the count depends on them.
+
+    Returns a dry run, the streams on which its count depends, and whether that count is at least an upper bound.
+    """
     followed: set[Any] = set()
     passes = start.positions.passes
     shortest = _dry_run(start, followed, lambda loop: max(1, passes[loop]))
@@ -149,6 +171,7 @@ def _count_with_streams(start: Start) -> tuple[DryRun, dict[Any, str], bool]:
 
 
 def _dry_run(start: Start, followed: set[Any], assume: Callable[[Any], float]) -> DryRun:
+    """Make a dry run, starting again whenever it finds that it has to follow a further variable."""
     while True:
         run = DryRun(start, followed, assume)
         try:
@@ -162,7 +185,7 @@ def _dry_run(start: Start, followed: set[Any], assume: Callable[[Any], float]) -
 
 
 def _frames_to_follow(frames: list[Any]) -> list[RunningFrame]:
-    """The user's frames, and those of any library that runs a loop around the update."""
+    """Return the user's frames, and those of any library that runs a loop around the update."""
     candidates = [frame for frame in frames if is_user_code(frame.f_code.co_filename) or _may_loop(frame)]
     stack = [RunningFrame(frame.f_code, frame.f_globals, _names(frame), path_to_call(frame)) for frame in candidates]
     looping = {package_of(frame.globals) for frame in stack if frame.loops}
@@ -186,7 +209,7 @@ def _names(frame: Any) -> Callable[[str], Any]:
 
 
 def _declared_totals(stack: list[RunningFrame], updates: int) -> dict[str, int]:
-    """The horizons of the schedulers and progress bars that have advanced with the updates so far."""
+    """Return the totals set in the schedulers and progress bars that have kept pace with the updates so far."""
     found = {}
     for frame in stack if updates > UPDATES_APART else ():
         for value in map(frame.names, (*frame.code.co_varnames, *frame.code.co_names)):

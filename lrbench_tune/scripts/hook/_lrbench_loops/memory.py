@@ -1,4 +1,4 @@
-"""The variables of a dry run: what it has assigned, laid over the script's own, which stay as they are."""
+"""Holds what a dry run has assigned, laid over the script's own variables, which stay as they are."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from .values import MUTATED, PLAIN, UNKNOWN, is_known
 
 
 class Restart(Exception):
-    """A name was needed whose assignments had been passed over. They are followed from now on."""
+    """Starts a dry run again, because it read a name whose assignments it had ignored, and now follows."""
 
 
 class Scope:
-    """One call of a function. In a call that is running, `path` holds the nodes down to where it is."""
+    """Holds the variables of one call. If that is running, `path` has the syntax nodes down to where it is."""
 
     def __init__(self, code: Any, variables: dict[str, Any], names: Names, caller: Scope | None) -> None:
         self.code, self.globals, self.names, self.caller = code, variables, names, caller
@@ -29,7 +29,7 @@ class Scope:
         return any(self.training_loops) or bool(self.caller and self.caller.is_in_a_training_loop)
 
     def owner(self, name: str) -> Scope | None:
-        """The call whose variable that is. None for a global."""
+        """Return the call that the variable belongs to, or None for a global."""
         if name in self._locals:
             return self
         if name not in self.code.co_freevars:
@@ -41,7 +41,7 @@ class Scope:
 
 
 class Memory:
-    """Only the `followed` names are assigned. Reading another whose assignment was passed over raises Restart."""
+    """Stores assignments to the `followed` names only. Reading another that was assigned raises Restart."""
 
     def __init__(self, followed: set[Any]) -> None:
         self.followed = followed
@@ -51,12 +51,13 @@ class Memory:
         self._numbers_read: dict[tuple[int, Any], Any] = {}
 
     def need(self, name: Any) -> None:
+        """Raise Restart, and follow the name from then on, if an assignment to it has been ignored."""
         if name in self.passed_over and name not in self.followed:
             self.followed.add(name)
             raise Restart
 
     def wants(self, name: Any) -> bool:
-        """Whether to make an assignment to that name."""
+        """Return whether to make an assignment to that name. If not, remember that one was ignored."""
         if name not in self.followed:
             self.passed_over.add(name)
         return name in self.followed
@@ -76,7 +77,7 @@ class Memory:
             owner.assigned[name] = value
 
     def field(self, owner: Any, key: Any, read: Any) -> Any:
-        """An attribute, an item or a global. `read` gives its present value."""
+        """Return an attribute, an item or a global. `read` gives its real value, unless the dry run has set one."""
         self.need(key)
         if type(key) is str and key in self._mutated:
             return UNKNOWN
@@ -94,24 +95,24 @@ class Memory:
             self._fields[id(owner), key] = value
 
     def mutate(self, owner: Any) -> None:
-        """From now on, nothing is known of what it holds."""
+        """Treat all that the object holds as unknown from now on."""
         if is_known(owner) and type(owner) not in PLAIN:
             self._mutated[id(owner)] = owner
 
     def forget(self, attributes: frozenset[Any]) -> None:
-        """From now on, nothing is known of any object's attributes of these names."""
+        """Treat the attributes of these names as unknown from now on, on every object."""
         self._mutated.update(dict.fromkeys(filter(self.wants, attributes)))
 
     def intact(self, value: Any) -> Any:
-        """A container that has been mutated has no known length or items."""
+        """Return the value, or MUTATED for a container that has changed, whose length and items are unknown."""
         is_container = hasattr(type(value), "clear") and hasattr(type(value), "pop")
         return MUTATED if is_container and id(value) in self._mutated else value
 
     def tables(self, scope: Scope | None) -> list[dict[Any, Any]]:
-        """All that has been assigned, in that call, in its callers and outside any."""
+        """Return the dicts of all that has been assigned: in that call, in its callers, and outside any."""
         return [scope.assigned, *self.tables(scope.caller)] if scope else [self._fields, self._mutated]
 
     def constants(self) -> dict[tuple[int, Any], Any]:
-        """The numbers that were read, and that nothing was seen to assign."""
+        """Return the numbers that were read and never assigned, by their owner's id and their key."""
         assigned = {key for _, key in self._fields}
         return {place: value for place, value in self._numbers_read.items() if place[1] not in assigned}

@@ -1,4 +1,7 @@
-"""How far a script has come in each `for` loop. Python hides a loop's iterator, so its variable is watched instead."""
+"""Tracks how far a script has come in each `for` loop, by the loop's variable, since Python hides its iterator.
+
+A *pass* is one iteration of a loop. A *round* of a loop is all its passes from start to end, such as one epoch.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +17,7 @@ _LONGEST_SEARCH = 1000  # items
 
 
 class RunningFrame(NamedTuple):
-    """A frame that a dry run goes on from."""
+    """Describes a frame of the script's call stack, from which a dry run goes on."""
 
     code: Any
     globals: dict[str, Any]
@@ -23,13 +26,13 @@ class RunningFrame(NamedTuple):
 
     @property
     def loops(self) -> list[Any]:
-        """Those in whose body it is, the outermost first."""
+        """The loops in whose body the frame is, the outermost first."""
         pairs = zip(self.path, self.path[1:])
         return [node for node, child in pairs if isinstance(node, (ast.For, ast.While)) and child in node.body]
 
 
 class Positions:
-    """Told of the stack at each backward pass and each update, it counts the passes of the loops around them."""
+    """Counts the passes of the loops around each backward pass and each update."""
 
     def __init__(self) -> None:
         self._marks: list[tuple[Any, Any]] = []  # each loop, with what its variable was
@@ -38,6 +41,7 @@ class Positions:
         self._may_skip: dict[Any, bool] = {}
 
     def observe(self, stack: list[RunningFrame]) -> None:
+        """Compare the loops' variables with those last seen, and count a pass of the outermost that has changed."""
         marks = [(loop, _mark(loop, frame)) for frame in stack for loop in frame.loops if isinstance(loop, ast.For)]
         for frame in stack:
             self._may_skip.update({loop: _may_skip(loop, frame) for loop in frame.loops if loop not in self._may_skip})
@@ -54,16 +58,16 @@ class Positions:
         self._marks = marks
 
     def is_repeated(self, loop: Any) -> bool:
-        """Whether another loop lies around it, so that its end can be seen while the run goes on."""
+        """Return whether another loop lies around this one, so that its end can be seen while the run goes on."""
         return any(each is loop for each, _ in self._marks[1:])
 
     def measured_length(self, loop: Any) -> int | None:
-        """The passes of a loop that has ended twice, after as many."""
+        """Return the loop's passes if its last two rounds had equally many, and else None."""
         lengths = self.ended[loop]
         return lengths[0] if len(lengths) == 2 and lengths[0] == lengths[1] else None
 
     def index(self, loop: Any, items: Items, names: Callable[[str], Any]) -> int | None:
-        """Of the present pass: by the loop's counter, or else by the passes that were seen, if all of them were."""
+        """Return the index of the present pass: by the loop's counter, or by the passes seen if none was missed."""
         found = _index_by_counter(loop, items, names)
         if found is None and not self._may_skip[loop]:
             return int((self.passes[loop] - 1) % items.length)
@@ -71,7 +75,7 @@ class Positions:
 
 
 class _Identity:
-    """Equal only for the very same object, though a later one may have its address. It keeps no tensor alive."""
+    """Compares by identity, since a later object may have the same address. It keeps no tensor alive."""
 
     def __init__(self, value: Any) -> None:
         while isinstance(value, (list, tuple, dict)) and value:
@@ -86,14 +90,14 @@ class _Identity:
 
 
 def _mark(loop: Any, frame: RunningFrame) -> list[_Identity]:
-    """A variable that an inner loop takes over, as `_` often is, shows nothing."""
+    """Return the identities of the loop's variables, but for any that an inner loop takes over, as `_` often is."""
     inner = frame.loops[frame.loops.index(loop) + 1 :]
     taken = {name for each in inner if isinstance(each, ast.For) for name in stored_names(each.target)}
     return [_Identity(frame.names(name)) for name in stored_names(loop.target) if name not in taken]
 
 
 def _may_skip(loop: Any, frame: RunningFrame) -> bool:
-    """Whether a pass may fail to come to where the frame is, by a condition that changes from pass to pass."""
+    """Return whether a pass may miss the frame's present call, by a condition that changes from pass to pass."""
     changing = {_name(node) for node in within(loop) if isinstance(getattr(node, "ctx", None), ast.Store)}
     for branch in (node for node in within(loop) if isinstance(node, ast.If)):
         skips = branch.lineno < frame.path[-1].lineno and any(isinstance(node, ast.Continue) for node in branch.body)

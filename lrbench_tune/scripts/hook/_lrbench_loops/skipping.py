@@ -1,4 +1,4 @@
-"""Skipping ahead in a long loop, so that a dry run of 600,000 passes takes as long as one of a few dozen.
+"""Skips ahead in a long loop, so that a dry run of 600,000 passes takes as long as one of a few dozen.
 
 Two periods of the loop are compared. If they did the same arithmetic, and each counter grew by as much in both, then
 every number in them grows evenly. It will go on so until one changes its sign or a remainder wraps, and a division
@@ -21,12 +21,13 @@ _WORTHWHILE, _TRIES = 50, 4  # periods in one skip, and shorter skips before the
 
 
 class Ledger:
-    """The arithmetic of a dry run, as far as the way through its loops may depend on it."""
+    """Records the arithmetic of a dry run, as far as the way through its loops may depend on it."""
 
     def __init__(self) -> None:
         self.entries: list[tuple[Any, ...]] = []
 
     def note_operation(self, symbol: Any, operands: tuple[Any, ...], result: Any) -> None:
+        """Record what must stay the same about an operation for a later pass to take the same branches."""
         kind = type(symbol)
         if not is_known(result) or kind in (ast.Not, ast.Is, ast.IsNot):
             return
@@ -43,7 +44,7 @@ class Ledger:
             self.note_use(*operands)
 
     def note_use(self, *values: Any) -> None:
-        """Something was made of these values that need not grow evenly with them."""
+        """Record that these values must stay as they are, since what was made of them need not grow evenly."""
         for value in values:
             if type(value) in (list, tuple):
                 self.note_use(len(value), *value[:_FIRST_LOOK])
@@ -57,7 +58,7 @@ class _Mark(NamedTuple):
 
 
 class Skipper:
-    """For one round of one loop. `tables` hold all the variables that outlast a pass."""
+    """Skips passes in one round of one loop. `tables` hold all the variables that outlast a pass."""
 
     def __init__(self, ledger: Ledger, tables: list[dict[Any, Any]]) -> None:
         self._ledger, self._tables = ledger, tables
@@ -65,7 +66,7 @@ class Skipper:
         self._period, self._wait, self._tries = 1, _FIRST_LOOK, 0
 
     def after_pass(self, most: float) -> float:
-        """Skips up to `most` passes, and returns how many. That is infinite if the loop would never end."""
+        """Skip up to `most` passes, and return how many. That is infinite if the loop would never end."""
         self._wait -= 1
         if self._wait:
             return 0
@@ -102,7 +103,7 @@ class Skipper:
 
 
 def _growth(first: dict[Any, Any], second: dict[Any, Any], third: dict[Any, Any]) -> dict[Any, int] | None:
-    """What each counter gains in a period. None if any variable changes in another way."""
+    """Return what each counter gains in a period, or None if any variable changes in another way."""
     if first.keys() != third.keys():
         return None
     growth = {}
@@ -122,7 +123,7 @@ def _is_same(one: Any, other: Any) -> bool:
 
 
 def _periods_alike(earlier: tuple[Any, ...], later: tuple[Any, ...]) -> float:
-    """For how many further periods an entry of the ledger keeps what it must."""
+    """Return for how many further periods an entry of the ledger keeps what it must."""
     kind = later[0]
     if earlier == later:
         return math.inf
@@ -142,7 +143,7 @@ def _periods_alike(earlier: tuple[Any, ...], later: tuple[Any, ...]) -> float:
 
 
 def _until_its_sign_changes(value: float, gain: float) -> float:
-    """In periods. 0 counts as a sign of its own, since `==` tells it from the others."""
+    """Return for how many periods the value keeps its sign. 0 is a sign of its own, since `==` tells it apart."""
     if not gain:
         return math.inf
     if not (value - gain) * value > 0 or not math.isfinite(gain):

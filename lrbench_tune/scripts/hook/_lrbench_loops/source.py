@@ -1,4 +1,4 @@
-"""The syntax behind running code: a function's tree, the call that a frame is in, and whose code it is."""
+"""Finds the syntax behind running code: a function's tree, the call that a frame is in, and whose code it is."""
 
 from __future__ import annotations
 
@@ -17,28 +17,28 @@ _NOT_THE_USERS = (str(Path(os.__file__).parent), f"{Path(__file__).parents[3]}/"
 
 
 def is_user_code(file: object) -> bool:
-    """Whether the file is the user's, and not a library's."""
+    """Return whether the file is the user's, and not a library's."""
     return isinstance(file, str) and "-packages" not in file and not file.startswith(_NOT_THE_USERS)
 
 
 def user_modules() -> list[dict[str, Any]]:
-    """The variables of each of the user's modules that is loaded."""
+    """Return the globals of each of the user's modules that is loaded."""
     loaded = (vars(module) for module in list(sys.modules.values()) if type(module) is type(sys))
     return [variables for variables in loaded if is_user_code(variables.get("__file__"))]
 
 
 def user_sources() -> list[str]:
-    """The files of those modules."""
+    """Return the absolute paths of the user's modules that are loaded."""
     return [str(Path(variables["__file__"]).absolute()) for variables in user_modules()]
 
 
 def package_of(variables: dict[str, Any]) -> str:
-    """The top-level package of the module that has these globals."""
+    """Return the top-level package of the module that has these globals."""
     return str(variables.get("__package__") or variables.get("__name__")).partition(".")[0]
 
 
 def running_frames() -> list[Any]:
-    """The stack, from the outermost frame inwards, without the hook's own frames."""
+    """Return the call stack, from the outermost frame inwards, without the hook's own frames."""
     frames, frame = [], sys._getframe().f_back
     while frame:
         if not str(frame.f_globals.get("__name__")).startswith("_lrbench"):
@@ -48,7 +48,7 @@ def running_frames() -> list[Any]:
 
 
 def variables_of(frame: Any) -> dict[str, Any]:
-    """A frame's local variables. Before Python 3.13 the frame would keep this snapshot, and its tensors with it."""
+    """Return a frame's locals, and clear its snapshot of them, which before Python 3.13 keeps tensors alive."""
     snapshot = frame.f_locals
     if snapshot is frame.f_globals:
         return frame.f_globals
@@ -61,7 +61,7 @@ def variables_of(frame: Any) -> dict[str, Any]:
 
 @functools.lru_cache(None)
 def tree_of(code: Any) -> Any:
-    """The module or the `def` that the code was compiled from. None for a lambda, or if there is no source."""
+    """Return the syntax tree of the code's module or `def`. None for a lambda, or if there is no source."""
     module = _parsed(code.co_filename)
     if module is None or code.co_name == "<module>":
         return module
@@ -74,12 +74,12 @@ def tree_of(code: Any) -> Any:
 
 
 def path_to_call(frame: Any) -> tuple[Any, ...]:
-    """The nodes from the frame's function down to the call that it is making. Empty if that cannot be found."""
+    """Return the syntax nodes from the frame's function down to the call that it is making, or () if not found."""
     return _path_to_call(frame.f_code, frame.f_lasti, frame.f_lineno)
 
 
 def within(node: Any) -> Iterator[Any]:
-    """The node and all that runs with it, which leaves out the functions and classes that it only defines."""
+    """Yield the node and all that runs with it, which leaves out the functions and classes that it only defines."""
     yield node
     for child in ast.iter_child_nodes(node):
         if not isinstance(child, (*FUNCTIONS, ast.ClassDef)):
@@ -87,15 +87,17 @@ def within(node: Any) -> Iterator[Any]:
 
 
 def stored_names(node: Any) -> list[str]:
+    """Return the names of the variables that the node assigns, once for each assignment."""
     return [each.id for each in within(node) if isinstance(each, ast.Name) and isinstance(each.ctx, ast.Store)]
 
 
 def index_of(subscript: Any) -> Any:
-    """The expression between the brackets, which Python 3.8 wraps in a node of its own."""
+    """Return the expression between a subscript's brackets, which Python 3.8 wraps in a node of its own."""
     return subscript.slice.value if type(subscript.slice).__name__ == "Index" else subscript.slice
 
 
 def quoted(code: Any, node: Any) -> str:
+    """Return the node's first line with its file and line number, for a message."""
     line = " ".join(_lines(code.co_filename)[node.lineno - 1].split()).rstrip(":")
     return f"`{line[:80]}` ({Path(code.co_filename).name}:{node.lineno})"
 

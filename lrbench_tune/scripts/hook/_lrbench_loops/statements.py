@@ -1,4 +1,4 @@
-"""Going through a script's statements in a dry run: its branches, loops and jumps."""
+"""Goes through a script's statements in a dry run: its branches, loops and jumps."""
 
 from __future__ import annotations
 
@@ -43,17 +43,17 @@ _SECONDS_FOR_A_CEILING = 0.3
 
 
 class Uncountable(Exception):
-    """Not even a most can be given, for this reason."""
+    """Ends a dry run that cannot give even an upper bound. Its message is the reason, for the user."""
 
     loops: Sequence[tuple[str, float | None]] = ()  # as far as the dry run came to know them
 
 
 class Finished(Exception):
-    """The process ends here, or another training begins."""
+    """Ends a dry run where the process would end, or where another training begins."""
 
 
 class Start(NamedTuple):
-    """Where the script is. The innermost frame's call is making an update, and `updates_in_call` more after that."""
+    """Says where a dry run begins: the innermost frame's call is making an update, and `updates_in_call` more."""
 
     stack: list[RunningFrame]
     updates_in_call: int | None  # given if a framework makes them
@@ -64,7 +64,10 @@ class Start(NamedTuple):
 
 
 class Executor(Evaluator):
-    """Each statement returns the jump that it made, if any. `assume` gives a length to a stream not yet measured."""
+    """Adds statements to the interpreter. Each one's method returns the jump that it made, if any.
+
+    `followed` are the names whose assignments are made, and `assume` gives a length to a stream not yet measured.
+    """
 
     def __init__(self, start: Start, followed: set[Any], assume: Callable[[Any], float]) -> None:
         super().__init__(Memory(followed))
@@ -80,6 +83,7 @@ class Executor(Evaluator):
 
     @property
     def updates(self) -> int:
+        """The updates that the dry run has counted after the one at which it began."""
         return int(self._progress["updates"])
 
     def pass_over(self, nodes: list[Any], scope: Scope) -> None:
@@ -91,7 +95,7 @@ class Executor(Evaluator):
         super().assign(target, UNKNOWN if self._uncertain else value, scope)
 
     def _exit(self, node: Any, scope: Scope, is_failure: bool) -> None:
-        """A failure that may or may not happen is taken not to."""
+        """End the dry run if the exit is certain. A failure that may or may not happen is taken not to."""
         if not self._uncertain:
             raise Finished
         if not is_failure and scope.is_in_a_training_loop:
@@ -100,6 +104,7 @@ class Executor(Evaluator):
             self._uncertain.append((EXIT, self._uncertain[-1][1]))
 
     def _may_end(self, place: str) -> None:
+        """Put the count in doubt, since the code at that place may end the training early."""
         if not self.doubt:  # nothing else may end it at all, and a mere ceiling is not worth a long wait
             self.doubt = f"{place} may end it sooner"
             self._deadline = min(self._deadline, time.thread_time() + _SECONDS_FOR_A_CEILING)
@@ -168,7 +173,7 @@ class Executor(Evaluator):
         return self._block(node.body if is_true else node.orelse, scope)
 
     def _run_uncertainly(self, node: Any, arms: list[list[Any]], scope: Scope) -> None:
-        """Each arm may or may not run, so what it assigns becomes unknown."""
+        """Go through arms that may or may not run, so that whatever they assign becomes unknown."""
         place, loops = quoted(scope.code, node), scope.training_loops
         for arm in arms:
             mark = len(self._uncertain)
@@ -181,7 +186,7 @@ class Executor(Evaluator):
                 self._uncertain.append((jump, place))
 
     def _settle(self, mark: int, jump: str) -> bool:
-        """Here it no longer matters whether such a jump was made since the mark. Returns whether one may have been."""
+        """Drop the uncertain jumps of that kind since the mark, which end here. Return whether there were any."""
         since = self._uncertain[mark:]
         self._uncertain[mark:] = [each for each in since if each[0] != jump]
         return any(each[0] == jump for each in since)
@@ -197,7 +202,7 @@ class Executor(Evaluator):
         return self._block(node.body, scope)
 
     def _try(self, node: Any, scope: Scope) -> str | None:
-        """Errors are taken not to happen. But data does run out."""
+        """Go through a `try`, assuming that no error happens, except that data may run out."""
         if scope.path and not any(each in scope.path for each in node.body):
             raise Uncountable(f"it makes updates outside the body of {quoted(scope.code, node)}")
         at_the_end = [
@@ -246,7 +251,7 @@ class Executor(Evaluator):
         return self._loop(node, scope, first, items.length, goes_on, may_skip=not is_uneven)
 
     def _items(self, loop: Any, source: Any, scope: Scope, is_running: bool) -> Items | None:
-        """None for a stream that no update depends on."""
+        """Return what a `for` loop goes over, or None for a stream that no update depends on."""
         positions, items = self._start.positions, items_of(source)
         source = attribute(source, "iterable") if is_known(attribute(source, "iterable")) else source
         if is_running and type(source) is enumerate:  # made before the loop, as for a progress bar
@@ -270,6 +275,7 @@ class Executor(Evaluator):
     def _loop(
         self, node: Any, scope: Scope, index: int, end: float, goes_on: Callable[[int], Any], may_skip: bool = True
     ) -> str | None:
+        """Go through a loop from the pass `index`. `goes_on` says whether a pass happens, or None if unknown."""
         trains, mark, jump = self._of_block(node.body, scope).trains, len(self._uncertain), None
         scope.training_loops.append(trains)
         skipper = Skipper(self.ledger, [self._progress, *self.memory.tables(scope)])

@@ -1,4 +1,4 @@
-"""The values of a dry run. It reads the script's objects, never changes them, and runs no code of theirs but `len`."""
+"""Reads the script's objects for a dry run. It never changes them, and runs no code of theirs but `len`."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _PLAIN_DESCRIPTORS = ("function", "staticmethod", "classmethod", "_descriptor", 
 
 
 class Unknown:
-    """A value that only real training would show. Its `origin` is equal for calls that had the same arguments."""
+    """Stands for a value that only training would show. Its `origin` is equal for calls with the same arguments."""
 
     def __init__(self, origin: Any = None) -> None:
         self.origin = origin
@@ -40,10 +40,10 @@ MUTATED = Unknown("a container that has gained or lost items")
 
 
 class Items(NamedTuple):
-    """What a `for` statement goes over. The length of what never ends is infinite.
+    """Describes what a `for` statement goes over. The length of what never ends is infinite.
 
-    If it draws on a `stream`, whose end cannot be foreseen, the length is only the most that it can be. The numbers
-    among the items grow evenly, unless they are from a list.
+    If it draws on a `stream`, whose end cannot be foreseen, the length is only an upper bound. The numbers among the
+    items grow evenly, unless they are from a list.
     """
 
     length: float
@@ -61,13 +61,14 @@ def is_optimizer(value: Any) -> bool:
 
 
 def plain(value: Any) -> Any:
-    """NumPy's numbers become Python's."""
+    """Return a NumPy number as a Python one, and any other value as it is."""
     if type(value).__module__ == "numpy" and isinstance(value, numbers.Real):
         return value.item()  # type: ignore[attr-defined]
     return value
 
 
 def fingerprint(value: Any) -> Any:
+    """Return a summary of a value, by which to tell whether a loop goes over the same thing in each round."""
     if type(value) in PLAIN:
         return None if type(value) is str else value  # a caption changes nothing
     if type(value) in (list, tuple):
@@ -78,7 +79,7 @@ def fingerprint(value: Any) -> Any:
 
 
 def truth(value: Any) -> bool | None:
-    """None if it is not known, as for a tensor."""
+    """Return the value's truth, or None if that is not known, as for a tensor."""
     if type(value) in (*PLAIN, list, tuple, dict, range):
         return bool(value)
     has_a_rule = hasattr(type(value), "__bool__") or hasattr(type(value), "__len__")
@@ -86,7 +87,10 @@ def truth(value: Any) -> bool | None:
 
 
 def attribute(owner: Any, name: str) -> Any:
-    """Unknown for a property, which might do anything, and for a module's mode, which `train()` and `eval()` set."""
+    """Return an object's attribute, if reading it is safe.
+
+    A property is unknown, since it might do anything. So is a module's mode, which `train()` and `eval()` set.
+    """
     if not is_known(owner) or name == "training":
         return UNKNOWN
     try:
@@ -101,6 +105,7 @@ def attribute(owner: Any, name: str) -> Any:
 
 
 def item(owner: Any, key: Any) -> Any:
+    """Return `owner[key]` of a mapping or a plain sequence, or UNKNOWN."""
     if type(key) not in PLAIN or not isinstance(owner, (Mapping, list, tuple, range)):
         return UNKNOWN
     if isinstance(owner, Mapping):
@@ -109,6 +114,7 @@ def item(owner: Any, key: Any) -> Any:
 
 
 def length(value: Any) -> Any:
+    """Return `len(value)`, or UNKNOWN."""
     if type(value) is Items:
         return value.length if value.length < math.inf and not value.stream else UNKNOWN
     try:
@@ -118,7 +124,7 @@ def length(value: Any) -> Any:
 
 
 def peek(node: Any, names: Callable[[str], Any]) -> Any:
-    """What a name, or a chain of attributes and constant keys, stands for at present."""
+    """Return what a name, or a chain of attributes and constant keys, stands for at present."""
     if isinstance(node, ast.Name):
         return names(node.id)
     if isinstance(node, ast.Attribute):
@@ -133,7 +139,7 @@ def global_or_builtin(variables: dict[str, Any], name: str) -> Any:
 
 
 def function_behind(callee: Any) -> tuple[Any, list[Any]]:
-    """The Python function that a call reaches, through decorators, and the `self` that it gets. Or None."""
+    """Return the Python function that a call reaches through any decorators, or None, and the `self` it gets."""
     if not isinstance(callee, (types.FunctionType, types.MethodType, type)) and is_known(callee):
         callee = attribute(callee, "__call__")
     bound = [callee.__self__] if isinstance(callee, types.MethodType) else []
@@ -144,6 +150,7 @@ def function_behind(callee: Any) -> tuple[Any, list[Any]]:
 
 
 def items_of(value: Any) -> Items:
+    """Describe what iterating over the value would give, without iterating."""
     kind = type(value)
     if kind is Items:
         return value
@@ -161,7 +168,7 @@ def items_of(value: Any) -> Items:
 
 
 def library_call(name: str, callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
-    """The result of a call that the dry run does not enter. `name` is the last word of what is called."""
+    """Return the result of a call that the dry run does not enter. `name` is the last word of what is called."""
     if name in FINITENESS_CHECKS:
         return FINITENESS_CHECKS[name]
     try:
@@ -217,12 +224,12 @@ def _iteration(callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
 
 
 def numbered(items: Items, start: int) -> Items:
-    """As `enumerate` gives them."""
+    """Return the items as `enumerate` would give them."""
     return items._replace(at=lambda index: (start + index, items.at(index)))
 
 
 def _never_ends(value: Any) -> bool:
-    """Whether it is a cycle, or comes from a generator that yields in a `while True` with no way out."""
+    """Return whether the value is a cycle, or from a generator that yields in a `while True` with no way out."""
     if type(value) is itertools.cycle:
         return True
     function = value if isinstance(value, (types.FunctionType, types.MethodType)) else attribute(value, "__iter__")
