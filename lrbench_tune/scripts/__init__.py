@@ -1,1 +1,1 @@
-"""Tuning a training script as it stands: its command, folder and output, and the hook that runs inside it."""
+"""Tunes an unedited training script, by running its command with a hook inside that sets the rates."""

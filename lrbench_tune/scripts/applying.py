@@ -1,4 +1,4 @@
-"""Running a script once under a recipe, in the user's own folder and with its output passing through."""
+"""Runs a script once under a recipe, in the user's own folder and with its output passing through."""
 
 import logging
 import math
@@ -40,7 +40,7 @@ logger = logging.getLogger("lrbench_tune")
 
 @dataclass(frozen=True)
 class Launch:
-    """With the `tuned` script's profile, the run's score is read as the search read it."""
+    """Says what to run. With the `tuned` script's profile, the run's score is read as the search read it."""
 
     rate_table: RateTable
     settings: HookSettings
@@ -53,7 +53,7 @@ class Launch:
 
 
 class Outcome(NamedTuple):
-    """`rate_table` is the one that the run ended with."""
+    """Says how a run ended. `rate_table` is the one that it had by then, which may have been refitted."""
 
     ending: Ending
     exit_status: int
@@ -64,7 +64,7 @@ class Outcome(NamedTuple):
 
 
 def run_once(launch: Launch) -> Outcome:
-    """Raises InputError if it cannot start, or had to be stopped in its first updates."""
+    """Run the script to its end. Raises InputError if it cannot start, or had to be stopped in its first updates."""
     rate_table, directory = launch.rate_table, launch.directory
     check_lengths(launch.command, rate_table.steps, launch.epochs)
     has_policy = rate_table.factor is None
@@ -126,7 +126,10 @@ class _Follower:
         self._process.send_signal(number)
 
     def _signal_survivors(self) -> bool:
-        """Whether there are any that use torch, or that may be about to. A shell that dies tells them nothing."""
+        """Pass signals on to the processes that outlive the one that we started, and return whether there are any.
+
+        Only those count that use torch, or may be about to. A shell that dies tells them nothing.
+        """
         self._poll()
         training = {event["pid"] for event in self._hosts[TRACE][0].events["torch"]}
         left = [] if self._refitter.refusal else processes_of(self._folder)
@@ -139,7 +142,7 @@ class _Follower:
         return bool(survivors)
 
     def _outcome(self) -> Outcome:
-        """By the busiest host's trace, as the launcher's may be empty."""
+        """Make the outcome from the busiest host's trace, since the launcher's may be empty."""
         trace, reader = max(self._hosts.values(), key=lambda pair: pair[0].size)
         status, rate_table = self._process.returncode, self._refitter.rate_table
         for warning in on_applying(trace, self._refitter, has_finished=status == 0 and not self._has_diverged):

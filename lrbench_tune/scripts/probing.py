@@ -1,4 +1,4 @@
-"""Running a probe in this process, for those who need a script's facts before any experiment begins."""
+"""Runs a probe without Ray, for callers that need a script's facts before any experiment begins."""
 
 import os
 import tempfile
@@ -13,7 +13,7 @@ from lrbench_tune.scripts.script import Script
 
 
 def run_here(script: Script, trial: Trial, environment: Mapping[str, str] = os.environ) -> Record:
-    """In a private folder, on one CPU, as a trial runs by default. Raises InputError if it fails."""
+    """Run one trial in a private folder, on one CPU as by default. Raises InputError if it fails."""
     with tempfile.TemporaryDirectory() as folder:
         training = script.open(Worker(RunFolder(folder), 1, 0, 0, dict(environment)))(trial, script.examine())
         try:

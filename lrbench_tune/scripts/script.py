@@ -1,4 +1,4 @@
-"""A training script of the user's own, as it stands."""
+"""Defines `Script`, the workload that is a user's own unedited training command."""
 
 import os
 import re
@@ -85,6 +85,7 @@ class Script:
         check_name("name", self.name)
 
     def examine(self, gpus: float | None = None) -> ScriptProfile:
+        """Check that the command can run, and return what is known of the script before it has."""
         if os.name != "posix":
             raise InputError("Scripts are tuned on Linux and macOS. On Windows, use WSL.")
         if not Path(self.directory).is_dir():
@@ -114,13 +115,14 @@ class Script:
         )
 
     def pinned(self, like: "Script | None" = None) -> Self:
-        """With its folder as it is now, for all trials to come. It shares the copy of one in the same folder."""
+        """Return a copy whose trials see its folder as it is now. One `like` it in that folder lends its snapshot."""
         shared = like._snapshot if like and like.directory == self.directory else None
         script = replace(self)
         object.__setattr__(script, "_snapshot", shared or Snapshot(Path(self.directory), self.command))
         return script
 
     def open(self, worker: Worker) -> TrialRunner:
+        """Return the runner of this script's trials on one worker."""
         snapshot = self._snapshot or Snapshot(Path(self.directory), self.command)  # a run of format 2 has none
         timeout = None if self.trial_timeout is None else seconds_in(self.trial_timeout, "A trial's timeout")
         return ScriptRunner(snapshot, _checked(self.metric), timeout, self.allow_uploads, worker, Guard(worker.scratch))

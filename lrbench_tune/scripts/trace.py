@@ -1,4 +1,7 @@
-"""Reading what the hook wrote down. hook/_lrbench_tools.py gives the format."""
+"""Reads the trace: the file in which the hook records a script's updates and events.
+
+`TraceWriter`, in hook/_lrbench_tools.py, gives the format.
+"""
 
 import json
 from array import array
@@ -16,7 +19,7 @@ _OUTPUTS = ("logged", "opened", "text", "wrote", "too_long")
 
 @dataclass
 class Group:
-    """One parameter group. The arrays have an entry for each of its updates."""
+    """Records one parameter group's updates. The arrays have an entry for each."""
 
     name: str
     pid: int
@@ -33,7 +36,7 @@ class Group:
 
 
 class Rank:
-    """Its processes' updates, in rounds: a round ends where a group steps again, or another in its place."""
+    """Records one rank's updates, in *rounds*: a round ends where a group steps again, or another in its place."""
 
     def __init__(self) -> None:
         self.groups: dict[str, Group] = {}
@@ -51,14 +54,17 @@ class Rank:
         return len(self.times)
 
     def rounds_before(self, output_offset: int) -> int:
+        """Return how many rounds had begun before the output reached that size in bytes."""
         return bisect_left(self._output_sizes, output_offset)
 
     def meet(self, event: Event) -> None:
+        """Register a parameter group that is about to step for the first time."""
         facts = {name: event[name] for name in ("pid", "follows", "is_late", "scale", "declared_rate", "parameters")}
         self._met.setdefault(event["group"], Group(event["group"], **facts))
         self._just_met.add(event["group"])
 
     def skip(self, time: float, output_size: int) -> None:
+        """Count a step that a gradient scaler left out as a round."""
         self.skipped += 1
         self._begin_round(time, output_size)
 
@@ -68,6 +74,7 @@ class Rank:
             self.first_groups.add(event["of"])
 
     def step(self, time: float, output_size: int, fields: list[Any]) -> None:
+        """Record one optimizer step. `fields` has each group's name, count, own rate and used rate in turn."""
         groups = [self._met[name] for name in fields[::4]]
         newcomers = [group for group in groups if not group.calls]
         replaced = [group.follows for group in newcomers if group.follows]
@@ -93,7 +100,10 @@ class Rank:
 
 
 class Trace:
-    """Each event gains `after`, the rounds that came before it, and `own_rounds`, those of its own rank."""
+    """Holds what has been read of a trace: the updates in `ranks`, and all else in `events`.
+
+    Each event gains `after`, the rounds that came before it, and `own_rounds`, those of its own rank.
+    """
 
     def __init__(self, folder: Path, name: str = TRACE) -> None:
         self._file, self.size = folder / name, 0
@@ -104,22 +114,25 @@ class Trace:
 
     @property
     def main(self) -> Rank:
-        """Ranks all make the same updates. Launchers and data loaders make none."""
+        """The lowest rank that has made updates. All ranks make the same; launchers and data loaders make none."""
         return self.ranks[min((number for number, rank in self.ranks.items() if rank.rounds), default=0)]
 
     def noted(self, kind: str) -> list[Any]:
+        """Return the distinct values of the events of that kind, in order."""
         return list(dict.fromkeys(event[kind] for event in self.events[kind]))
 
     def of_main(self, kind: str) -> list[Event]:
+        """Return the main rank's events of that kind."""
         main = self.main
         return [event for event in self.events[kind] if self.ranks.get(event["rank"]) is main]
 
     def new_outputs(self) -> list[Event]:
-        """What the script has logged or written since the last call."""
+        """Return the events of what the script has logged or written since the last call."""
         outputs, self._outputs = self._outputs, []
         return outputs
 
     def read(self) -> None:
+        """Read the whole lines that the hook has added since the last call."""
         if not self._file.exists():
             return
         with self._file.open("rb") as content:
@@ -135,7 +148,7 @@ class Trace:
                     self._stepping(int(pid)).step(float(time), int(output_size), fields)
 
     def _stepping(self, pid: int) -> Rank:
-        """A forked process goes on with groups that its parent met."""
+        """Return the rank of a process. A forked one goes on with the groups that its parent met."""
         return self._rank_of.get(pid) or self.main
 
     def _add(self, event: Event) -> None:

@@ -1,4 +1,4 @@
-"""A plan's trials on a Script: each is the user's command, as a child process."""
+"""Runs a plan's trials of a Script, each as the user's command in a child process."""
 
 import errno
 import os
@@ -40,7 +40,7 @@ _LEAST_ROOM = 1 << 20  # bytes
 
 @dataclass(frozen=True)
 class ScriptRunner:
-    """One worker's trials. `asked` is the user's metric, if they named one."""
+    """Runs one worker's trials. `asked` is the user's metric, if they named one."""
 
     snapshot: Snapshot
     asked: Metric | None
@@ -113,7 +113,7 @@ class ScriptRunner:
     def _follow(
         self, process: "subprocess.Popen[bytes]", watch: Watch, folder: Path, changer: PolicyChanger | None
     ) -> Generator[Progress, None, int | None]:
-        """Yields each evaluation as it comes. Returns the exit status, or None once the rest is not needed."""
+        """Yield each evaluation as it comes. Return the exit status, or None once the rest is not needed."""
         began = reported = time.monotonic()
         is_first_run = _is_first_run(watch.trial, watch.task)
         answerer, news = Answerer(folder, watch.rate_table), notes.News(watch)
@@ -151,7 +151,7 @@ class ScriptRunner:
         return None
 
     def _changed(self, workspace: Workspace) -> list[Path]:
-        """The run's own folder is meant to change."""
+        """Return the user's files that changed during the trial, apart from the run folder, which is meant to."""
         out = Path(self.worker.folder.location).resolve()
         changed = {file: file.resolve() for file in workspace.changed_originals()}
         return [file for file, real in changed.items() if not (real.is_relative_to(out) or out.is_relative_to(real))]
@@ -169,7 +169,7 @@ class ScriptRunner:
 
 
 def _length(trial: Trial, task: ScriptProfile) -> tuple[int, int | None]:
-    """The steps to expect, or 0 if that is not known yet, and the epochs to ask for."""
+    """Return the steps to expect, or 0 if that is not known yet, and the epochs to ask for."""
     is_one_epoch = trial.role == "probe" and not trial.reach and not trial.steps
     if not task.epochs or task.lengths or not (trial.steps or is_one_epoch):
         return trial.steps or task.steps, task.epochs
@@ -182,7 +182,10 @@ def _is_first_run(trial: Trial, task: ScriptProfile) -> bool:
 
 
 def _check_room(folder: Path, error: str) -> None:
-    """Every further trial would fail alike. A script that fills the disk may die without a word, or clean up first."""
+    """Raise StorageError if the disk is full, since every further trial would fail alike.
+
+    It goes by both the error and the free space: a script that fills the disk may die silently, or clean up first.
+    """
     is_named = any(os.strerror(number) in error for number in (errno.ENOSPC, errno.EDQUOT))
     if is_named or shutil.disk_usage(folder).free < _LEAST_ROOM:
         raise StorageError(

@@ -1,4 +1,4 @@
-"""One script in several settings, from `compare --set` or `--scale`."""
+"""Makes the variants of one script that `compare --set` and `--scale` ask for."""
 
 import itertools
 import math
@@ -16,7 +16,10 @@ _OF_A_TRIAL = ("steps", "epochs", "seed")
 
 
 def scripts_for(script: Script, sets: Sequence[str]) -> tuple[dict[str, Script], dict[str, dict[str, str]]]:
-    """By each setting's name, its script and its values. Each of `sets` is NAME=A,B,…; their product fills {NAME}."""
+    """Return a script for each combination of the `sets`, and its values, both by the setting's name.
+
+    Each of `sets` is NAME=A,B,…, whose values fill {NAME} in the command.
+    """
     choices: dict[str, list[str]] = {}
     for text in sets:
         name, _, listed = text.partition("=")
@@ -36,7 +39,7 @@ def scripts_for(script: Script, sets: Sequence[str]) -> tuple[dict[str, Script],
 
 
 def scripts_by_width(script: Script, text: str) -> dict[int, Script]:
-    """`text` is NAME=A,B,…, whose numbers fill {NAME}."""
+    """Return a script for each width. `text` is NAME=A,B,…, whose numbers fill {NAME} in the command."""
     scripts, values = scripts_for(script, [text])
     widths = [value for each in values.values() for value in each.values()]
     if not all(map(str.isdecimal, widths)):

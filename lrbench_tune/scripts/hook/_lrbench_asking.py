@@ -1,4 +1,4 @@
-"""Asking the process that started the script what to do, where the settings do not say. scripts/answering.py replies.
+"""Asks the process that started the script what to do, where the settings do not say. rates/answering.py replies.
 
 A question is an event in the trace. Its answer is a line of one file, so every rank that asks it gets the same.
 """
@@ -23,6 +23,7 @@ class Asker:
         self._size = 0
 
     def ask(self, question: str, **details: Any) -> dict[str, Any]:
+        """Wait for the answer to a question, and return it. End the process if the answer says to stop."""
         self._read()
         if question not in self._answers:
             self._trace.note(asks=question, **details)
@@ -35,7 +36,7 @@ class Asker:
         return dict(self._answers[question])
 
     def _read(self) -> None:
-        """Opening it anew makes a network file system look for what is new."""
+        """Read any new answers. Opening the file anew makes a network file system look for them."""
         with self._file.open("rb") as file:
             file.seek(self._size)
             for line in file:

@@ -1,4 +1,4 @@
-"""Knowing each parameter group again: from step to step, after a rollback, and after a resume.
+"""Recognises each parameter group again: from step to step, after a rollback, and after a resume.
 
 The groups' own dicts stay as they are. Their names and counts go into an optimizer's `state_dict` as an attribute, as
 torch's `_metadata` goes into a model's, so the checkpoint has the keys that it has without us.
@@ -19,7 +19,7 @@ OLD_NAME, OLD_COUNT = "lrbench_tune_group", "lrbench_tune_updates"  # keys of th
 
 
 class Known:
-    """A group that has stepped has a `tracked`. One that was loaded before that has the checkpoint's `mark`."""
+    """Links a group's dict to its `tracked` state once it has stepped, and before that to a checkpoint's `mark`."""
 
     def __init__(self, group: dict[str, Any], tracked: TrackedGroup | None = None, mark: Any = None) -> None:
         self.group, self.mark = group, mark  # holding the dict keeps its id its own
@@ -27,7 +27,7 @@ class Known:
 
 
 class KnownGroups:
-    """`run` begins the names that this run gives. A checkpoint's counts hold only for the run that saved it."""
+    """Recognises groups. `run` begins their saved names: a checkpoint's counts hold only for the run that saved it."""
 
     def __init__(self, run: str) -> None:
         self._run = run
@@ -39,6 +39,7 @@ class KnownGroups:
         wrap(kind, "load_state_dict", functools.partial(self._load, groups_of))
 
     def find(self, optimizer: Any, group: dict[str, Any]) -> Known:
+        """Return what is known of one of the optimizer's groups, making an entry if it is new."""
         table = self._tables.get(optimizer) or self._tables.setdefault(optimizer, {})
         if id(group) not in table:  # a wrapper, such as SAM, shares its groups with the optimizer inside it
             shared = next((each[id(group)] for each in self._tables.values() if id(group) in each), None)
@@ -55,7 +56,7 @@ class KnownGroups:
         return state
 
     def _load(self, groups_of: Any, original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any) -> Any:
-        """A group that has stepped keeps its count, so that undoing a bad epoch does not rewind the policy."""
+        """Load a state. A group that has stepped keeps its count, so undoing an epoch does not rewind the policy."""
         before = [self.find(optimizer, group) for group in groups_of(optimizer)]
         had_state = any(optimizer.state.values())
         result = original(optimizer, *args, **kwargs)

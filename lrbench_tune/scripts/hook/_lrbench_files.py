@@ -1,4 +1,4 @@
-"""Copy on write for a trial's private folder, in which large files and folders are links to the user's own.
+"""Gives copy on write to a trial's private folder, in which large files and folders are links to the user's own.
 
 Run as a program, with the trial's root and a command such as `rm`, it makes the operands private and runs that.
 """
@@ -47,7 +47,10 @@ _real_path = os.path.realpath
 
 
 class CopyOnWrite:
-    """`root` stands for the file system's root. Writes outside it are noted, unless under one of the `shared`."""
+    """Replaces a link under `root` by a copy before it is written to.
+
+    `root` stands for the file system's root. Writes outside it are noted, unless under one of the `shared`.
+    """
 
     def __init__(self, root: str, shared: list[str], note: Callable[..., None], home: str = "") -> None:
         self._root, self._shared, self._note, self._home = Path(root), tuple(shared), note, home
@@ -55,13 +58,15 @@ class CopyOnWrite:
         self._noted: set[Path] = set()
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
+        """Start watching Python's file operations, and return the hooks for writers in native code."""
+
         def on_event(event: str, arguments: tuple[Any, ...]) -> None:
             if event in _EVENTS:
                 self._on_event(event, arguments)
 
         @functools.wraps(_real_path)  # so that it can be pickled
         def real_path(path: Any, **options: Any) -> Any:
-            """A path that led out by one of the links would no longer be protected."""
+            """Resolve a path, but never out of the trial's folder, where it would no longer be protected."""
             resolved, own = _real_path(path, **options), self._inside(path)
             return str(own) if own and isinstance(resolved, str) and not self._inside(resolved) else resolved
 
@@ -74,6 +79,7 @@ class CopyOnWrite:
         return dict.fromkeys(NATIVE_WRITERS, self._wrap_writers)
 
     def run(self, command: list[str]) -> None:
+        """Make the operands of `rm` or `mv` private, and replace this process by that command."""
         self._return_from_link()
         for word in command[1:]:
             is_target = command[0] == "mv" and word == command[-1] and os.path.isdir(word)  # noqa: PTH112
@@ -98,7 +104,7 @@ class CopyOnWrite:
         return announce_then_write
 
     def _import_from_copy(self) -> None:
-        """An editable install, or PYTHONPATH, leads to the user's own code, which they may be editing."""
+        """Point an editable install, or PYTHONPATH, at the trial's copy: the user may be editing their own."""
 
         def copied(entry: str) -> str:
             own = f"{self._root}{entry}"
@@ -112,7 +118,7 @@ class CopyOnWrite:
                 finder.MAPPING.update({package: copied(path) for package, path in finder.MAPPING.items()})
 
     def _return_from_link(self) -> None:
-        """A shell's `cd` through a link ends in the user's own folder. Only the first program after it can tell."""
+        """Leave the user's own folder, if a shell's `cd` followed a link there. Only the next program can tell."""
         named = self._inside(os.environ.get("PWD"))
         with suppress(OSError):
             here = Path.cwd().stat()
@@ -145,7 +151,7 @@ class CopyOnWrite:
             self._busy.now = False
 
     def _make_own(self, written: Any, whole: bool, truncated: bool = False) -> Path | None:
-        """Replace the links on the way to that path, and if `whole` the one at its end. Returns where it leads."""
+        """Replace the links on the way to that path, and if `whole` the one at its end. Return where it leads."""
         path = _absolute(written)
         if path is None or "site-packages" in path.parts:  # an environment's bytecode is best kept
             return None
@@ -159,7 +165,7 @@ class CopyOnWrite:
         return own
 
     def _open_subfolders(self, written: Any) -> None:
-        """os.walk and rglob pass over links to folders, and would find less data than the script does alone."""
+        """Replace links to folders by folders, since os.walk and rglob pass over links, and would miss data."""
         path = self._inside(written)
         if path and path.is_dir() and self._inside(_real_path(path)):
             for entry in list(os.scandir(path)):

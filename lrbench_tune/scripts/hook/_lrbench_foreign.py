@@ -1,4 +1,4 @@
-"""Optimizers that are not torch's: fastai's, and Keras's on torch."""
+"""Hooks the optimizers that are not torch's: fastai's, and Keras's on torch."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ ForeignStep = Callable[[Any, Any, Callable[[], Any]], Any]
 
 
 def hook_fastai(foreign_step: ForeignStep, groups: KnownGroups, module: Any) -> None:
+    """Send the steps of fastai's optimizers through `foreign_step`, and mark their checkpoints."""
     groups.hook(module.Optimizer, lambda optimizer: optimizer.hypers)
     wrap(module, "Optimizer.step", functools.partial(_fastai_step, foreign_step))
 
@@ -27,6 +28,7 @@ def _fastai_step(
 
 
 def hook_keras(foreign_step: ForeignStep, trace: TraceWriter, module: Any) -> None:
+    """Send the updates of Keras's optimizers through `foreign_step`, and have them use the rate that it sets."""
     views: weakref.WeakKeyDictionary[Any, _KerasView] = weakref.WeakKeyDictionary()
 
     def apply_gradients(original: Callable[..., Any], optimizer: Any, grads: Any, variables: Any) -> Any:
@@ -56,7 +58,7 @@ def hook_keras(foreign_step: ForeignStep, trace: TraceWriter, module: Any) -> No
 
 
 class _KerasView:
-    """A Keras optimizer as one parameter group. Its checkpoints hold its own count of updates."""
+    """Presents a Keras optimizer as one parameter group. Its checkpoints hold its own count of updates."""
 
     def __init__(self, optimizer: Any, variables: Any) -> None:
         self.recipe_name = f"keras-{type(optimizer).__name__.lower()}"
@@ -67,7 +69,7 @@ class _KerasView:
         self._rate: Any = None
 
     def own_rate(self, optimizer: Any) -> Any:
-        """A copy, in one tensor for the whole run."""
+        """Return a copy of the script's own rate, in one tensor for the whole run."""
         rate = optimizer.learning_rate
         rate = sys.modules["torch"].as_tensor(getattr(rate, "value", rate)).detach()
         self._rate = rate.clone() if self._rate is None else self._rate.copy_(rate)

@@ -1,4 +1,4 @@
-"""Keeping trials that run side by side off one another's ports and GPUs, whichever the script names."""
+"""Keeps trials that run side by side off one another's ports and GPUs, whichever the script names."""
 
 from __future__ import annotations
 
@@ -12,13 +12,13 @@ from _lrbench_tools import TraceWriter, wrap
 
 
 class Ports:
-    """Every rendezvous of torch's goes through a TCPStore. All a trial's processes share one table of ports."""
+    """Swaps the port of each TCPStore, which every rendezvous uses, for a free one that all the trial's ranks share."""
 
     def __init__(self, folder: Path) -> None:
         self._file = folder / "ports"
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """By the module after whose import each is due."""
+        """Map the name of a module to the function that hooks it once it is imported."""
         return {
             "torch.distributed": lambda module: wrap(module, "TCPStore.__init__", self._open_store),
             "accelerate.commands.launch": lambda module: wrap(module, "launch_command", _accelerate),
@@ -50,19 +50,19 @@ def _free_port() -> int:
 
 
 def _accelerate(original: Callable[..., Any], arguments: Any) -> Any:
-    """It refuses to start if its port is in use, as by the user's own run."""
+    """Give Accelerate the trial's port, since it refuses to start if its own is in use, as by the user's run."""
     arguments.main_process_port = int(os.environ["MASTER_PORT"])
     return original(arguments)
 
 
 class Gpus:
-    """`given` has the trial's own GPUs, by variable. A launcher's choice of others arrives by those variables too."""
+    """Maps the GPUs that a script or its launcher names in the environment onto the trial's own, the `given`."""
 
     def __init__(self, trace: TraceWriter, given: dict[str, str]) -> None:
         self._trace, self._given = trace, given
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """It needs no module, and acts at once."""
+        """Hook `os.environ` at once. No import has to be waited for."""
         if self._given:
             wrap(type(os.environ), "__setitem__", self._set)
         for name in self._given:
@@ -86,7 +86,7 @@ def _listed(value: str) -> list[str]:
 
 
 def _mapped(wanted: list[str], own: list[str]) -> list[str]:
-    """The trial's own stay. Ranks that each name their number, from 0 up, get one each."""
+    """Map the wanted GPUs onto the trial's own. Those stay, and ranks that each name their number get one each."""
     numbers = [str(number) for number in range(len(own))]
     table = dict(zip((each for each in numbers if each not in own), (each for each in own if each not in numbers)))
     mapped = [each if each in own else table.get(each) for each in wanted]

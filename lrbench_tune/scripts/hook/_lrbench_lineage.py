@@ -1,4 +1,4 @@
-"""Facts about each parameter group: its name, whose weights it trains, and whether those go on from where they were."""
+"""Tracks each parameter group: its name, whose weights it trains, and whether those go on from where they were."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _NEARER = 0.7
 
 
 class TrackedGroup:
-    """A parameter group, as this process knows it."""
+    """Holds what this process knows of one parameter group: its plan, its count of updates and its rates."""
 
     def __init__(self, name: str) -> None:
         self.name = name
@@ -26,17 +26,17 @@ class TrackedGroup:
         self.weight_sample: _WeightSample | None = None
 
     def weights_continue(self) -> bool:
-        """False if its weights were put back, or drawn anew. It waits for their device."""
+        """Return False if the group's weights were put back, or drawn anew. This waits for their device."""
         return not self.weight_sample or self.weight_sample.weights_continue()
 
     def may_have_changed(self) -> bool:
-        """Whether its updates so far may show more than they did: their number has doubled, or it has thawed."""
+        """Return whether to ask for its plan again: its updates have doubled, or it is no longer frozen."""
         has_doubled = not self.updates & (self.updates - 1)
         return has_doubled or bool(self.own_rate and not self.plan["height"])
 
 
 class _WeightSample:
-    """A few values of one weight, kept on its device. They are read only when another group takes the weight over."""
+    """Keeps a few values of one weight on its device. They are read only when another group takes it over."""
 
     def __init__(self, weight: Any, earlier: _WeightSample | None) -> None:
         self._weight = weakref.ref(weight)
@@ -52,14 +52,14 @@ class _WeightSample:
         return None
 
     def weights_continue(self) -> bool:
-        """False if the weight was put back, or drawn anew."""
+        """Return False if the weight was put back, or drawn anew."""
         now = self.sample()
         from_recent, from_start, from_origin = (_distance(now, each) for each in (self.recent, self.start, self.origin))
         return not from_recent or bool(from_start and from_recent < _NEARER * from_origin)
 
 
 class _Built:
-    """What is remembered of one optimizer."""
+    """Remembers when one optimizer was built, and with which groups."""
 
     def __init__(self, at: int) -> None:
         self.at = at
@@ -68,6 +68,8 @@ class _Built:
 
 
 class Lineage:
+    """Names new parameter groups, and writes to the trace which earlier group's weights each goes on from."""
+
     def __init__(self, trace: TraceWriter, folder: Path) -> None:
         self._trace, self._folder = trace, folder
         self._built: weakref.WeakKeyDictionary[Any, _Built] = weakref.WeakKeyDictionary()
@@ -76,11 +78,12 @@ class Lineage:
         self.updates = 0  # of all groups together
 
     def on_new_group(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
+        """Remember the rate that a group was added with, before any scheduler changes it."""
         group = optimizer.param_groups[-1]
         self._about(optimizer).rates[id(group)] = float(group.get("lr") or 0)
 
     def meet(self, optimizer: Any, group: dict[str, Any], weights: list[Any], name: str | None) -> TrackedGroup:
-        """An optimizer that is built anew over the very same weights, as at each epoch, keeps its groups' names."""
+        """Track a group at its first step. An optimizer built anew over the same weights keeps its groups' names."""
         built, kind = self._about(optimizer), name_of(optimizer)
         all_weights = frozenset(id(weight) for each in optimizer.param_groups for weight in each["params"])
         role = hash((kind, all_weights, frozenset(map(id, weights))))
@@ -110,6 +113,7 @@ class Lineage:
         return tracked
 
     def on_update(self, tracked: TrackedGroup, used_rate: float) -> None:
+        """Count a group's update, and note in the trace how far its first ones have moved its weights."""
         tracked.used_rate = used_rate
         tracked.updates += 1
         tracked.last_update = self.updates
@@ -122,7 +126,7 @@ class Lineage:
                 self._trace.note(moved=tracked.name, distance=moved, rate_sum=tracked.rate_sum)
 
     def others_train(self, tracked: TrackedGroup) -> bool:
-        """Whether a rate of 0 freezes this group, unlike one at the start of a warm-up or the end of a decay."""
+        """Return whether others have a rate, so that this group's 0 freezes it and is no end of a schedule."""
         for optimizer, built in list(self._built.items()):
             if not built.tracked_groups:
                 rates = [group.get("lr") for group in optimizer.param_groups]
@@ -139,7 +143,7 @@ class Lineage:
         return self._built.get(optimizer) or self._built.setdefault(optimizer, _Built(self.updates))
 
     def _claim(self, kind: str, name: str | None) -> str:
-        """Groups are numbered by kind in the order of their first steps, across a rank's processes."""
+        """Return a group's name. Groups are numbered by kind in order of first steps, across a rank's processes."""
         wanted = int(name.rpartition("#")[2]) if name else None
         number = claim_number(self._folder / f"groups-{rank()}-{kind}", wanted)
         return name or f"{kind}#{number}"

@@ -1,4 +1,4 @@
-"""Putting the rate that ran in the place of the one that a script logs. Its scheduler never reads a logger."""
+"""Puts the rate that ran in the place of the one that a script logs. Its scheduler never reads a logger."""
 
 from __future__ import annotations
 
@@ -15,13 +15,13 @@ _NAMES_MORE = re.compile(r"(?i)momentum|decay|loss|ratio|scale|factor|warm|min|m
 
 
 class LoggedRates:
-    """`true_rate` takes a rate of the script's own."""
+    """Corrects logged rates by `true_rate`, which maps a rate of the script's own to the one that ran."""
 
     def __init__(self, true_rate: Callable[[float], float]) -> None:
         self._true_rate = true_rate
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """By the module after whose import each is due. Another library is another row."""
+        """Map the name of a module to the function that hooks it once imported. Another library is another row."""
         return {
             "torch.utils.tensorboard.writer": self._hook_tensorboard,
             "tensorboardX.writer": self._hook_tensorboard,

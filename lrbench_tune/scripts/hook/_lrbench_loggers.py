@@ -1,4 +1,4 @@
-"""Writing down the values that a script hands to its framework or its logger, with all their digits."""
+"""Records the values that a script hands to its framework or its logger, with all their digits."""
 
 from __future__ import annotations
 
@@ -15,13 +15,15 @@ _OTHER_DATA = "other data"
 
 
 class Loggers:
+    """Hooks logging libraries, and writes their values to the trace, from which scores/logged.py reads them."""
+
     def __init__(self, trace: TraceWriter) -> None:
         self._trace = trace
         self._is_on_other_data = False
         self._chosen: set[str] = set()
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """By the module after whose import each is due. Another library is another row."""
+        """Map the name of a module to the function that hooks it once imported. Another library is another row."""
         return {
             f"lightning.pytorch.{_LIGHTNING}": self._hook_lightning,
             f"pytorch_lightning.{_LIGHTNING}": self._hook_lightning,
@@ -35,13 +37,13 @@ class Loggers:
         }
 
     def _log(self, source: str, values: Any, stage: str = "") -> None:
-        """`stage` says which data the values are of, where their names may not."""
+        """Write a mapping's numbers to the trace. `stage` says which data they are of, where their names may not."""
         found = dict(_numbers(values))
         if found:
             self._trace.note(logged=found, source=source, stage=stage)
 
     def _note_monitors(self, callbacks: Any) -> None:
-        """What its callbacks for checkpoints and early stopping go by is the script's own choice of a score."""
+        """Note what the callbacks for checkpoints and early stopping monitor: the script's own choice of a score."""
         for callback in callbacks:
             name, kind = getattr(callback, "monitor", None), type(callback).__name__
             if isinstance(name, str) and re.search("Checkpoint|SaveModel|EarlyStopping", kind):
@@ -67,7 +69,7 @@ class Loggers:
 
     def _hook_trainer(self, module: Any) -> None:
         def evaluate(original: Callable[..., Any], trainer: Any, *args: Any, **kwargs: Any) -> Any:
-            """It calls whatever it scores `eval`, and that is often the test set."""
+            """Notice an evaluation on other data: the Trainer calls all that it scores `eval`, even the test set."""
             data, own = args[0] if args else kwargs.get("eval_dataset"), trainer.eval_dataset
             is_named = (
                 isinstance(data, str) or isinstance(own, dict) or kwargs.get("metric_key_prefix", "eval") != "eval"
@@ -122,7 +124,7 @@ class Loggers:
             self._log("W&B", data)
 
         def init(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-            """Each run brings its own `log`, which becomes the module's too."""
+            """Hook the new run's own `log`, which becomes the module's too."""
             run = original(*args, **kwargs)
             after(run, "log", log)
             wandb.log = run.log

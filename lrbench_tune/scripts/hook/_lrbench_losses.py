@@ -1,4 +1,4 @@
-"""Writing down the training loss of each update, as it is handed to `backward`, without waiting for its device."""
+"""Records the training loss of each update, as it is handed to `backward`, without waiting for its device."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from _lrbench_tools import TraceWriter
 
 
 class Losses:
-    """An update's loss is the sum over its backward passes, as its gradient is."""
+    """Sums the losses of an update's backward passes, as its gradient does, and writes that to the trace."""
 
     def __init__(self, trace: TraceWriter) -> None:
         self._trace = trace
@@ -23,7 +23,7 @@ class Losses:
         atexit.register(self._write, wait=True)
 
     def on_scaling(self, original: Callable[..., Any], scaler: Any, *args: Any, **kwargs: Any) -> Any:
-        """Wraps a method that multiplies a loss by a factor which changes as the run goes on."""
+        """Call a method that scales a loss by a changing factor, and remember the loss as it was before."""
         scaled, (loss, *_) = original(scaler, *args, **kwargs), (*args, *kwargs.values())
         if _is_scalar(loss):
             self._unscaled = weakref.ref(scaled), loss.detach()
@@ -32,7 +32,7 @@ class Losses:
     def on_engine_backward(
         self, original: Callable[..., Any], engine: Any, loss: Any, *args: Any, **kwargs: Any
     ) -> Any:
-        """DeepSpeed scales the loss inside this call."""
+        """Take the loss before DeepSpeed's `backward`, which scales it inside the call."""
         self.on_backward(loss)
         self.is_paused = True
         try:
@@ -41,6 +41,7 @@ class Losses:
             self.is_paused = False
 
     def on_backward(self, tensors: Any, grad_tensors: Any = None, *args: Any, **kwargs: Any) -> None:
+        """Add the loss of a backward pass to the update's sum."""
         if grad_tensors is not None or self.is_paused:  # a gradient is passed on, as by a checkpointed layer
             return
         for loss in filter(_is_scalar, tensors if isinstance(tensors, (list, tuple)) else [tensors]):
@@ -49,7 +50,7 @@ class Losses:
             self._sum = value if self._sum is None else self._sum + value.to(self._sum.device)
 
     def on_update(self, group: str) -> None:
-        """`group` is the first that it changed, or is empty if a gradient scaler skipped it."""
+        """Record the update's loss. `group` is the first that it changed, or empty if a scaler skipped it."""
         if self._sum is None:
             return
         total, self._sum, arrival = self._sum, None, None

@@ -1,4 +1,4 @@
-"""What the hook measures beside the rates: the run's length, its training loss, its evaluations and what it loads."""
+"""Records all but the rates: the run's length, its training loss, its evaluations and what it loads."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ _LOSS_SCALERS = {  # beside torch's GradScaler
 
 
 class Measuring:
-    """`on_count` is told of each count of the run's length, by the update at which it was made."""
+    """Takes the measurements that the settings ask for. `on_count` gets the update of each count of the length."""
 
     def __init__(self, trace: TraceWriter, settings: Settings, on_count: Callable[[int], None]) -> None:
         self._trace, self._on_count, self._describes = trace, on_count, settings["describes"]
@@ -44,7 +44,7 @@ class Measuring:
         self._untraced: Callable[..., None] = _call
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """By the module after whose import each is due."""
+        """Map the name of a module to the function that hooks it once it is imported."""
         actions: dict[str, Callable[[Any], None]] = {
             "torch": self._hook_torch,
             "safetensors.torch": lambda module: after(module, "load_file", self._on_load),
@@ -58,6 +58,7 @@ class Measuring:
         return actions
 
     def before_update(self, optimizer: Any) -> None:
+        """Count the run's length if that is due, watch for a teacher, and at first describe the setup."""
         if self._gauge and not self._gauge.is_done:
             self._untraced(self._gauge.on_step, optimizer)
         if self._teacher:
@@ -71,6 +72,7 @@ class Measuring:
             self._untraced(self.losses.on_update, group)
 
     def on_skipped_update(self) -> None:
+        """Count and record a step that was left out after an overflow."""
         if self._gauge:
             self._gauge.on_skipped_step()
         self.after_update("")
@@ -123,7 +125,7 @@ class Measuring:
         self._last_loaded = str(Path(name).absolute()) if isinstance(name, (str, os.PathLike)) and name else ""
 
     def _on_sharded_load(self, state_dict: Any, **options: Any) -> None:
-        """It loads into the tensors that it is given."""
+        """Note a sharded load as restoring weights, since it loads straight into the tensors that it is given."""
         self._on_load(options.get("checkpoint_id") or options.get("storage_reader"))
         self._on_restoring("weights")
 
@@ -133,7 +135,7 @@ class Measuring:
             self._on_restoring("optimizer state", int(first.get("step", 0)))
 
     def _on_restoring(self, what: str, steps: int = 0) -> None:
-        """`steps` are those that the optimizer says it has made."""
+        """Note a restore from a file before the first update. `steps` are those that the optimizer has made."""
         if self._last_loaded and not self._has_updated:
             self._trace.note(loaded=self._last_loaded, what=what, steps=steps)
 

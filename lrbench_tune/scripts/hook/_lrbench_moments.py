@@ -1,4 +1,4 @@
-"""Keeping a substitute's moments in the state of the script's own optimizer, in that one's slots where it has them.
+"""Keeps a substitute's moments in the state of the script's own optimizer, in that one's slots where it has them.
 
 The script then saves, loads and rolls them back as its own, and its checkpoint stays valid without the hook.
 """
@@ -14,7 +14,10 @@ _SECOND_MOMENT = "exp_avg_sq"
 
 
 def lend_state(optimizer: Any, substitute: Any, weights: list[Any]) -> None:
-    """Before each step, since the script may have loaded another state. All these optimizers update it in place."""
+    """Point the substitute's state at the tensors of the script's optimizer, which it updates in place.
+
+    Call it before each step, since the script may have loaded another state.
+    """
     torch = sys.modules["torch"]
     if new := [weight for weight in weights if not optimizer.state.get(weight)]:
         _create_own_slots(optimizer, new)
@@ -44,7 +47,7 @@ def _moments_of(substitute: Any, group: dict[str, Any], weight: Any) -> tuple[st
 
 
 def _create_own_slots(optimizer: Any, new: list[Any]) -> None:
-    """By a step that moves nothing, and that no hook sees."""
+    """Have the script's optimizer create its state, by a step that moves nothing and that no hook sees."""
     torch, groups = sys.modules["torch"], optimizer.param_groups
     gradients = {weight: weight.grad for group in groups for weight in group["params"]}
     rates = [group["lr"] for group in groups]

@@ -1,4 +1,4 @@
-"""Where the steps of each library's optimizers begin and end: torch's, DeepSpeed's, Keras's and fastai's."""
+"""Hooks the start and the end of each optimizer step: torch's, DeepSpeed's, Keras's and fastai's."""
 
 from __future__ import annotations
 
@@ -29,6 +29,8 @@ _GRAPH = (
 
 
 class Optimizers:
+    """Sets the rates around each step, and tells the hook's other parts of each update."""
+
     def __init__(self, trace: TraceWriter, folder: Path, settings: Settings) -> None:
         self._trace, self._lineage = trace, Lineage(trace, folder)
         self._substitution = Substitution(settings)
@@ -44,7 +46,7 @@ class Optimizers:
         self._updates_at_last_scaling = 0
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """By the module after whose import each is due."""
+        """Map the name of a module to the function that hooks it once it is imported."""
         return {
             "torch": self._hook_torch,
             "torch.distributed.fsdp.sharded_grad_scaler": self._hook_sharded_scaler,
@@ -58,6 +60,7 @@ class Optimizers:
         }
 
     def updates(self) -> int:
+        """Return the updates that this process has made, of all groups together."""
         return self._lineage.updates
 
     def _hook_torch(self, torch: Any) -> None:
@@ -92,7 +95,7 @@ class Optimizers:
             return None
 
         def closure_under_own_rates() -> Any:
-            """Lightning runs the training step in here, and that may read rates or set them."""
+            """Give the closure the script's rates: Lightning's training step runs here, and may read or set them."""
             step.release()
             loss = closure()
             if self.measuring.losses:
@@ -111,7 +114,7 @@ class Optimizers:
             self.variation.before_update()
 
     def _without_counting_steps(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """A step at a rate of 0, by which torch only creates an optimizer's state, is no update."""
+        """Hide the step at a rate of 0 by which torch only creates an optimizer's state, as that is no update."""
         self._substitution.is_stepping = True
         try:
             return original(*args, **kwargs)
@@ -138,7 +141,7 @@ class Optimizers:
             step.release()
 
     def _step_of(self, optimizer: Any) -> Step | None:
-        """None if this call is no update of its own."""
+        """Return the Step for this call of the optimizer, or None if it is no update of its own."""
         groups = optimizer.param_groups
         if any(group.get("lr") is None for group in groups):
             self._trace.note(problem=f"Its {type(optimizer).__name__} has no learning rate to set. Give it an lr.")
@@ -183,7 +186,7 @@ class Optimizers:
             self._trace.note(cycles_momentum=True)
 
     def _hook_parents(self, kind: type) -> None:
-        """torch hooks only the outermost `step`."""
+        """Wrap the `step` of the optimizer's torch base classes, since torch hooks only the outermost."""
 
         def parent_step(original: Callable[..., Any], optimizer: Any, *args: Any, **kwargs: Any) -> Any:
             step = next((each for _, each in self._open if each and each.optimizer is optimizer), None)
@@ -210,7 +213,7 @@ class Optimizers:
         self._updates_at_last_scaling = self._lineage.updates
 
     def _engine(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """ZeRO steps the optimizer once for each group, or for each part of one."""
+        """Count a DeepSpeed step as one update, though ZeRO steps once for each group, or for each part of one."""
         self._in_engine = set()
         try:
             return original(*args, **kwargs)
@@ -220,7 +223,7 @@ class Optimizers:
             self._in_engine = None
 
     def _foreign_step(self, optimizer: Any, groups: list[Any], update: Callable[[], Any]) -> Any:
-        """Of an optimizer that is not torch's. It needs `param_groups`, whose dicts have "params"."""
+        """Make an update of an optimizer that is not torch's. It needs `param_groups`, whose dicts have "params"."""
         if optimizer not in self._described:
             self._describe(optimizer)
         self._substitution.check_keeps(optimizer)
@@ -236,7 +239,7 @@ class Optimizers:
 
 
 def _keep_step_hooks(module: Any) -> None:
-    """When it first compiles anything, torch 2.0 takes the hooks off its optimizers' steps."""
+    """Put back the hooks that torch 2.0 takes off its optimizers' steps when it first compiles anything."""
     optim = sys.modules["torch"].optim
 
     def patch(original: Callable[..., Any]) -> None:

@@ -1,4 +1,4 @@
-"""Putting a recipe's optimizer and its settings in the place of a script's own."""
+"""Puts a recipe's optimizer and its settings in the place of a script's own."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _REPLACEABLE = ("SGD", "Adam", "AdamW", "Adadelta", "Adagrad", "Adamax", "NAdam"
 
 
 class Substitution:
-    """Another optimizer does the update, and the script's own then finds no gradients."""
+    """Has another optimizer make the update, after which the script's own finds no gradients."""
 
     def __init__(self, settings: Settings) -> None:
         self._wanted = settings["optimizer"]
@@ -30,12 +30,12 @@ class Substitution:
         self.is_stepping = False
 
     def want(self, blueprint: dict[str, Any] | None) -> None:
-        """The same optimizer with other settings."""
+        """Switch to a blueprint of the same optimizer with other settings."""
         self._wanted = blueprint
         vars(self).pop("_blueprint", None)
 
     def can_replace(self, optimizer: Any, is_in_engine: bool) -> bool:
-        """Sharded weights are flat or distributed, and not the matrices that they stand for."""
+        """Return whether another optimizer can take this one's place. Sharded weights hide their matrices' shape."""
         is_torchs = type(optimizer).__module__.startswith("torch.optim.") and not is_in_engine
         weights = [weight for group in optimizer.param_groups for weight in group["params"]]
         are_whole = all(type(w) is self._torch.nn.Parameter and not hasattr(w, "_fsdp_flattened") for w in weights)
@@ -43,13 +43,13 @@ class Substitution:
         return is_torchs and type(optimizer).__name__ in _REPLACEABLE and are_whole
 
     def leaves_momentum(self, optimizer: Any) -> bool:
-        """Whether updates have the momentum that the script's own groups hold."""
+        """Return whether updates have the momentum that the script's own groups hold."""
         if self._wanted is None:
             return True
         return self._blueprint.name == name_of(optimizer) and not {"momentum", "betas"} & set(self._blueprint.settings)
 
     def weights_by_role(self, optimizer: Any) -> dict[str, list[Any]]:
-        """The optimizer does not know its model, so that is looked for among all objects."""
+        """Sort the optimizer's weights by their role in the model, which is looked for among all objects."""
         weights = [weight for group in optimizer.param_groups for weight in group["params"]]
         position = {id(weight): index for index, weight in enumerate(weights)}
         modules = [each for each in gc.get_objects() if issubclass(type(each), self._torch.nn.Module)]
@@ -64,7 +64,7 @@ class Substitution:
         return {role: [w for w in each if id(w) in position and w.requires_grad] for role, each in roles.items()}
 
     def step_for(self, optimizer: Any, is_in_engine: bool) -> None:
-        """Just before the script's optimizer updates. The groups hold the policy's rates by now."""
+        """Apply the recipe just before the script's optimizer updates. The groups hold the policy's rates by now."""
         if self._wanted is None:
             return
         if self._blueprint.name == name_of(optimizer):
@@ -77,6 +77,7 @@ class Substitution:
             self.check_keeps(optimizer)
 
     def check_keeps(self, optimizer: Any) -> None:
+        """Raise RuntimeError if the recipe names an optimizer, since this one cannot be replaced."""
         if self._wanted:
             raise RuntimeError(
                 f"lrbench-tune cannot put {self._blueprint.name} faithfully in the place of this {name_of(optimizer)}: "
@@ -84,6 +85,7 @@ class Substitution:
             )
 
     def after_step(self) -> None:
+        """Give the script back its own settings and gradients."""
         while self._own_settings:
             group, settings = self._own_settings.pop()
             group.update(settings)

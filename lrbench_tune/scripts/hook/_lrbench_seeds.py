@@ -1,4 +1,4 @@
-"""Seeding Python, NumPy and torch before the script starts, so that trials of an unseeded script start alike."""
+"""Seeds Python, NumPy and torch before the script starts, so that trials of an unseeded script start alike."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _PARENTS = "lrbench_tune_seed"  # a key of the data that multiprocessing sends t
 
 
 class Seeds:
-    """Processes that would differ without a seed still differ: each has its own place in the tree of processes."""
+    """Seeds each process by its place in the tree of processes, so that those that would differ still do."""
 
     def __init__(self, seed: int, folder: Path) -> None:
         program = zlib.crc32(Path(sys.argv[0]).name.encode(errors="replace"))
@@ -23,7 +23,7 @@ class Seeds:
         self._children = self._generators = 0
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """By the module after whose import each is due."""
+        """Seed Python at once, and map the name of each other module to the function that seeds it once imported."""
         random.seed(self._seed)
         os.register_at_fork(before=self._count_child, after_in_child=self._become_child)
         return {

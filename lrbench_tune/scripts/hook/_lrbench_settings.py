@@ -1,4 +1,4 @@
-"""The settings that launch/injection.py writes to `settings.json` in a run's folder, and that the hook reads there.
+"""Defines the settings that launch/injection.py writes to `settings.json`, and that the hook reads there.
 
 The hook imports this only for type checking, and by a relative import, since mypy cannot follow its top-level ones.
 """
@@ -9,7 +9,7 @@ from typing import Any, TypedDict
 
 
 class Settings(TypedDict):
-    """What the hook is to set and to record in one run."""
+    """Tells the hook what to set and what to record in one run."""
 
     # The recipe. Its rates are in a file of their own: see _lrbench_table.py.
     factor: float | None  # multiplies the script's own rates; None if a policy takes their place

@@ -1,4 +1,4 @@
-"""The rate of each update. Every parameter group counts its own updates, and looks up its rate by that count."""
+"""Decides the rate of each update. Every parameter group counts its own updates, and looks up its rate by that."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _MOST_QUESTIONS = 200  # a script that builds optimizers without end would do li
 
 
 class Steering:
-    """`settings["groups"]` has a plan for each group that is known, by its name. For any other, it asks."""
+    """Gives each group its rate, by its plan in the settings. For a group that has none, it asks the tuner."""
 
     def __init__(
         self, lineage: Lineage, asker: Asker, substitution: Substitution, folder: Path, settings: Settings
@@ -34,13 +34,14 @@ class Steering:
         self._counted_at = 0  # the update at which the run's length has just been counted
 
     def tracked(self, optimizer: Any, group: dict[str, Any], weights: list[Any], own_rate: float) -> TrackedGroup:
+        """Return the tracked state of a group that is about to step, with the script's own rate noted in it."""
         known = self.groups.find(optimizer, group)
         tracked = known.tracked or self._meet(optimizer, known, weights)
         tracked.own_rate = own_rate
         return tracked
 
     def settle(self, stepping: list[TrackedGroup]) -> None:
-        """Before these groups update, bring their plans up to date."""
+        """Bring the plans of these groups up to date before they update, asking the tuner if need be."""
         if not self._rates.size:
             return
         if self._counted_at and stepping:
@@ -58,11 +59,11 @@ class Steering:
                 tracked.plan = plan
 
     def on_count(self, update: int) -> None:
-        """The run's length has been counted, and the policy may have to be fitted to it."""
+        """Note that the run's length has been counted, so that the policy may have to be fitted to it."""
         self._counted_at = update
 
     def rate(self, tracked: TrackedGroup) -> float | None:
-        """None leaves the script's own."""
+        """Return the rate for the group's next update, or None to leave the script's own."""
         size, length = self._rates.size, tracked.plan["length"]
         if not size:
             return None if self._factor == 1 else tracked.own_rate * self._factor
@@ -71,7 +72,7 @@ class Steering:
         return float(self._rates.look_up(min(tracked.count * size // length, size - 1)) * tracked.plan["height"])
 
     def true_rate(self, own: float) -> float:
-        """For a rate that the script logs: that of the last update, in the group whose own rate is nearest to it."""
+        """Return the rate that ran for one that the script logs: the last of the group whose own is nearest."""
         if not self._rates.size:
             assert self._factor is not None  # a policy always has rates
             return float(own * self._factor)
@@ -83,7 +84,7 @@ class Steering:
         return float(min(latest, key=lambda tracked: abs(tracked.own_rate - own)).used_rate)
 
     def count(self, tracked: TrackedGroup, used_rate: float) -> str:
-        """After an update. Returns what the trace says of it."""
+        """Count an update that has been made, and return the group's fields for the trace."""
         count = tracked.count
         tracked.count += 1
         self._lineage.on_update(tracked, used_rate)
@@ -98,7 +99,7 @@ class Steering:
             self._substitution.want(answer["optimizer"])
 
     def _meet(self, optimizer: Any, known: Known, weights: list[Any]) -> TrackedGroup:
-        """A checkpoint of this run gives a group its name and its count. One of any other run says nothing."""
+        """Begin to track a group. A checkpoint of this run gives its name and count; another run's says nothing."""
         saved_name, saved_count = known.mark or ("", 0)
         name = saved_name[len(self._run) :] if saved_name.startswith(self._run) else None
         if name and name in self._tracked_groups:  # a rollback into a new optimizer
@@ -116,7 +117,7 @@ class Steering:
         return tracked
 
     def _place(self, tracked: TrackedGroup) -> int:
-        """Gives it its plan, and returns where its count begins."""
+        """Give the group its plan, and return where its count begins."""
         whole = {"length": self._rates.size, "height": 1, "start": 0, "leader": ""}
         tracked.plan = plan = self._plans.get(tracked.name, whole)
         leader = self._tracked_groups.get(plan["leader"])

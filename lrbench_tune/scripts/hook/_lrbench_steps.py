@@ -1,4 +1,4 @@
-"""Holding the rates for the time of one optimizer step, so that the script's scheduler finds its own again."""
+"""Sets the rates only for the time of one optimizer step, so that the script's scheduler finds its own again."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from _lrbench_tools import TraceWriter
 
 
 class Step:
-    """One call of an optimizer's step. `groups` pairs each group's dict with its weights."""
+    """Sets and restores the rates for one call of `step`. `groups` pairs each group's dict with its weights."""
 
     def __init__(self, steering: Steering, optimizer: Any, groups: list[tuple[dict[str, Any], list[Any]]]) -> None:
         self._steering, self.optimizer, self._groups = steering, optimizer, groups
@@ -19,7 +19,7 @@ class Step:
         self._used: list[float] | None = None
 
     def hold(self) -> None:
-        """All own rates are read before any is set, since groups may share one tensor."""
+        """Set our rates. All the script's own are read first, since groups may share one tensor."""
         steering, held = self._steering, []
         for group, weights in self._groups:
             own = group["lr"]
@@ -34,13 +34,14 @@ class Step:
                 _set(group, rate)
 
     def release(self) -> None:
+        """Put the script's own rates back."""
         for group, _, own, rate in self._held:
             if rate is not None:
                 _set(group, own)
         self._held = []
 
     def hold_again(self) -> None:
-        """A subclass may set rates in its own step, before it calls its parent's. Those are then the script's own."""
+        """Set our rates again before a parent's `step`. Any that the subclass has set are then the script's own."""
         rates = self._present_rates()
         for (group, tracked, own, rate), now in zip(self._held, rates):
             if now == (tracked.own_rate if rate is None else rate):
@@ -48,15 +49,15 @@ class Step:
         self.hold()
 
     def read_back(self) -> None:
-        """The rates as the update left them. The innermost step knows best."""
+        """Note the rates as the update left them. The first call counts, since the innermost step knows best."""
         self._used = self._used or self._present_rates()
 
     def covers(self, group: dict[str, Any]) -> bool:
-        """As when a subclass calls `super().step()`, or a wrapper the optimizer inside it."""
+        """Return whether this step holds the group already, as under `super().step()` or a wrapper's inner step."""
         return any(group is held for held, _ in self._groups) or number(group["lr"]) in self._present_rates()
 
     def finish(self, trace: TraceWriter, counted: set[TrackedGroup] | None) -> str:
-        """Returns the name of its first group.
+        """Write the update to the trace, and return the name of its first group.
 
         `counted` holds the groups that have had their update in an engine's step, which may take several calls.
         """
@@ -73,7 +74,7 @@ class Step:
         return self._held[0][1].name if self._held else ""
 
     def _present_rates(self) -> list[float]:
-        """A rate on a GPU is taken to be as it was set, since reading it would be a wait."""
+        """Return the groups' rates. One on a GPU is taken to be as it was set, since reading it would be a wait."""
         return [
             (tracked.own_rate if rate is None else rate) if _is_on_gpu(group["lr"]) else float(group["lr"])
             for group, tracked, _, rate in self._held
@@ -84,7 +85,7 @@ _copies: dict[int, tuple[float, Any, Any]] = {}  # by a tensor's id: its last va
 
 
 def number(rate: Any) -> float:
-    """A rate on a GPU is copied without waiting, and so may be a few updates old."""
+    """Return a rate as a float. One on a GPU is copied without waiting, and so may be a few updates old."""
     if not _is_on_gpu(rate):
         return float(rate)
     value, copy, arrival = _copies.get(id(rate)) or (float(rate), None, None)
@@ -105,7 +106,7 @@ def _copy(rate: Any) -> Any:
 
 
 def _set(group: dict[str, Any], rate: Any) -> None:
-    """A tensor stays one, since compiled code may hold it."""
+    """Set a group's rate. A tensor is changed in place, since compiled code may hold it."""
     if type(group["lr"]) is float or not hasattr(group["lr"], "fill_"):
         group["lr"] = rate
     elif hasattr(rate, "fill_"):

@@ -1,4 +1,4 @@
-"""The table of rates. In a live one, the tuner may rewrite the part that no rank has looked at yet."""
+"""Reads the table of rates. In a live one, the tuner may rewrite the part that no rank has looked at yet."""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ RATES, FURTHEST = "rates", "furthest"
 
 
 class RateTable:
+    """Holds the policy's rates, read once from a file of doubles."""
+
     def __init__(self, file: Path) -> None:
         self._rates = array("d", file.read_bytes())
         self.size = len(self._rates)
@@ -21,7 +23,7 @@ class RateTable:
 
 
 class LiveRateTable(RateTable):
-    """Under the lock, the file `furthest` holds how many rates have been handed out, to any rank."""
+    """Reads each rate under a lock, and keeps in the file `furthest` how many have been handed out to any rank."""
 
     def __init__(self, file: Path) -> None:
         super().__init__(file)

@@ -1,4 +1,4 @@
-"""Noticing a moving teacher: weights that change without an optimizer, and that give the training its targets."""
+"""Notices a moving teacher: weights that change without an optimizer, and that give the training its targets."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ _COMPARED_AT, _MOST_WATCHED = 8, 200  # updates, and weights
 
 
 class TeacherWatch:
-    """An average that is kept only for evaluation moves too, but does not run between two updates."""
+    """Looks for such weights in a forward pass between two updates, in which an average for evaluation never runs."""
 
     def __init__(self, trace: TraceWriter) -> None:
         self._trace, self._updates = trace, 0
@@ -22,6 +22,7 @@ class TeacherWatch:
         self._handle: Any = None
 
     def on_update(self, optimizer: Any) -> None:
+        """Sample the untrained weights at the first update, and later watch for those that have moved."""
         self._updates += 1
         if self._updates == 1:
             self._sample(optimizer)
@@ -48,7 +49,7 @@ class TeacherWatch:
 
 
 def _can_be_read(weight: Any) -> bool:
-    """Not one that has gone, is sparse, or has given up its memory to be sharded."""
+    """Return False for a weight that has gone, is sparse, or has given up its memory to be sharded."""
     if weight is None or weight.is_meta or weight.layout != sys.modules["torch"].strided:
         return False
     return bool(weight.is_floating_point() and weight.is_contiguous() and weight.untyped_storage().nbytes())

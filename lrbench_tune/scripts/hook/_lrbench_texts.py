@@ -1,4 +1,4 @@
-"""Writing down the text that a script puts into log files and notebooks, as it does so.
+"""Records the text that a script puts into log files and notebooks, as it does so.
 
 Read from the disk afterwards, a file would not show which lines are this trial's, nor after which update each came.
 """
@@ -23,6 +23,8 @@ _LONGEST_HEADING = 1 << 16
 
 
 class Texts:
+    """Copies written text to the trace. `log` is the file of the script's output, which the tuner reads itself."""
+
     def __init__(self, trace: TraceWriter, updates: Callable[[], int], log: str) -> None:
         self._trace, self._updates, self._log = trace, updates, log
         self._read_first: set[str] = set()
@@ -30,6 +32,7 @@ class Texts:
         self._into_the_log: list[Any] = []  # standard streams
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
+        """Hook `open` and the standard streams at once, and return the hooks for notebooks and for ranks."""
         wrap(io, "open", self._open)
         builtins.open = io.open = _Unbound(io.open)
         for stream in (sys.stdout, sys.stderr):
@@ -45,7 +48,7 @@ class Texts:
         }
 
     def _mark_rank(self, *args: Any) -> None:
-        """All ranks print into one log, so those after the first begin each line with their number."""
+        """Have each rank after the first begin its lines with its number, since all print into one log."""
         while rank() and self._into_the_log:
             stream = self._into_the_log.pop()
             stream.write = _marking(stream.write, f"[rank{rank()}]: ")
@@ -76,12 +79,12 @@ class Texts:
         return _Tapped(opened, newline, self._tap(path))
 
     def _tap(self, path: str | None) -> Callable[[str], None]:
-        """Passes on whole lines. None stands for the script's standard output."""
+        """Return a function that copies whole lines to the trace. A path of None is the standard output."""
         pending: list[str] = []
         updates, size = -1, 0
 
         def tap(text: str) -> None:
-            """Empty text ends a file's last line."""
+            """Take in written text. Empty text ends a file's last line."""
             nonlocal updates, size
             if not text and path is None:
                 return
@@ -119,7 +122,7 @@ class _Tapped(io.TextIOWrapper):
 
 
 class _Unbound:
-    """Like the built-in, and unlike a function, it does not become a method when a class holds it."""
+    """Wraps `open` so that, like the built-in, it does not become a method when a class holds it."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = self.__wrapped__ = function
@@ -147,7 +150,7 @@ def _marking(write: Callable[[str], Any], mark: str) -> Callable[[str], int]:
 
 
 def _beginning(plain_open: Callable[..., Any], path: str, whole: bool) -> str:
-    """What the file holds already: the heading to which rows are appended, or rows that will be written again."""
+    """Return what the file holds already: the heading for appended rows, or rows that will be written again."""
     with suppress(OSError), plain_open(path, errors="replace") as file:
         return str(file.read(_MOST_AT_ONCE) if whole else file.readline(_LONGEST_HEADING))
     return ""

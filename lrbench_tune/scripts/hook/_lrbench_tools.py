@@ -1,4 +1,4 @@
-"""What the hook's parts share: the trace, and a way to wrap other people's functions."""
+"""Provides what the hook's parts share: the trace, and a way to wrap other people's functions."""
 
 from __future__ import annotations
 
@@ -17,33 +17,35 @@ TRACE, PROCESSES = "trace", "processes"
 
 
 class TraceWriter:
-    """One file for all of a script's processes, written through at once: a process may end without any clean-up.
+    """Appends to one file for all of a script's processes, unbuffered: a process may end without any clean-up.
 
     A step is a line with the process, the time, the size of the output so far, and four fields for each group.
     Everything else is a JSON object, whose first key says what it is.
     """
 
     def __init__(self, folder: Path, log: str | None, host: str) -> None:
-        """A network file system would mix up the lines of several hosts, so each other one has its own file."""
+        """Give each host but the first a file of its own, since a network file system would mix up their lines."""
         here = os.uname().nodename
         self._path, self._log = folder / (TRACE if here == host else f"{TRACE}-{here}"), log
         self._pid = self._file = self._output = -1
 
     def note(self, **event: Any) -> None:
+        """Write an event. Its first keyword says what kind it is."""
         self._open()
         os.write(self._file, f"{json.dumps({**event, 'pid': self._pid, 'rank': rank()})}\n".encode())
 
     def step(self, groups: list[str]) -> None:
+        """Write the line of one optimizer step, from the fields of each group that it updated."""
         self._open()
         os.write(self._file, f"{self._pid} {time.time():.4f} {self._output_size()} {' '.join(groups)}\n".encode())
 
     def skipped_step(self) -> None:
-        """One that a gradient scaler left out. The script counts it as it does any other."""
+        """Record a step that a gradient scaler left out. The script counts it as it does any other."""
         self._open()
         self.note(skipped=time.time(), output_size=self._output_size())
 
     def flush(self) -> None:
-        """For a reader on another host."""
+        """Make what was written visible to a reader on another host."""
         if self._path.name != TRACE:
             os.fsync(self._file)
 
@@ -58,6 +60,7 @@ class TraceWriter:
 
 
 def rank() -> int:
+    """Return this process's rank, by torch.distributed or else by its launcher's variables."""
     distributed = sys.modules.get("torch.distributed")
     if distributed and getattr(distributed, "is_initialized", bool)():
         return int(distributed.get_rank())
@@ -66,7 +69,7 @@ def rank() -> int:
 
 
 def claim_number(file: Path, wanted: int | None = None) -> int:
-    """The next number that no process has had from that file, or the one `wanted`. Its size is the count."""
+    """Return the next number that no process has had from that file, or the one `wanted`. Its size is the count."""
     with file.open("a") as counter:
         with suppress(OSError):  # some shared file systems have no locks
             fcntl.flock(counter, fcntl.LOCK_EX)
@@ -77,13 +80,13 @@ def claim_number(file: Path, wanted: int | None = None) -> int:
 
 
 def register_process(folder: Path) -> None:
-    """So that it can be found even if it overwrites its environment, as setproctitle does."""
+    """Note this process's id, so that it can be found even if it overwrites its environment, as setproctitle does."""
     with suppress(OSError), (folder / f"{PROCESSES}-{os.uname().nodename}").open("a") as file:
         file.write(f"{os.getpid()} {time.time()}\n")
 
 
 def wrap(owner: Any, dotted: str, around: Callable[..., Any]) -> None:
-    """Calls of that attribute become `around(original, *args, **kwargs)`. A version that lacks it is left alone."""
+    """Turn calls of that attribute into `around(original, *args, **kwargs)`. Do nothing if a version lacks it."""
     *parents, name = dotted.split(".")
     owner = functools.reduce(lambda each, parent: getattr(each, parent, None), parents, owner)
     original = getattr(owner, name, None)
@@ -102,7 +105,7 @@ def wrap(owner: Any, dotted: str, around: Callable[..., Any]) -> None:
 
 
 def after(owner: Any, dotted: str, action: Callable[..., Any]) -> None:
-    """`action` gets the arguments of each call, once that has returned."""
+    """Call `action` with the arguments of each call of that attribute, once the call has returned."""
 
     def call_then_act(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         result = original(*args, **kwargs)

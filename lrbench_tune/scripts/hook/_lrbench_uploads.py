@@ -1,4 +1,4 @@
-"""Keeping a trial out of the user's W&B and MLflow projects, and off the Hugging Face Hub."""
+"""Keeps a trial out of the user's W&B and MLflow projects, and off the Hugging Face Hub."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ class Uploads:
         self._has_said = False
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
+        """Switch uploads off by the environment, and return the hooks for scripts that override that."""
         os.environ.update(WANDB_MODE="disabled", MLFLOW_TRACKING_URI=self._store, MLFLOW_ALLOW_FILE_STORE="true")
         for name in ("MLFLOW_RUN_ID", "MLFLOW_EXPERIMENT_ID"):  # which the trial's own store lacks
             os.environ.pop(name, None)

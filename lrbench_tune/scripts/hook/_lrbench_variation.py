@@ -1,4 +1,4 @@
-"""A further seed: other initial weights and another order, on the very same data.
+"""Varies a script by a further seed: other initial weights and another order, on the very same data.
 
 Until it trains, the script draws from its generators exactly as on the first seed, so its splits and its synthetic
 data stay as they are. Beside that, layers draw their weights a second time, shuffled orders are rotated, and the
@@ -26,7 +26,7 @@ _MARKS, _SEEDS = 65_521, 32_749
 
 
 class _Drawn(NamedTuple):
-    """A weight's values on the first seed, and on this one."""
+    """Holds a weight's initial values on the first seed, and on this one."""
 
     weight: Callable[[], Any]
     first: Any
@@ -34,6 +34,8 @@ class _Drawn(NamedTuple):
 
 
 class Variation:
+    """Hooks torch's initialisers, samplers and generators, to vary them by a `seed` other than 0."""
+
     def __init__(self, seed: int) -> None:
         self._seed, self._mark = seed, (seed + _MARKS // 2) % _MARKS
         self._weights: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()  # by their addresses
@@ -42,11 +44,11 @@ class Variation:
         self._room, self._is_drawing = _MOST_REMEMBERED, False
 
     def actions(self) -> dict[str, Callable[[Any], None]]:
-        """By the module after whose import each is due."""
+        """Map the name of a module to the function that hooks it once it is imported."""
         return {"torch": self._hook_torch}
 
     def before_update(self) -> None:
-        """At the first, and whenever the script has set its seed again."""
+        """Reseed the generators at the first update, and whenever the script has set its seed again."""
         if self._torch.initial_seed() % _MARKS == self._mark:
             return
         self._torch.manual_seed(self._derived(self._torch.default_generator) % _SEEDS * _MARKS + self._mark)
@@ -64,7 +66,7 @@ class Variation:
         self._forward_hook = torch.nn.modules.module.register_module_forward_pre_hook(self._on_forward)
 
     def _derived(self, generator: Any) -> int:
-        """Equal for generators in the same state, so that what the script makes alike stays alike."""
+        """Return a seed that is equal for generators in one state, so that what the script makes alike stays so."""
         return zlib.crc32(bytes(generator.get_state().tolist()), zlib.crc32(str(self._seed).encode()))
 
     def _draw_twice(self, draw: Callable[..., Any], tensor: Any, *args: Any, **kwargs: Any) -> Any:
@@ -89,7 +91,7 @@ class Variation:
         return result
 
     def _weight_behind(self, tensor: Any) -> Any:
-        """The parameter that it is, or whose `data` it is. None for any other tensor."""
+        """Return the parameter that the tensor is, or whose `data` it is. None for any other tensor."""
         is_plain = type(tensor) in (self._torch.Tensor, self._torch.nn.Parameter)
         if not is_plain or tensor.device.type not in ("cpu", "cuda") or tensor.is_sparse:
             return None
@@ -105,7 +107,7 @@ class Variation:
                 self._exchange(drawn.weight(), drawn.first, drawn.further)
 
     def _on_forward(self, module: Any, inputs: Any) -> None:
-        """A network that runs and that no optimizer trains may make the data, so it gets its first weights back."""
+        """Give its first weights back to a network that runs and that no optimizer trains: it may make the data."""
         own = set(map(id, module.parameters()))
         has_training_begun = not own.isdisjoint(self._trained)
         for key, drawn in self._drawn.items():
@@ -116,7 +118,7 @@ class Variation:
             self._forward_hook.remove()
 
     def _exchange(self, weight: Any, old: Any, new: Any) -> None:
-        """Unless the script has changed the weight since, or other ranks might not do the same."""
+        """Replace a weight's `old` values, unless the script has changed them or other ranks might not do the same."""
         distributed = self._torch.distributed
         if weight is None or (distributed.is_available() and distributed.is_initialized()):
             return

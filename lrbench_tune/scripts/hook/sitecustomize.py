@@ -1,4 +1,8 @@
-"""Python imports this as it starts. It installs the hooks, and then runs any sitecustomize that it hides."""
+"""Installs the hook as Python starts, and then runs any other sitecustomize that this one shadows.
+
+The hook is a list of parts. Each has a method `actions`, which maps a module's name to a function that is called with
+that module once the script has imported it.
+"""
 
 from __future__ import annotations
 

@@ -1,1 +1,1 @@
-"""A trial's folder, environment and processes."""
+"""Sets up a trial's folder, environment and processes, and cleans up after them."""

@@ -1,4 +1,4 @@
-"""A command, and the placeholders in it. Any other braces are the user's own."""
+"""Checks a command and fills its placeholders: {steps}, {epochs} and {seed}. Any other braces are the user's own."""
 
 import os
 import re
@@ -11,6 +11,7 @@ _MISSPELT = re.compile(r"(?<!\$)\{(step|epoch|seeds|iters|STEPS|EPOCHS|SEED)\}")
 
 
 def checked_command(command: object) -> tuple[str, ...]:
+    """Return the command as a tuple of strings. Raises InputError for shell text or a misspelt placeholder."""
     if isinstance(command, str | bytes) or not isinstance(command, Sequence) or not command:
         raise InputError('A command is a list of arguments, such as ["python", "train.py"], and never shell text.')
     words = tuple(os.fspath(word) if isinstance(word, os.PathLike) else str(word) for word in command)
@@ -23,10 +24,12 @@ def checked_command(command: object) -> tuple[str, ...]:
 
 
 def mentions(command: Sequence[str], *names: str) -> bool:
+    """Return whether the command has a placeholder for any of the names."""
     return any(name in names for word in command for name in _PLACEHOLDER.findall(word))
 
 
 def check_lengths(command: Sequence[str], steps: int | None, epochs: int | None) -> None:
+    """Raise InputError if the command has {steps} or {epochs}, and no value for it is given."""
     missing = [name for name, value in (("steps", steps), ("epochs", epochs)) if mentions(command, name) and not value]
     if missing:
         has, give = (" and ".join(form.format(name) for name in missing) for form in ("{{{}}}", "--{} N"))
@@ -34,4 +37,5 @@ def check_lengths(command: Sequence[str], steps: int | None, epochs: int | None)
 
 
 def filled(command: Sequence[str], **values: int | None) -> list[str]:
+    """Return the command with the values in the place of its placeholders."""
     return [_PLACEHOLDER.sub(lambda found: str(values[found[1]]), word) for word in command]

@@ -1,4 +1,4 @@
-"""Ending a script's processes and removing its temporary files, even if whoever started it is killed."""
+"""Ends a script's processes and removes its temporary files, even if whoever started it is killed."""
 
 import os
 import shutil
@@ -19,7 +19,7 @@ _RESOURCE_TRACKER = ".resource_tracker import main"
 
 
 class Guard:
-    """A temporary `folder`, and a process that cleans up when this object, or the process that holds it, goes."""
+    """Makes a temporary `folder`, and starts a process that cleans up once this object or its process is gone."""
 
     def __init__(self, place: str | Path | None = None) -> None:
         try:
@@ -37,19 +37,22 @@ class Guard:
             subprocess.run(command, stdin=input_, stdout=quiet, stderr=quiet, start_new_session=True, check=True)
 
     def close(self) -> None:
+        """Have the guard's process clean up now."""
         self._lifeline.close()
 
     def leave_processes(self) -> None:
-        """Only the folder will go. What the script has left running, such as a dashboard, is the user's."""
+        """Have only the folder removed. What the script has left running, such as a dashboard, is the user's."""
         self._lifeline.write(_LEAVE)
 
 
 def clean_up(folder: Path) -> None:
+    """End the processes of the scripts in that folder, and remove it."""
     end_processes(folder)
     shutil.rmtree(folder, ignore_errors=True)
 
 
 def end_processes(folder: Path) -> None:
+    """Kill the processes of the scripts in that folder, and their children, until none is left."""
     while found := processes_of(folder):
         for process in found:
             with suppress(psutil.Error):
@@ -60,7 +63,10 @@ def end_processes(folder: Path) -> None:
 
 
 def processes_of(folder: Path) -> list[psutil.Process]:
-    """Those of the scripts in that folder. Launchers start new sessions, and orphans have no parent to find them by."""
+    """Return the processes of the scripts in that folder, by the hook's register or by their environment.
+
+    The process tree would not do: launchers start new sessions, and orphans have no parent to find them by.
+    """
     name = f"{PROCESSES}-{os.uname().nodename}"
     registered: dict[int, float] = {}
     for file in (folder / name, *folder.glob(f"*/{name}")):
@@ -79,7 +85,7 @@ def processes_of(folder: Path) -> list[psutil.Process]:
 
 
 def _is_a_cleaner(process: psutil.Process) -> bool:
-    """It frees the shared memory of the others once they have gone, and then ends by itself."""
+    """Return whether the process frees the others' shared memory once they have gone, and then ends by itself."""
     program, *arguments = process.cmdline() or [""]
     return program.endswith("torch_shm_manager") or any(_RESOURCE_TRACKER in each for each in arguments)
 

@@ -1,4 +1,4 @@
-"""The environment in which a script's Python loads the hook, and the settings that the hook finds there."""
+"""Builds the environment in which a script's Python loads the hook, and writes the settings that it finds there."""
 
 import json
 import os
@@ -32,7 +32,7 @@ PATH=$(printf %s "$PATH" | tr : '\\n' | grep -vxF {shims} | paste -sd: -)
 
 @dataclass(frozen=True, kw_only=True)
 class HookSettings:
-    """The settings that a caller chooses. `Settings`, in hook/_lrbench_settings.py, explains them."""
+    """Holds the settings that a caller chooses. `Settings`, in hook/_lrbench_settings.py, explains them."""
 
     run: str = "apply"
     seed: int | None = None
@@ -45,7 +45,7 @@ class HookSettings:
     reads_scores: bool = False  # whether to give the hook a `log` under `apply`; a trial always has one
 
     def seeded(self, seed: int, command: Sequence[str]) -> Self:
-        """A command that takes its seed by a placeholder decides for itself what that varies."""
+        """Return these settings for a seed. A command with a {seed} placeholder decides itself what that varies."""
         return replace(self, seed=seed) if mentions(command, "seed") else replace(self, seed=0, further_seed=seed)
 
 
@@ -56,7 +56,10 @@ def hooked_environment(
     settings: HookSettings,
     workspace: Workspace | None = None,
 ) -> dict[str, str]:
-    """Writes what the hook needs to `folder`. With a `workspace`, it also guards the user's files and finds scores."""
+    """Write the hook's settings and rates to `folder`, and return the environment to start the script in.
+
+    With a `workspace`, the hook also protects the user's files and looks for scores.
+    """
     optimizer = rate_table.recipe.optimizer_spec if rate_table.recipe else None
     (folder / RATES).write_bytes(rate_table.table.tobytes())
     (folder / ANSWERS).touch()
@@ -91,14 +94,17 @@ def hooked_environment(
 
 
 def _defaults_for_a_trial(home: Path) -> dict[str, str]:
-    """uv would take the trial's folder for the project, and point the user's editable install at it."""
+    """Return variables that fix the terminal's size, and that name the user's project for uv.
+
+    uv would else take the trial's folder for the project, and point the user's editable install at it.
+    """
     projects = [folder for folder in (home, *home.parents) if (folder / "pyproject.toml").is_file()]
     terminal = {"TERM": "dumb", "LINES": str(_ROWS), "COLUMNS": str(_COLUMNS)}
     return terminal | ({"UV_PROJECT": str(projects[0])} if projects else {})
 
 
 def _write_shims(shims: Path, path: str, workspace: Workspace | None) -> Path:
-    """Shell scripts often set PYTHONPATH anew, so the launchers' shims put the hook back."""
+    """Write wrappers of common programs. Shell scripts often set PYTHONPATH anew, so launchers' put the hook back."""
     hooked = f"PYTHONPATH={shlex.quote(_HOOK)}${{PYTHONPATH:+:$PYTHONPATH}} exec"
     launches = {name: f"{hooked} {name}" for name in _LAUNCHERS}
     if workspace:
@@ -119,7 +125,7 @@ def _write_shims(shims: Path, path: str, workspace: Workspace | None) -> Path:
 
 
 def _shared(environment: Mapping[str, str], folder: Path) -> list[str]:
-    """Where writing is nothing to warn of: devices, caches and temporary files."""
+    """Return the prefixes of paths where writing is nothing to warn of: devices, caches and temporary files."""
     caches = map(os.path.realpath, filter(None, map(environment.get, ("XDG_CACHE_HOME", "HF_HOME", "TORCH_HOME"))))
     temporary = (f"{Path(tempfile.gettempdir()).resolve()}/{prefix}" for prefix in ("tmp", "torch", "pymp"))
     return ["/dev/", "/proc/", f"{Path.home().resolve()}/.", str(folder), *temporary, *caches]

@@ -1,4 +1,4 @@
-"""Passing signals on to a script under `apply`, so that it gets each one once, as it would alone."""
+"""Passes signals on to a script under `apply`, so that it gets each one once, as it would alone."""
 
 import signal
 import subprocess
@@ -13,9 +13,10 @@ _SECONDS_FOR_A_WITNESS = 0.3
 
 
 class Relay:
-    """A terminal or a batch system signals the whole job, and the script then needs no second signal from us.
+    """Catches signals, and passes on those that the script has not had too.
 
-    An idle process beside the script is the witness: if the signal has ended it too, it was meant for all.
+    A terminal or a batch system signals the whole job, and the script then needs no second signal from us. An idle
+    process beside the script is the witness: if the signal has ended it too, it was meant for all.
     """
 
     def __init__(self) -> None:
@@ -36,7 +37,7 @@ class Relay:
         self._witness.communicate()
 
     def pass_on(self, send: Callable[[int], None]) -> None:
-        """Those that have come to this process alone since the last call."""
+        """Call `send` with each signal that has come to this process alone since the last call."""
         while self._waiting:
             number = self._waiting.pop(0)
             with suppress(subprocess.TimeoutExpired):

@@ -1,4 +1,4 @@
-"""The user's folder as it was when the search began, so that editing it in mid-search changes no trial.
+"""Keeps the user's folder as it was when the search began, so that editing it in mid-search changes no trial.
 
 Small files are held with their content. Of large files and folders only the names are held, but for the code in them.
 """
@@ -20,13 +20,15 @@ _UPWARD_PATH = re.compile(r"(?<![\w./])((?:\.\./)+[\w.-]+)")
 
 
 class Copy(NamedTuple):
+    """Holds a small file's content, permissions and time of modification."""
+
     content: bytes
     mode: int
     modified: int  # in nanoseconds
 
 
 class Snapshot:
-    """The task file of a run holds one, so files that look like secrets stay links."""
+    """Lists the folders, copies and links of a trial's folder. It is stored with a run, so secrets stay links."""
 
     def __init__(self, home: Path, command: Sequence[str]) -> None:
         self.home = home
@@ -38,7 +40,7 @@ class Snapshot:
             self._add(entry)
 
     def _mentioned(self, command: Sequence[str]) -> Iterator[Path]:
-        """What lies above the folder, and is named in the command or in a small file that the command names."""
+        """Yield the paths above the folder that the command names, or that a small file in the command does."""
         texts = list(command)
         for word in command:
             with suppress(OSError, ValueError):
@@ -51,7 +53,7 @@ class Snapshot:
                 yield path
 
     def _add(self, entry: Path) -> None:
-        """A folder is rebuilt whole or linked whole if it can be, since a walk may not follow a link in its midst."""
+        """Add a file or a folder: rebuilt whole or linked whole if it can be, since a walk may not follow a link."""
         most = min(_MOST_ENTRIES, self._entries_left)
         tree = list(islice(_tree(entry), most + 2))
         if len(tree) > most + 1 or any(map(is_tool_folder, tree)):
@@ -85,12 +87,13 @@ class Snapshot:
 
 
 def is_tool_folder(folder: Path) -> bool:
-    """A repository's history, an environment or an earlier run of ours, which no script writes to."""
+    """Return whether this is a repository's history, an environment or a run of ours, which no script writes to."""
     marks = ("pyvenv.cfg", "conda-meta", "task.pkl")
     return folder.name in (".git", "node_modules") or any(os.path.lexists(folder / name) for name in marks)
 
 
 def entries(folder: Path, most: int | None = None) -> list[Path]:
+    """Return up to `most` of a folder's entries, sorted, or none if it cannot be read."""
     with suppress(OSError), os.scandir(folder) as found:
         return sorted(map(Path, islice(found, most)))
     return []
@@ -104,7 +107,7 @@ def size_and_mtime(file: Path) -> tuple[int, int] | None:
 
 
 def _tree(top: Path) -> Iterator[Path]:
-    """That entry and all beneath it, from the top down."""
+    """Yield that entry and all beneath it, from the top down."""
     waiting = [top]
     for entry in waiting:
         yield entry
@@ -113,5 +116,5 @@ def _tree(top: Path) -> Iterator[Path]:
 
 
 def _small_first(entry: Path) -> tuple[bool, bool, tuple[int, int]]:
-    """The script and its settings come before data, and earlier runs come last."""
+    """Give a sort key that puts the script and its settings before data, and earlier runs last."""
     return entry.is_dir(), entry.name == "runs", size_and_mtime(entry) or (0, 0)

@@ -1,4 +1,4 @@
-"""A trial's private working folder, in which the user's relative paths read as they do at home.
+"""Builds a trial's private working folder, in which the user's relative paths read as they do at home.
 
 The snapshot of the user's folder, and the folders above it, are rebuilt under `root`. The hook replaces a link by a
 copy when Python is about to write through it.
@@ -15,6 +15,8 @@ ABOVE = "_parent"  # stands for .. among the kept files
 
 
 class Workspace:
+    """Rebuilds a snapshot under `root`. The script runs in `directory`, which stands for the user's `home`."""
+
     def __init__(self, snapshot: Snapshot, root: Path) -> None:
         self.home, self.root, self._snapshot = snapshot.home, root, snapshot
         self.directory = self._private(self.home)
@@ -37,19 +39,19 @@ class Workspace:
                     self._private(entry).symlink_to(entry)
 
     def with_own_paths(self, word: str) -> str:
-        """An argument that names one of the copied files by its absolute path names the copy."""
+        """Return the argument, pointed at the trial's copy if it names a copied file by its absolute path."""
         option, mark, path = word.rpartition("=")
         return f"{option}{mark}{self._private(Path(path))}" if Path(path) in self._snapshot.copies else word
 
     def users_own(self, file: Path) -> Path | None:
-        """The user's file that a trial's path stands for, if there is one."""
+        """Return the user's file that a trial's path stands for, if there is one."""
         original = Path(os.path.normpath("/" / file.relative_to(self.root) if file.is_relative_to(self.root) else file))
         if not (original in self._snapshot.copies or original.exists()):
             return None
         return original.relative_to(self.home) if original.is_relative_to(self.home) else original
 
     def written(self) -> Iterator[tuple[str, Path]]:
-        """The files that the script made or changed, each with its path from the working folder."""
+        """Yield the files that the script made or changed, each after its path from the working folder."""
         for folder, _, names in os.walk(self.root):
             for file in (Path(folder, name) for name in names if Path(folder).name != "__pycache__"):
                 # A copy is ours, or was made by the hook from the original.
@@ -59,11 +61,11 @@ class Workspace:
                     yield "/".join(ABOVE if part == ".." else part for part in parts), file
 
     def changed_originals(self) -> list[Path]:
-        """What another program may have changed through a link. A folder changes when it gains or loses an entry."""
+        """Return the user's files that have changed, as through a link, and folders that gained or lost entries."""
         return [file for file, before in self._linked.items() if size_and_mtime(file) != before]
 
     def _watch(self, top: Path) -> None:
-        """From the top down, as far as is cheap."""
+        """Note the size and time of what lies behind a link, from the top down, as far as is cheap."""
         watched, most = [top], min(_MOST_WATCHED, _ALL_WATCHED - len(self._linked))
         for entry in watched:
             if not is_tool_folder(entry):

@@ -1,1 +1,1 @@
-"""Following a run of a script to its end, and making a record of it, with notes or a refusal."""
+"""Follows a run of a script to its end, and makes a record of it, with notes or a refusal."""

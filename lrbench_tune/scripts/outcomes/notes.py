@@ -1,4 +1,4 @@
-"""What a user should know about a run of their script."""
+"""Words what a user should know about a run of their script."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,13 +22,14 @@ _MOMENTUM = "The script's scheduler still cycles momentum, by its own timing. A 
 
 
 class News:
-    """What a script's first run shows, for a user who is waiting. Each thing is told once."""
+    """Tells a user who is waiting what a script's first run has shown, each thing once."""
 
     def __init__(self, watch: Watch) -> None:
         self._watch = watch
         self._has_told_length = self._has_told_score = self._has_told_of_waiting = False
 
     def take(self) -> Iterator[str]:
+        """Yield the sentences that have become due since the last call."""
         watch, trace = self._watch, self._watch.trace
         if watch.refusal or not trace.main.groups:
             return
@@ -49,6 +50,7 @@ class News:
 
 
 def on_first_run(watch: Watch, facts: ScriptFacts, is_whole: bool) -> tuple[str, ...]:
+    """Return the notes on a script's first run: its score, its length and its parameter groups."""
     if watch.trial.role == "probe" and not watch.trial.reach:
         return tuple(_on_series(watch, facts, is_whole=False))  # a placeholder made it short; the baseline may follow
     counted = counted_length(watch.trace)
@@ -61,6 +63,7 @@ def on_first_run(watch: Watch, facts: ScriptFacts, is_whole: bool) -> tuple[str,
 
 
 def on_layout(layout: Layout) -> Iterator[str]:
+    """Yield notes on how a policy is laid over the script's trainings and parameter groups."""
     if layout.obstacle:
         yield f"No schedule can be laid over this script, as {layout.obstacle}. OWN(x) scales its own rates instead."
         return
@@ -77,6 +80,7 @@ def on_layout(layout: Layout) -> Iterator[str]:
 
 
 def on_policy(watch: Watch, status: Status, share_done: float) -> tuple[str, ...]:
+    """Return the notes on a trial under a policy, such as that the script stopped before its decay."""
     rate_table, rank = watch.rate_table, watch.trace.main
     notes = list(on_effect(watch))
     if watch.trace.events["cycles_momentum"] and rate_table.factor is None:
@@ -98,6 +102,7 @@ def on_policy(watch: Watch, status: Status, share_done: float) -> tuple[str, ...
 
 
 def on_applying(trace: Trace, fit: Refitter, has_finished: bool) -> Iterator[str]:
+    """Yield the warnings about a run under `apply`, where its rates or its length were not as meant."""
     rate_table = fit.rate_table
     for problem in trace.noted("problem")[:1]:
         yield f"The policy was not applied. {problem}"
@@ -132,6 +137,7 @@ def _on_finished_run(rank: Rank, fit: Refitter) -> Iterator[str]:
 
 
 def on_effect(watch: Watch) -> tuple[str, ...]:
+    """Return a note if the rate had no effect on some or all of the parameter groups."""
     unaffected = unaffected_groups(watch)
     if not unaffected:
         return ()
@@ -142,6 +148,7 @@ def on_effect(watch: Watch) -> tuple[str, ...]:
 
 
 def unaffected_groups(watch: Watch) -> list[str]:
+    """Return the groups that moved as in the script's first run despite other rates, if the seed is the same."""
     facts = watch.task.facts
     if not facts or facts.seed != watch.trial.seed:
         return []
@@ -149,6 +156,7 @@ def unaffected_groups(watch: Watch) -> list[str]:
 
 
 def on_files(trace: Trace, workspace: Workspace, changed: list[Path]) -> Iterator[str]:
+    """Yield notes on the user's files that a trial changed, shared or loaded, and on uploads that were off."""
     if changed:
         yield (
             f"Your own {_listed(list(map(str, changed)))} changed while a trial ran. In large files and folders, only "

@@ -1,4 +1,4 @@
-"""The record of one run of a script."""
+"""Makes the record of one run of a script."""
 
 import itertools
 import math
@@ -29,7 +29,7 @@ _ON_IMPROVEMENT = re.compile(r"(?i)best|improv|decreas|increas|sav(?:ed|ing)")
 
 
 def record_of(watch: Watch, exit_status: int | None) -> Record:
-    """`exit_status` is None if the run was ended from outside."""
+    """Return the record of a run that is over. `exit_status` is None if it was ended from outside."""
     try:
         status = _status(watch, exit_status)
     except InputError as error:
@@ -56,7 +56,7 @@ def record_of(watch: Watch, exit_status: int | None) -> Record:
 
 
 def _own_record(watch: Watch, status: Status) -> Record:
-    """In its own terms: a step is a round of its longest training. results/scoring.py puts it into the task's."""
+    """Record a run under the script's own rates, in rounds of its longest training. results/scoring.py converts it."""
     facts = watch.facts(is_whole_run=watch.last_round is None)
     layout = facts.layout
     rates = [] if layout.obstacle else own_rates(watch.trace.main, layout)
@@ -77,7 +77,7 @@ def _own_record(watch: Watch, status: Status) -> Record:
 
 
 def _status(watch: Watch, exit_status: int | None) -> Status:
-    """Raises InputError if the run says nothing about its policy."""
+    """Return how the run ended. Raises InputError if it says nothing about its policy."""
     trace, board, series = watch.trace, watch.board, watch.series
     if watch.refusal and (not exit_status or trace.events["problem"]):
         raise watch.refusal
@@ -142,12 +142,12 @@ def _check_not_stale(series: Series, rounds: int) -> None:
 
 
 def _is_whole(watch: Watch) -> bool:
-    """Whether it is a full run, or a probe that went on to become one."""
+    """Return whether this is a full run, or a probe that went on to become one."""
     return watch.trial.role == "full" or (bool(watch.trial.reach) and watch.last_round is None)
 
 
 def _training_loss(watch: Watch) -> Score | None:
-    """If that is what the trial is scored by."""
+    """Return the training loss if the trial is scored by that, and else None."""
     has_score = watch.series and watch.series.sightings
     if has_score or not watch.may_go_by_loss:
         return None

@@ -1,4 +1,4 @@
-"""Why a run of a script says nothing about its policy, and what the user can do about it."""
+"""Words the errors that say why a run of a script tells nothing about its policy, and what the user can do."""
 
 import shlex
 from collections.abc import Iterable, Sequence
@@ -52,6 +52,7 @@ def ignored_length(made: str, asked: int) -> InputError:
 
 
 def stale(label: str, printed_after: Sequence[int], updates: int) -> InputError:
+    """Return the error for a script whose last score comes well before its last update."""
     last = printed_after[-1]
     gap = last - printed_after[-2] if len(printed_after) > 1 else 0
     other_length = f", or choose a length at which it does, such as {last + gap:,}" if updates < last + gap else ""
@@ -66,6 +67,7 @@ def no_loss() -> InputError:
 
 
 def no_effect() -> InputError:
+    """Return the error for a script whose optimizer ignores the rate."""
     return InputError(
         "The rate has no effect on this script: its weights moved exactly as under its own rates. Its optimizer works "
         "out its own step; have it use group['lr']."
@@ -73,10 +75,12 @@ def no_effect() -> InputError:
 
 
 def beyond_a_policy(obstacle: str) -> InputError:
+    """Return the error for a script over which no schedule can be laid."""
     return InputError(f'No schedule can be laid over this script, as {obstacle}. Give "OWN(x=3)", or use search.')
 
 
 def unread(series: Series, after: int) -> InputError:
+    """Return the error for a score that may lie in the unread part of a very long output."""
     return InputError(
         f"After update {after:,} the script wrote over a million characters to {series.origin}, and the rest was "
         f"not read, which may hold a {series.name!r}. Write that bulk to another file, or call lt.report(value)."
@@ -84,6 +88,7 @@ def unread(series: Series, after: int) -> InputError:
 
 
 def no_clear_score(series: Sequence[Series]) -> InputError:
+    """Return the error for a script in which no validation metric stands out, with the options that it has."""
     options = _options(choice.candidates(series) or [each for each in series if each.last and each.last.after])
     if not options:
         return InputError(f"The script gave out no score after its first update. Have it {_PRINT_ONE}. {_BY_LOSS}")
@@ -94,6 +99,7 @@ def no_clear_score(series: Sequence[Series]) -> InputError:
 
 
 def never_seen(metric: Metric, series: Sequence[Series], rounds: int) -> InputError:
+    """Return the error for a metric that the script never gave, with the nearest that it did."""
     seen = [each for each in series if not each.key.is_literal and each.last and each.last.after]
     options = _options(choice.candidates(seen) or seen, like=metric.name)
     remedy = f"The nearest that it has: {options}." if options else f"Have it {_PRINT_ONE}."
@@ -107,7 +113,10 @@ def several_under_one_label(series: Series) -> InputError:
 
 
 def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over: bool) -> None:
-    """Before the end, a doubt about a training figure may still give way to a plain one."""
+    """Raise InputError if the user's label fits several quantities, or its number is in doubt.
+
+    Before the run's end, a doubt about a training figure may still give way to a plain one.
+    """
     first = found[0]
     if len(found) == 1:
         lines = list(first.senses.values())
@@ -129,6 +138,7 @@ def check_unambiguous(found: Sequence[Series], series: Sequence[Series], is_over
 
 
 def check_nothing_missed(literals: Iterable[LiteralLabel]) -> None:
+    """Raise InputError if the user's pattern failed on the last of the lines that it otherwise fits."""
     for literal in literals:
         if literal.missed:
             loose = literal.loosened()
@@ -137,6 +147,6 @@ def check_nothing_missed(literals: Iterable[LiteralLabel]) -> None:
 
 
 def _options(series: Sequence[Series], like: str = "") -> str:
-    """Those that share a label are shown with their lines."""
+    """List the --metric options for these series. Those that share a label are shown with their lines."""
     options = [(metric_option(each.name), each) for each in choice.offered(series, like)]
     return ", ".join(f"{text} for {each.sightings[-1].evidence}" if each.key.strand else text for text, each in options)

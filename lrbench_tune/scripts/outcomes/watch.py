@@ -1,4 +1,4 @@
-"""Following one run of a script: which series is its score, and whether the rest of the run is needed."""
+"""Follows one run of a script, to find which series is its score, and whether the rest of the run is needed."""
 
 import math
 import re
@@ -41,7 +41,7 @@ _MAY_EVALUATE = re.compile(
 
 
 class Watch:
-    """`asked` is the user's metric, if they named one."""
+    """Holds what a running trial has shown so far; `look` updates it. `asked` is the user's metric, if any."""
 
     def __init__(
         self,
@@ -75,6 +75,7 @@ class Watch:
 
     @property
     def metric(self) -> Metric:
+        """The metric that the trial is scored by."""
         if self.series is None and self.may_go_by_loss:
             return stored_metric(TRAINING_LOSS)
         if self.asked or self._pinned:
@@ -90,12 +91,12 @@ class Watch:
 
     @property
     def silence(self) -> float:
-        """Seconds since it last printed, logged or updated."""
+        """The seconds since the script last printed, logged or updated."""
         return time.monotonic() - self._last_activity
 
     @property
     def has_diverged(self) -> bool:
-        """Whether it has diverged for good. A run under its own rates goes on, since it must show its length."""
+        """Whether the run has diverged for good. One under its own rates goes on, since it must show its length."""
         if self.trial.own_schedule:
             return False
         not_finite = len(self.board.non_finite_rounds)
@@ -106,9 +107,11 @@ class Watch:
 
     @property
     def has_seen_enough(self) -> bool:
+        """Whether the script can be ended now: it is refused, has diverged, or has shown all that is needed."""
         return bool(self.refusal) or self.last_round is not None or self.has_diverged
 
     def look(self, is_over: bool = False) -> None:
+        """Read the run's new output, and update its score's `series`, any `refusal`, and its `last_round`."""
         self.board.read(self.trace, is_over)
         sizes = self.trace.size, self.board.output.size
         if sizes == self._sizes and not is_over:
@@ -133,7 +136,7 @@ class Watch:
             self._find_last_round(self.series)
 
     def facts(self, is_whole_run: bool) -> ScriptFacts:
-        """As far as the run has come."""
+        """Return the facts about the script, as far as the run has shown them."""
         series, until = list(self.board.series.values()), self.last_round or self.board.settled - 1
         score, metric = self.series, None
         if score:
@@ -149,7 +152,7 @@ class Watch:
         )
 
     def new_evaluations(self) -> list[tuple[int, float]]:
-        """Each one's step and value, once nothing more can come for that step."""
+        """Return the step and the value of each new evaluation, once nothing more can come for that step."""
         until = min(self.board.settled - 1, self.last_round or math.inf)
         if not self.series or self.refusal or until <= self._reported:
             return []
@@ -158,7 +161,7 @@ class Watch:
         return [(self.rate_table.step_after(after), value) for after, value in new.items() if math.isfinite(value)]
 
     def _end_of_probe(self, reach: float) -> int | None:
-        """The round to end at, once the probe has shown the run's length, and any evaluations within reach."""
+        """Return the round to end at, once the probe has shown the run's length and any evaluations within reach."""
         rank, done = self.trace.main, self.board.settled - 1
         counted = counted_length(self.trace)
         length = counted.updates or self.task.steps
@@ -185,6 +188,7 @@ class Watch:
         return seen[-1] if has_score else max(_LEAST_PROBE, min(done, round(reach * length)))
 
     def _find_last_round(self, series: Series) -> None:
+        """Set `last_round` once a race has met its target, or a trial that is cut short has its last score."""
         target = self.trial.target if self.trial.role == "race" else None
         steps = self.rate_table.steps
         is_cut = self.task.is_cut_short(steps)
@@ -208,7 +212,7 @@ class Watch:
                 raise refusals.ignored_length(f"over {rounds - 1:,}", layout.rounds)
 
     def _one_strand(self, series: Series | None, is_over: bool) -> Series | None:
-        """Of all that comes under the score's label."""
+        """Pick the score from all the quantities that come under its label."""
         if series is None:
             return None
         if self._strand:
@@ -224,13 +228,13 @@ class Watch:
         return usual
 
     def _may_be_of_training_batches(self, series: Series) -> bool:
-        """Under a label that its evaluations, which are yet to come, may share."""
+        """Return whether these may be training batches' figures, under a label that later evaluations share."""
         names_its_data = series.key.data or labels.data_set(series.key.label)
         is_early = not names_its_data and not self.trace.events["evaluates"] and bool(_MAY_EVALUATE.search(self._code))
         return is_early and series.follows_every_update and not series.is_noisy_reward
 
     def _score(self, is_over: bool) -> Series | None:
-        """A fault that the rest of the run could not mend is raised at once."""
+        """Return the score's series, if known yet. A fault that the rest of the run cannot mend is raised at once."""
         if self.trial.scored_by:
             return None
         if self._pinned:
@@ -271,7 +275,7 @@ class Watch:
         return None
 
     def _has_shown_all(self, candidates: list[Series], held_out: list[Series]) -> bool:
-        """Whether its first evaluation is over, or it has none, so that no better score is still to come."""
+        """Return whether the first evaluation is over, or there is none, so that no better score is to come."""
         evaluated_after = min((event["after"] for event in self.trace.events["evaluates"]), default=math.inf)
         has_evaluated = any(each.sightings[-1].after >= evaluated_after for each in candidates)
         if any(map(self._has_settled, held_out)) or (has_evaluated and evaluated_after < self.board.settled):
@@ -279,6 +283,7 @@ class Watch:
         return bool(candidates) and self.board.settled > _ROUNDS_BEFORE_GIVING_UP and self._never_evaluates
 
     def _has_settled(self, series: Series) -> bool:
+        """Return whether the series has a value after an update, and all output of that round has been read."""
         first = next((each for each in series.sightings if each.after), series.last)
         return bool(first and 0 < first.after < self.board.settled)
 
@@ -297,7 +302,7 @@ class Watch:
 
     @cached_property
     def _code(self) -> str:
-        """The user's own modules, as far as they were loaded at the first update."""
+        """The source of the user's own modules, as far as they were loaded at the first update."""
         texts = []
         for file in (file for event in self.trace.events["devices"][:1] for file in event["sources"]):
             with suppress(OSError):

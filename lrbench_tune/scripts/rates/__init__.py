@@ -1,1 +1,1 @@
-"""The rates that a run of a script is meant to have, and the check of those that it had."""
+"""Works out the rates that a run of a script is meant to have, and checks those that it had."""

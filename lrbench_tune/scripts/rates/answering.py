@@ -1,4 +1,4 @@
-"""Replying to the hook, which asks where its settings do not say what to do. hook/_lrbench_asking.py has its side."""
+"""Replies to the hook, which asks where its settings do not say what to do. hook/_lrbench_asking.py has its side."""
 
 import copy
 import json
@@ -20,6 +20,7 @@ class Answerer:
         self._answered: set[str] = set()
 
     def answer(self, trace: Trace) -> None:
+        """Reply to each new question in the trace, by a line in the file of answers."""
         for event in trace.events.pop("asks", ()):
             if event["asks"] not in self._answered:
                 self._answered.add(event["asks"])
@@ -27,7 +28,7 @@ class Answerer:
                     answers.write(f"{json.dumps({event['asks']: self.reply(trace, event)})}\n")
 
     def reply(self, trace: Trace, event: Event) -> dict[str, Any]:
-        """The rank that asks is waiting, just before the update that the event describes."""
+        """Return the groups' plans for a rank that is waiting, just before the update that the event describes."""
         rank, rate_table = copy.deepcopy(trace.ranks[event["rank"]]), self.rate_table
         rank.step(0, 0, event["stepping"])
         length = rate_table.layout.length if rate_table.layout else rate_table.steps

@@ -1,4 +1,4 @@
-"""Changing a running script's policy on a plateau, on all its ranks at the same update."""
+"""Changes a running script's policy on a plateau, on all its ranks at the same update."""
 
 import fcntl
 import math
@@ -17,7 +17,7 @@ _USUAL_MONITOR = Plateau.monitor
 
 
 class PolicyChanger:
-    """`rate_table` has the composite that has been followed so far."""
+    """Applies a plateau rule by rewriting the hook's rates. `rate_table` has the composite policy so far."""
 
     def __init__(self, folder: Path, rate_table: RateTable, rule: Plateau) -> None:
         if rate_table.recipe is None or rate_table.factor is not None:
@@ -29,7 +29,7 @@ class PolicyChanger:
         (folder / FURTHEST).write_bytes(bytes(8))
 
     def observe(self, metric: Metric, value: float) -> None:
-        """The script has gone on since that evaluation, so a change holds from the first rate that no rank has had."""
+        """Take in an evaluation. The script has gone on since, so a change begins at the first rate not yet used."""
         if self._rule.monitor not in (metric.name, _USUAL_MONITOR):
             raise InputError(
                 f"A script's plateau rule watches its metric: give monitor={metric.name!r}, or leave it out."

@@ -1,4 +1,4 @@
-"""Comparing the rates that ran with those that were meant."""
+"""Compares the rates that ran with those that were meant."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _GUESS_TOLERANCE, _SHARE_OF_WRONG_RATES = 0.05, 0.05
 
 
 def wrong_rate(trace: Trace, rate_table: RateTable, since: int = 0) -> str | None:
-    """The first update from that round on, on any rank, that did not have the rate that was set for it."""
+    """Describe the first update from the round `since` on, on any rank, that did not have the rate set for it."""
     for number, rank in trace.ranks.items():
         for group in rank.groups.values():
             plan = rate_table.plans.get(group.name)
@@ -35,7 +35,7 @@ def wrong_rate(trace: Trace, rate_table: RateTable, since: int = 0) -> str | Non
 
 
 def wrongly_planned_groups(rank: Rank, rate_table: RateTable) -> list[str]:
-    """The groups that no baseline had shown, and whose rates the whole record now shows to have been wrong."""
+    """Return the groups that no baseline had shown, and whose rates the whole run now shows to have been wrong."""
     guessed = [group for group in rank.groups.values() if group.name not in rate_table.plans]
     if rate_table.factor is not None or not guessed:
         return []
@@ -53,7 +53,7 @@ def wrongly_planned_groups(rank: Rank, rate_table: RateTable) -> list[str]:
 
 
 def share_done(rank: Rank, rate_table: RateTable) -> float:
-    """Of the updates that the policy was laid over. It is 1 if the run was as long as was meant."""
+    """Return the updates made over those that the policy was laid over: exactly 1 if they are about equal."""
     if rate_table.plans:
         plans = [plan for plan in rate_table.plans.values() if plan.length]
         ends = [(_end(rank.groups.get(plan.name), rate_table, plan), plan.end) for plan in plans]
@@ -71,7 +71,7 @@ def share_done(rank: Rank, rate_table: RateTable) -> float:
 
 
 def without_effect(ours: Sequence[Movement], baselines: Sequence[Movement], is_deterministic: bool) -> list[str]:
-    """The groups whose weights moved just as in the baseline, from the same seed, although their rates differed."""
+    """Return the groups whose weights moved just as in the baseline, from the same seed, despite other rates."""
     tolerance = 1e-6 if is_deterministic else _ROUNDING_ON_A_GPU
     theirs = {each.group: each for each in baselines if each.distance}
     return [
@@ -84,7 +84,7 @@ def without_effect(ours: Sequence[Movement], baselines: Sequence[Movement], is_d
 
 
 def _end(group: Group | None, rate_table: RateTable, plan: GroupPlan) -> int:
-    """Under the script's own rates, every count begins at 0."""
+    """Return how far into its plan a group has come. Under the script's own rates, every count begins at 0."""
     if group is None:
         return 0
     return group.counts[-1] + 1 + (0 if rate_table.factor is None else plan.start)

@@ -1,4 +1,4 @@
-"""The rates that one run of a script is meant to have."""
+"""Defines the rates that one run of a script is meant to have."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 
 @dataclass(frozen=True)
 class RateTable:
-    """The `recipe` is laid over `steps`, and by the `layout` over each group. None keeps the script's rates.
+    """Lays a `recipe` over `steps`, and by the `layout` over each group. A recipe of None keeps the script's rates.
 
     A run that resumes from a checkpoint without our counts `begins_at` a share of the policy.
     """
@@ -27,27 +27,30 @@ class RateTable:
 
     @classmethod
     def on(cls, task: TaskProfile, recipe: Recipe | None, steps: int) -> "RateTable":
+        """Return the table for a run of `steps`, with the task's parameter groups stretched to that length."""
         facts = task.facts if isinstance(task, ScriptProfile) else None
         return cls(recipe, steps, facts.layout.stretched(steps / task.steps) if facts else None)
 
     def stretched(self, factor: float) -> "RateTable":
-        """For a run that is so many times as long."""
+        """Return the table for a run that is `factor` times as long."""
         steps = max(1, round(factor * self.steps))
         recipe = self.recipe and self.recipe.rescaled(self.steps, steps)
         return RateTable(recipe, steps, self.layout and self.layout.stretched(factor))
 
     @property
     def factor(self) -> float | None:
-        """On the script's own rates. None if a policy takes their place."""
+        """The factor on the script's own rates, or None if a policy takes their place."""
         if self.recipe is None:
             return 1
         return self.recipe.policy.x if isinstance(self.recipe.policy, OWN) else None
 
     @cached_property
     def plans(self) -> dict[str, GroupPlan]:
+        """Each known parameter group's plan, by its name."""
         return {plan.name: self.resumed(plan) for plan in self.layout.groups} if self.layout else {}
 
     def resumed(self, plan: GroupPlan) -> GroupPlan:
+        """Return the plan with its start moved to where the run resumes, if it does."""
         return replace(plan, start=round(self.begins_at * plan.length)) if self.begins_at else plan
 
     @cached_property
@@ -61,9 +64,9 @@ class RateTable:
         return np.array([policy.lr(step, size) for step in range(size)], float)
 
     def rates(self, counts: NDArray[np.int64], length: int) -> NDArray[np.float64]:
-        """Of a group of height 1, as the hook looks them up."""
+        """Return the rates at those counts for a group that has the policy's own rate, as the hook looks them up."""
         return self.table[np.minimum(counts * len(self.table) // length, len(self.table) - 1)]
 
     def step_after(self, rounds: int) -> int:
-        """In the steps that the policy is laid over."""
+        """Convert rounds of the run into the steps that the policy is laid over."""
         return round(rounds * self.steps / self.layout.rounds) if self.layout else rounds

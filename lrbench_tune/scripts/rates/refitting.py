@@ -1,4 +1,4 @@
-"""Checking the length of a run under `apply` in its first updates, and fitting the policy to it if it differs."""
+"""Checks the length of a run under `apply` in its first updates, and fits the policy to it if it differs."""
 
 import logging
 import math
@@ -20,7 +20,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 class Expected(NamedTuple):
-    """`tuned` are the search's facts, if the rate table is for the run that they describe.
+    """Says what is known of a run beforehand. `tuned` are the search's facts, if the rate table is for that run.
 
     A length that the user gave `is_given`, and stands. A run `may_resume` from a checkpoint without our counts
     if it is the tuned command itself, or if the user gave its whole length.
@@ -33,11 +33,11 @@ class Expected(NamedTuple):
 
 
 class WouldResume(InputError):
-    """A run that should start afresh has loaded such a checkpoint."""
+    """Stops a run that should start afresh, and has loaded a checkpoint of a run that diverged."""
 
 
 class Refitter(Answerer):
-    """`first` is the rate table that the run began with, and `rate_table` the one that it has now."""
+    """Also answers the hook's counts of the length. `first` is the run's first rate table, `rate_table` its present."""
 
     def __init__(self, folder: Path, rate_table: RateTable, directory: Path, expected: Expected) -> None:
         super().__init__(folder, rate_table)
@@ -49,6 +49,7 @@ class Refitter(Answerer):
         self.refusal: InputError | None = None
 
     def reply(self, trace: Trace, event: Event) -> dict[str, Any]:
+        """After a count of the length, tell the hook to go on, to take new rates, or to stop."""
         if not event["asks"].startswith(LENGTH):
             return super().reply(trace, event)
         if spoilt := [file for file in loads(trace) if _changed_since(Path(file), self._spoilt_since)]:
@@ -80,7 +81,7 @@ class Refitter(Answerer):
         return super().reply(trace, event) | {"rates": rates, "optimizer": optimizer and optimizer.blueprint()}
 
     def _factor(self, counted: RunLength, is_doubtful: bool) -> float | None:
-        """The run's length over the one that the policy was laid over. None if they cannot be compared."""
+        """Return the run's length over the one that the policy was laid over, or None if they cannot be compared."""
         layout, then = self.first.layout, self._tuned.length if self._tuned else None
         if not counted.most:
             return None
@@ -94,13 +95,13 @@ class Refitter(Answerer):
         return ((self._resumed_at or 0) + counted.most) / (layout.rounds if layout else self.first.steps)
 
     def _share_left(self, trace: Trace) -> float | None:
-        """Of a run that cannot be counted, by the steps that a loaded optimizer says it has made."""
+        """Return the share left of a run that cannot be counted, by the steps that a loaded optimizer has made."""
         made = max((event["steps"] for event in trace.events["loaded"]), default=0)
         is_resumed = self._may_resume and self._new_loads(trace) and 0 < made < self.first.steps
         return 1 - made / self.first.steps if is_resumed else None
 
     def _fitted(self, factor: float, counted: RunLength, files: list[str]) -> tuple[RateTable, str]:
-        """The rate table for a run that is so many times as long, and what to say of it."""
+        """Return the rate table for a run that is `factor` times as long, and what to tell the user."""
         first = self.first
         meant = first.layout.length if first.layout else first.steps
         made = max(1, round(factor * meant))
@@ -117,12 +118,12 @@ class Refitter(Answerer):
         return first.stretched(factor), f"{difference} It now spans them all. They are counted from {counted.evidence}."
 
     def _new_loads(self, trace: Trace) -> list[str]:
-        """The files that it took weights from, and that the search's runs did not."""
+        """Return the files that the script took weights from, and that the search's runs did not."""
         before = self._tuned.loads if self._tuned else ()
         return [] if self._resumed_at else [each for each in loaded_files(trace, self._directory) if each not in before]
 
     def _change(self, trace: Trace, counted: RunLength) -> str:
-        """What shows that the run is not the one that was tuned."""
+        """Say what shows that the run is not the one that was tuned, or return an empty string."""
         tuned = self._tuned
         if tuned is None or self._resumed_at or self._new_loads(trace):
             return ""
@@ -139,5 +140,5 @@ def _changed_since(file: Path, moment: float) -> bool:
 
 
 def _last_loop(length: RunLength) -> int:
-    """The passes of the innermost loop, if it lies in another."""
+    """Return the passes of the innermost loop if it lies in another, and else 1."""
     return (length.loops[-1] if len(length.loops) > 1 else None) or 1

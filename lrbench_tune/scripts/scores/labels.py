@@ -60,4 +60,5 @@ def is_reward(label: str) -> bool:
 
 
 def words(label: str) -> list[str]:
+    """Split a label into its words."""
     return [word for word in words_in(label) if word]

@@ -75,7 +75,7 @@ def _by_words(series: Series, gaps: list[Gap]) -> Split | None:
 
 
 def _distinguishing_words(gap: Gap) -> tuple[frozenset[str], ...]:
-    """Return the words peculiar to each kind of line, or () if the kinds' counts differ, as batches and a summary do."""
+    """Return the words peculiar to each kind of line, or () if their counts differ, as batches' and a summary's do."""
     contexts = Counter(each.context for each in gap)
     if len(set(contexts.values())) > 1:
         return ()

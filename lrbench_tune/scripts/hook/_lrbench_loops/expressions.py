@@ -40,9 +40,11 @@ class Evaluator:
         self.memory, self.ledger = memory, Ledger()
 
     def call(self, node: Any, scope: Scope) -> Any:
+        """Return the result of a call, and make its effects."""
         raise NotImplementedError
 
     def read_property(self, owner: Any, name: str, scope: Scope) -> Any:
+        """Return an attribute that could not be read directly, as a property cannot."""
         raise NotImplementedError
 
     def pass_over(self, nodes: list[Any], scope: Scope) -> None:

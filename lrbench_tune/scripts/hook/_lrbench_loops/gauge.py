@@ -1,8 +1,8 @@
 """Decides when to count a run's updates, starts the dry run, and reports the count.
 
 It counts at the first update, and again `UPDATES_APART` later. If the dry run understands the script, both counts give
-the same total. If the total depends on a *stream*, an iterable of unknown length, the pair of counts is made once the
-loop over that has ended twice, and so has shown its length.
+the same total. If the total depends on a *stream*, an iterable of unknown length, in a loop that is repeated, the pair
+of counts is made once that loop has ended twice, and so has shown its length.
 """
 
 from __future__ import annotations

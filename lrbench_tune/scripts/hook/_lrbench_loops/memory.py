@@ -63,6 +63,7 @@ class Memory:
         return name in self.followed
 
     def variable(self, scope: Scope, name: str) -> Any:
+        """Return a variable's value: the one that the dry run has assigned, or else the script's real one."""
         self.need(name)
         owner = scope.owner(name)
         if owner is None:

@@ -92,6 +92,7 @@ class Executor(Evaluator):
                 raise Uncountable(f"{quoted(scope.code, node)} makes updates in a way that cannot be followed")
 
     def assign(self, target: Any, value: Any, scope: Scope) -> None:
+        """Assign the value, or an unknown one if this statement may or may not run."""
         super().assign(target, UNKNOWN if self._uncertain else value, scope)
 
     def _exit(self, node: Any, scope: Scope, is_failure: bool) -> None:
