@@ -55,6 +55,7 @@ def _root(version: Version = False) -> None:
 
 
 def main() -> None:
+    """Run the command line. Bad input exits with status 2, and a storage error with 3."""
     atexit.register(gc.freeze)  # or Python would spend seconds at exit looking for garbage in torch and Ray
     try:
         app(prog_name="lrbench-tune")

@@ -1,4 +1,4 @@
-"""Checking a script, a machine or a cluster."""
+"""The `inspect` and `doctor` commands, which check a script, a machine or a cluster."""
 
 from typing import Annotated
 

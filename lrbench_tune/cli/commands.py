@@ -12,6 +12,8 @@ WORD = "--command-word"  # a hidden option, repeated, carries the command throug
 
 
 class EndsInCommand(TyperCommand):
+    """A command that takes everything after `--` as the user's own command line."""
+
     def parse_args(self, ctx: Any, args: list[str]) -> Any:
         words = args[args.index("--") + 1 :] if "--" in args else None
         if words is not None and self._is_command(words):
@@ -28,10 +30,10 @@ class EndsInCommand(TyperCommand):
 
 
 class TaskOrCommand(EndsInCommand):
-    """The command takes the place of TASK."""
+    """A command that takes either a TASK argument or the user's command line after `--`."""
 
     def _is_command(self, words: list[str]) -> bool:
-        """A task or a policy may follow `--` too, as with any program."""
+        """Tell a program from a task or a policy, which may also follow `--`, as any argument may."""
         if not words or shutil.which(words[0]):
             return True
         is_task = words[0] in installed(TASKS) or (is_file_reference(words[0]) and " " not in words[0])

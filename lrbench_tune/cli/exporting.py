@@ -1,4 +1,4 @@
-"""Writing a winner to a file."""
+"""The `export` command, which writes a run's winner to a Python file."""
 
 from pathlib import Path
 from typing import Annotated

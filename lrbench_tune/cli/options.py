@@ -64,6 +64,8 @@ Mode = Annotated[str | None, Option(metavar="min|max", help="Which way the metri
 
 @dataclass
 class TaskOptions:
+    """The options that name a task or a script, and override its settings."""
+
     task: TaskName
     data: Annotated[Path | None, Option(metavar="DIR", help="The folder with the task's data set.")] = None
     steps: Steps = None
@@ -87,6 +89,7 @@ class TaskOptions:
     command: Command = None
 
     def load(self, optimizer: str | None = None) -> Any:
+        """Return the task or script, with the options applied. Raise InputError for one that does not apply."""
         metric = metric_option(self.metric, self.mode)
         task = self._script(metric) if self.command else load_task(self.task, self.data, self.steps)
         changes = {"precision": self.precision, "metric": metric, "optimizer": optimizer, "epochs": self.epochs}
@@ -109,6 +112,7 @@ class TaskOptions:
 
 
 def metric_option(name: str | None, mode: Any) -> "str | lt.Metric | None":
+    """Combine --metric and --mode into the `metric` argument of the Python interface."""
     if mode and not name:
         raise InputError("--mode says which way a metric is better, so name that metric too.")
     return lt.Metric(name, mode=mode) if name and mode else name
@@ -116,6 +120,8 @@ def metric_option(name: str | None, mode: Any) -> "str | lt.Metric | None":
 
 @dataclass
 class PlacementOptions:
+    """The options that say where trials run and where their results go."""
+
     address: Address = None
     cpus_per_trial: Annotated[float | None, Option(metavar="N", help="Default: 1, or a GPU's share.")] = None
     gpus_per_trial: Annotated[
@@ -157,7 +163,7 @@ def print_json(data: object) -> None:
 
 
 def conclude(workflow: Callable[[], Result], as_json: bool) -> None:
-    """Run it, print its result, and exit with status 1 if it did not succeed."""
+    """Run the workflow, print its result, and exit with a nonzero status if it did not succeed."""
     try:
         with without_arguments(), redirect_stdout(sys.stderr), _children_to_stderr() if as_json else nullcontext():
             result = workflow()
@@ -175,7 +181,7 @@ def conclude(workflow: Callable[[], Result], as_json: bool) -> None:
 
 @contextmanager
 def _children_to_stderr() -> Iterator[None]:
-    """What a script prints under `train` must not spoil the JSON."""
+    """Send child processes' output to standard error, so that a script's prints do not spoil the JSON."""
     kept = os.dup(1)
     os.dup2(2, 1)
     try:

@@ -1,4 +1,4 @@
-"""Serving the dashboard."""
+"""The `serve` command, which serves the dashboard."""
 
 import ipaddress
 import socket

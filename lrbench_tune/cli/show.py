@@ -1,4 +1,4 @@
-"""Drawing a policy."""
+"""The `show` command, which draws a policy."""
 
 from pathlib import Path
 from typing import Annotated

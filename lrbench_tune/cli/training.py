@@ -351,5 +351,5 @@ def _target(text: str | None) -> Any:
 
 
 def _with_optimizers(source: TaskOptions, names: list[str] | None) -> tuple["lt.Task", list[str] | None]:
-    """One name replaces the task's optimizer, for the baseline too. Several are compared."""
+    """Return the task, and the optimizers to compare. A single name replaces the task's, for the baseline too."""
     return (source.load(names[0]), None) if names and len(names) == 1 else (source.load(), names)

@@ -1,4 +1,4 @@
-"""A comparison in words and figures."""
+"""Text and tables for the result of `compare`."""
 
 import itertools
 import math
@@ -17,6 +17,7 @@ _CLEAR = 0.02  # of a score: a smaller lead in one run may be noise
 
 
 def comparison_headline(result: Comparison) -> str:
+    """Return the verdict on which setting is best, and how it stands against the first."""
     best, baseline, goal = result.best, result.baseline, result.task.goal
     first = result.findings.settings[0].name
     if not best:
@@ -45,6 +46,7 @@ def comparison_headline(result: Comparison) -> str:
 
 
 def comparison_table(result: Comparison) -> tuple[list[str], list[list[str]]]:
+    """Return the headers, and a row for each setting."""
     goal, by = result.task.goal, result.by
 
     def gain(entry: Entry) -> str:
@@ -78,6 +80,7 @@ def comparison_table(result: Comparison) -> tuple[list[str], list[list[str]]]:
 
 
 def comparison_lines(result: Comparison) -> list[str]:
+    """Return the lines under the table: the best recipe, and how far the intervals can be trusted."""
     if not result.best:
         return []
     confirm = f"lrbench-tune confirm {shlex.quote(nearby(result.out))}"
@@ -93,6 +96,7 @@ def comparison_lines(result: Comparison) -> list[str]:
 
 
 def held_equal(settings: Sequence[TunedSetting]) -> str:
+    """Say whether the settings train for the same number of updates, of epochs, or neither."""
     tasks = [each.task for each in settings]
     epochs = [task.steps / task.steps_per_epoch if task.steps_per_epoch else 0 for task in tasks]
     steps = [task.steps for task in tasks]
@@ -104,7 +108,10 @@ def held_equal(settings: Sequence[TunedSetting]) -> str:
 
 
 def order_at_own_rates(result: Comparison) -> list[str]:
-    """From each setting's run under the rates that they share now: in full if all have one, or else in miniature."""
+    """Return a note if the settings rank differently at their untuned rate than at their tuned ones.
+
+    It compares full runs if every setting has one, and otherwise miniatures.
+    """
     goal, records = result.task.goal, {record.key: record for record in result.records}
     in_full = {r.setting: r for r in reversed(result.records) if r.observed and r.role == "full"}
     in_miniature = {

@@ -23,7 +23,7 @@ _TOP, _MOST_BOARDS = 100, 20
 
 
 def dashboard(database: Database, host_names: Iterable[str]) -> Starlette:
-    """Requests for any other host name are refused, or a web page could read the database by DNS rebinding."""
+    """Build the web app. It refuses other host names, or a web page could read the database by DNS rebinding."""
     app = Starlette(
         routes=[
             Route("/", _index),

@@ -17,7 +17,7 @@ _REASONS_TO_KEEP = {
 
 
 def opening_text(recipe: Recipe | None, steps: int, result: Result | None = None) -> str:
-    """None is the script's own schedule."""
+    """Announce the recipe that is about to be trained. A `recipe` of None is the script's own schedule."""
     if recipe is None or str(recipe) == "OWN(x=1)":
         return "Training with the script's own recipe, unchanged."
     length = f" for {steps:,} updates" if steps else ""
@@ -27,7 +27,7 @@ def opening_text(recipe: Recipe | None, steps: int, result: Result | None = None
 
 
 def choice_text(result: Result) -> str:
-    """Why `train` keeps the user's recipe. Empty if it does not."""
+    """Say why `train` keeps the user's recipe. Return "" if it does not."""
     prediction = result.findings.prediction
     if not prediction or prediction.has_signal or not result.keeps_yours:
         return ""
@@ -41,7 +41,7 @@ def score_text(result: Result, run: FinalRun) -> str:
 
 
 def beside_the_search(result: Result, run: FinalRun) -> str:
-    """The end of `apply`."""
+    """Return the closing line of `apply`, which sets the run's score beside those of the search."""
     if run.status == "diverged":
         return f"It diverged, by update {run.reached:,} of {run.steps:,}."
     if run.score is None:
@@ -63,7 +63,7 @@ def beside_the_search(result: Result, run: FinalRun) -> str:
 
 
 def training_lines(result: Result) -> list[str]:
-    """The end of `train`. The first line is the verdict."""
+    """Return the lines that `train` prints at its end. The first is the verdict."""
     runs = [each for each in result.final_runs if each.by == "train"]
     last, out = runs[-1], shlex.quote(nearby(result.out))
     name = "your own recipe" if result.keeps_yours else last.recipe
@@ -91,12 +91,13 @@ def training_lines(result: Result) -> list[str]:
 
 
 def export_text(result: Result) -> str:
+    """Tell the user how to export the winner."""
     out = shlex.quote(nearby(result.out))
     return f"For a file that needs only torch: lrbench-tune export {out} --to lr_recipe.py"
 
 
 def _cost_text(result: Result, runs: list[FinalRun]) -> str:
-    """A task's full runs are among its trials."""
+    """State the cost of predicting and training. A Task's full runs are among its trials; a script's are not."""
     training = sum(each.updates for each in runs)
     total = result.steps_trained + (training if result.task.command else 0)
     searched = result.runs_spent * result.task.steps if result.findings.scaling else result.steps_trained

@@ -14,9 +14,10 @@ _SHOWN_ELSEWHERE = ("Scoring by", "A run is", "The length of", "Its parameter gr
 
 
 class Inspection(NamedTuple):
-    """`task` is None while the length is unknown. `runs_to_predict` is 0 if nothing could score a miniature.
+    """What `inspect` learned from probing a script, and what a search of it would cost.
 
-    `updates` are those that the probe made. A search's probe would wait up to `reach` of them for a score.
+    `task` is None while the length is unknown. `runs_to_predict` is 0 if nothing could score a miniature. `updates` are
+    those that the probe made. A search's probe would wait up to `reach` of them for a score.
     """
 
     facts: ScriptFacts
@@ -54,7 +55,7 @@ class Inspection(NamedTuple):
         return summary | {"notes": self.notes, "facts": asdict(facts)}
 
     def sections(self) -> dict[str, list[str]]:
-        """The lines under each heading."""
+        """Return the lines to print, by their heading."""
         facts = self.facts
         return {
             "Length": [length_text(facts.length)],

@@ -20,15 +20,17 @@ _LEADING_METRICS = ("steps_to_target", "accuracy", "test_accuracy", "loss", "tes
 
 
 def render(template: str, **context: Any) -> str:
+    """Fill one of the templates in templates/."""
     return _environment().get_template(template).render(context)
 
 
 def policy_page(policy: Policy, steps: int) -> str:
+    """Return an HTML page that plots the policy's rate over a run."""
     return render("policy.html", policy=policy, figure=plots.policy_figure(policy, steps))
 
 
 def metric_names(entries: Sequence[Entry], *first: str) -> list[str]:
-    """Every metric that the entries have: those given, the usual ones, the rest, and then the rest on test data."""
+    """List the entries' metrics in display order: `first`, the usual ones, the rest, and the rest on test data."""
     known = dict.fromkeys(name for entry in entries for name in entry.metrics)
     ordered = [*first, *_LEADING_METRICS, *sorted(known, key=lambda name: name.startswith("test_"))]
     return [name for name in dict.fromkeys(ordered) if name in known or name in first[:1]]
@@ -36,7 +38,7 @@ def metric_names(entries: Sequence[Entry], *first: str) -> list[str]:
 
 @cache
 def packed_plotly() -> bytes:
-    """Plotly's script at a third of its size. The page unpacks it."""
+    """Return Plotly's script, gzipped to a third of its size. The page unpacks it."""
     return gzip.compress(get_plotlyjs().encode(), compresslevel=6, mtime=0)
 
 

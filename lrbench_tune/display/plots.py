@@ -43,6 +43,7 @@ _TEMPLATE = {
 
 
 def policy_figure(policy: Policy, steps: int) -> go.Figure:
+    """Plot a policy's rate over a run."""
     figure = _figure("step", "learning rate", yaxis_rangemode="tozero")
     figure.add_scatter(**_rates(policy, steps), mode="lines", name="")
     _mark_boundaries(figure, policy, steps)
@@ -50,7 +51,7 @@ def policy_figure(policy: Policy, steps: int) -> go.Figure:
 
 
 def curves_figure(runs: Sequence[Sequence[Record]], metric: str, target: float | None = None) -> go.Figure:
-    """The rate, the losses and the metric over one step axis. Each run is one policy's records, a seed each."""
+    """Plot the rate, the losses and the metric over one step axis. Each run is one policy's records, a seed each."""
     reported = {name for records in runs for record in records for point in record.curve for name in point}
     panels = ["lr", *(name for name in dict.fromkeys(("train_loss", "loss", metric)) if name in reported)]
     titles = {"lr": "learning rate", "train_loss": "training loss", "loss": "validation loss"}
@@ -86,6 +87,7 @@ def curves_figure(runs: Sequence[Sequence[Record]], metric: str, target: float |
 
 
 def range_figure(found: LRRange) -> go.Figure:
+    """Plot a range test's score against the rate, with the good interval shaded."""
     rates, values = zip(*found.curve, strict=True)
     figure = _figure("fixed rate", found.metric, xaxis=_log_axis(rates), yaxis_tickformat=_format(found.metric, values))
     figure.add_scatter(x=rates, y=values, mode="lines+markers", name="trained")
@@ -98,7 +100,10 @@ def range_figure(found: LRRange) -> go.Figure:
 
 
 def screening_figure(records: Iterable[Record], metric: Metric, choice: tuple[str, float] | None = None) -> go.Figure:
-    """A bowl for each optimizer, by colour, and length, by dash. `choice` is the recommended optimizer and peak."""
+    """Plot score against peak rate, with a colour for each optimizer and a dash for each run length.
+
+    `choice` is the recommended optimizer and peak.
+    """
     scored = [record for record in records if metric.name in record.metrics]
     bowls: dict[tuple[str, int], list[Record]] = defaultdict(list)
     for record in sorted(scored, key=lambda record: (-record.steps, record.policy.peak)):
@@ -140,7 +145,7 @@ def screening_figure(records: Iterable[Record], metric: Metric, choice: tuple[st
 
 
 def settings_figures(result: Comparison) -> tuple[go.Figure, go.Figure]:
-    """Each setting's score against its rate, in miniature and in full, and against its time."""
+    """Plot each setting's score against its rate, in miniature and in full, and against its time."""
     metric = result.by
     scored = [record for record in result.records if metric in record.metrics and not record.observed]
     by_rate = _figure("peak rate", metric, xaxis=_log_axis(r.policy.peak for r in scored), showlegend=True, height=380)
@@ -175,7 +180,7 @@ def settings_figures(result: Comparison) -> tuple[go.Figure, go.Figure]:
 
 
 def scaling_figure(result: Result, scaling: Scaling) -> go.Figure:
-    """The peaks that were tried and found at each width, and the line on to the widest."""
+    """Plot the peaks that were tried and found at each width, and their extrapolation to the widest."""
     widths = {each.name: each.width for each in scaling.widths}
     tried = [(widths[r.setting], r.policy.peak) for r in result.records if r.setting in widths and not r.observed]
     found = [(each.width, parse_recipe(each.recipe).policy.peak) for each in scaling.widths if each.recipe]
@@ -200,6 +205,7 @@ def _variant(record: Record) -> tuple[str, str]:
 
 
 def mopt_figure(record: Record, advice: MOptAdvice) -> go.Figure:
+    """Plot the applied rate and M-opt's estimate, shaded where they are far apart."""
     steps, applied, optimal = zip(*_thinned(record.mopt), strict=True)
     figure = _figure("step", "learning rate", yaxis=_log_axis(applied + optimal))
     figure.add_scatter(x=steps, y=applied, mode="lines", name="applied")
@@ -210,7 +216,7 @@ def mopt_figure(record: Record, advice: MOptAdvice) -> go.Figure:
 
 
 def target_figure(entries: Sequence[Entry]) -> go.Figure:
-    """A bar for each entry, with its policy written above it: beside it, a phone would have no room for the bar."""
+    """Plot each entry's steps to the target as a bar. Labels go above the bars, to leave room on a phone."""
     figure = _figure("steps to the target", "", height=70 + 44 * len(entries), bargap=0.6)
     steps = [entry.metrics["steps_to_target"] for entry in entries]
     text = [f"{value:,.0f}" for value in steps]
@@ -228,7 +234,7 @@ def _figure(x_title: str, y_title: str, **layout: Any) -> go.Figure:
 
 
 def _log_axis(rates: Iterable[float]) -> dict[str, Any]:
-    """Ticks at 1, 2 and 5 where there is room, each written out."""
+    """Return a log axis, with ticks written out at 1, 2 and 5 where there is room."""
     positive = [rate for rate in rates if rate > 0] or [1]
     return {"type": "log", "tickformat": "~g", "dtick": "D2" if max(positive) < 200 * min(positive) else 1}
 
@@ -238,7 +244,7 @@ def _label(text: str) -> str:
 
 
 def _format(metric: str, values: Iterable[float | None]) -> str | None:
-    """A script may print its accuracy in per cent already."""
+    """Return a tick format that shows accuracies in per cent, unless a script printed them so already."""
     return ".2~%" if metric.endswith(("accuracy", "top5")) and all((value or 0) <= 1 for value in values) else None
 
 
@@ -252,7 +258,7 @@ def _thinned(points: Sequence[Any]) -> Sequence[Any]:
 
 
 def _rates(policy: Policy, steps: int) -> dict[str, list[float]]:
-    """Both sides of each stage's start are drawn, so that a switch shows as a jump."""
+    """Sample a policy's rates, on both sides of each stage's start so that a switch shows as a jump."""
     starts = [start for start, _, _ in stage_spans(policy, steps)[1:]]
     shown = sorted({*_thinned(range(steps)), *starts, *(start - 1 for start in starts)})
     return {"x": shown, "y": [_rounded(policy.lr(step, steps)) for step in shown]}

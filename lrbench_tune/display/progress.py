@@ -16,7 +16,7 @@ _ENOUGH_FOR_A_PACE, _SECONDS_FOR_A_PACE = 0.15, 60  # a share of the steps, or e
 
 
 class ProgressBar:
-    """Counts steps. Where standard error is not a terminal, it writes a line now and then instead."""
+    """Shows the steps trained. Where standard error is not a terminal, it writes a line now and then instead."""
 
     def __init__(self, visible: bool) -> None:
         self._console = Console(stderr=True, quiet=not visible)
@@ -50,9 +50,11 @@ class ProgressBar:
             self._bar.stop()
 
     def say(self, text: str) -> None:
+        """Print a line above the bar."""
         self._console.print(printable(text), soft_wrap=True)
 
     def update(self, steps: int, phase: str, best: str) -> None:
+        """Show the steps trained so far, the current phase, and the best result."""
         now, total = time.monotonic(), self.total_steps
         steps = min(steps, total or steps)
         parts = [f"best {best}"] if best else []
@@ -67,7 +69,7 @@ class ProgressBar:
             self._console.print(line, markup=False, highlight=False, soft_wrap=True)
 
     def _seconds_left(self, now: float, steps: int) -> float | None:
-        """At the pace since the total became known, once enough has been done for that to mean something."""
+        """Estimate the time left from the pace since the total became known. Return None while it is too early."""
         since, steps_then = self._start = self._start or (now, steps)
         done, to_do = steps - steps_then, self.total_steps - steps
         if done <= 0 or (done < _ENOUGH_FOR_A_PACE * (done + to_do) and now - since < _SECONDS_FOR_A_PACE):

@@ -1,4 +1,4 @@
-"""A recipe's rates, named as the user knows their own."""
+"""Text that relates a recipe's rates to those that the user has now."""
 
 from lrbench_tune.policies import Recipe
 from lrbench_tune.policies.own import OWN
@@ -8,13 +8,13 @@ _MOST_NAMED = 3
 
 
 def group_ratios(result: Result) -> list[float]:
-    """Each of a script's parameter groups' rate over the policy's. Empty for a task, whose optimizer says that."""
+    """Return each script parameter group's rate over the policy's. A Task has none: its optimizer holds them."""
     facts = getattr(result.task, "facts", None)
     return [group.height for group in facts.layout.groups if group.length] if facts else []
 
 
 def becomes_text(result: Result, recipe: Recipe) -> str:
-    """As in "Your 0.01 becomes 0.54." Empty if the user's own rate is not known, or stays."""
+    """Say how the user's rates change, as in "your 0.01 becomes 0.54". Return "" if they are unknown, or stay."""
     given = result.baseline_policy
     own = given.peak if given and not isinstance(given, OWN) and not result.task.own_rate else result.task.own_rate
     if not own or recipe == Recipe(OWN(1)):

@@ -1,4 +1,4 @@
-"""A plan's remarks in words."""
+"""The wording of the caveats and advice that plans return as remarks."""
 
 import shlex
 

@@ -19,6 +19,8 @@ _CURVES, _BARS, _STAGED_POLICIES, _MOPT_PLOTS = 6, 10, 3, 3
 
 
 class StageRow(NamedTuple):
+    """One stage of a policy in the report, with the rates just before and at its start."""
+
     start: int
     end: int
     policy: Policy
@@ -27,6 +29,7 @@ class StageRow(NamedTuple):
 
 
 def report_html(result: Result) -> str:
+    """Return the run's report as a self-contained HTML page."""
     task, comparison = result.task, result if isinstance(result, Comparison) else None
     scaling = result.findings.scaling
     drawn = _leaders(result, result.ranking, _CURVES)
@@ -61,7 +64,7 @@ def report_html(result: Result) -> str:
 
 
 def _leaders(result: Result, entries: list[Entry], count: int) -> list[Entry]:
-    """The best, the next few, and the baseline wherever it stands."""
+    """Return the best entry, the next few, and the baseline wherever it ranks."""
 
     def among(wanted: Entry | None) -> list[Entry]:
         return [entry for entry in entries if wanted and entry.records == wanted.records]

@@ -1,4 +1,4 @@
-"""A search over widths, in words."""
+"""Text and tables for a search over model widths."""
 
 import shlex
 
@@ -9,6 +9,7 @@ from lrbench_tune.results.result import Result
 
 
 def scaling_headline(result: Result, scaling: Scaling) -> str:
+    """State the recipe predicted for the widest model, or that there is none."""
     widths = ", ".join(str(each.width) for each in scaling.widths if each.recipe)
     if not result.recommended:
         return "No prediction: at no narrow width could the trials tell recipes apart. Give a larger --budget."
@@ -16,7 +17,7 @@ def scaling_headline(result: Result, scaling: Scaling) -> str:
 
 
 def scaling_table(result: Result, scaling: Scaling) -> tuple[list[str], list[list[str]]]:
-    """What was measured at each width. Each score stands beside the trial that got it."""
+    """Return the headers, and a row for each narrow width with its predicted peak and its best trial."""
     rows, records = [], {record.key: record for record in result.records}
     for each in scaling.widths:
         best, count = records.get(each.measured), sum(record.setting == each.name for record in result.records)
@@ -31,6 +32,7 @@ def scaling_table(result: Result, scaling: Scaling) -> tuple[list[str], list[lis
 
 
 def scaling_lines(result: Result, scaling: Scaling) -> list[str]:
+    """Return the lines that say how the peak was extrapolated, and how to confirm it."""
     prediction = result.findings.prediction
     if not prediction:
         return []

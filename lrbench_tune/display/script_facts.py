@@ -1,4 +1,4 @@
-"""What is known of a script, in words."""
+"""Text that describes a script's optimizer, devices, length and score."""
 
 import shlex
 
@@ -10,14 +10,17 @@ _MOST_RATES = 6
 
 
 def metric_option(name: str) -> str:
+    """Return the flags that choose this metric, with --mode if its name does not imply a direction."""
     return f"--metric {shlex.quote(name)}" + ("" if customary_mode(name) else " --mode min|max")
 
 
 def setup_text(facts: ScriptFacts) -> str:
+    """Say which optimizer and devices the script trains with."""
     return f"It trains with {groups_text(facts)}, on {devices_text(facts)}."
 
 
 def groups_text(facts: ScriptFacts) -> str:
+    """Name the script's optimizer, and the rates of its parameter groups."""
     groups, optimizer = facts.layout.groups, facts.optimizer
     first = next((group.height for group in groups if group.height), 1)
     rates = list(dict.fromkeys(f"{optimizer.rate * group.height / first:.3g}" for group in groups))
@@ -26,25 +29,27 @@ def groups_text(facts: ScriptFacts) -> str:
 
 
 def devices_text(facts: ScriptFacts) -> str:
+    """Name the script's devices, with its processes and visible GPUs where those add anything."""
     processes = f", in {facts.processes} processes" if facts.processes > 1 else ""
     unused = f", with {facts.visible_gpus} GPUs in sight" if facts.visible_gpus > len(facts.devices) else ""
     return f"{', '.join(facts.devices)}{processes}{unused}"
 
 
 def length_text(length: RunLength) -> str:
+    """State a run's length and the evidence for it, or why it is unknown."""
     if length.updates is None:
         return f"The length of a run cannot be known beforehand: {length.evidence}."
     return f"A run is {length.updates:,} updates, from {length.evidence}."
 
 
 def measuring_text(length: RunLength) -> str:
-    """What happens about a length that is not known, and what would spare that."""
+    """Say that one run will measure the unknown length, and how to spare that run."""
     most = f", as in --steps {length.most} if nothing ends it early" if length.most else ""
     return f"One run of the script will measure it, and serve as the baseline. --steps N would save that{most}."
 
 
 def score_text(facts: ScriptFacts, name: str, is_asked: bool) -> str:
-    """Which number decides, and what else there was."""
+    """Say which metric decides between runs and, unless the user chose it, which others could."""
     assert facts.score
     direction = "lower" if facts.score.mode == "min" else "higher"
     origin = facts.score.origin or facts.score.series.source

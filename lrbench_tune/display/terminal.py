@@ -44,16 +44,19 @@ _PIPED_WIDTH = 100
 
 
 class Terminal:
+    """Prints lines, tables and results to standard output or standard error."""
+
     def __init__(self, stderr: bool = False) -> None:
         self._console = Console(stderr=stderr, highlight=False)
         if not self._console.is_terminal:
             self._console.width = _PIPED_WIDTH
 
     def say(self, text: str = "", style: str = "") -> None:
-        """One line, left to the terminal to wrap so that it can be copied."""
+        """Print one line, and leave its wrapping to the terminal so that it can be copied."""
         self._console.print(printable(text, style), soft_wrap=True)
 
     def table(self, headers: Sequence[str], rows: Sequence[Sequence[str]], wide: str = "policy") -> None:
+        """Print a table. Only the column named `wide` wraps; the others are aligned right."""
         columns = (
             Column(printable(name), overflow="fold")
             if name == wide
@@ -66,7 +69,7 @@ class Terminal:
         self._console.print(table)
 
     def sections(self, lines: Mapping[str, Sequence[str]]) -> None:
-        """Each heading that has any, beside its lines."""
+        """Print each heading beside its lines. A heading without lines is left out."""
         table = Table(
             Column(style="bold", no_wrap=True), Column(overflow="fold"), box=None, show_header=False, pad_edge=False
         )
@@ -76,7 +79,7 @@ class Terminal:
         self._console.print(table)
 
     def ranking(self, entries: Sequence[Entry], by: str, goal: Metric, baseline: Entry | None = None) -> None:
-        """`goal` is the task's, shown beside `by` if they differ."""
+        """Print the entries as a table. The task's metric, `goal`, is shown beside `by` if they differ."""
         wanted = dict.fromkeys([by, goal.name, "loss", "steps_to_target", f"test_{goal.name}"])
         metrics = [name for name in wanted if name == by or any(name in entry.metrics for entry in entries)]
         details = {
@@ -106,7 +109,7 @@ class Terminal:
             self.say("= tied: the difference is within the noise", "dim")
 
     def by_optimizer(self, goal: Metric, entries: Sequence[Entry], by: str) -> None:
-        """Policy × optimizer, if there are several optimizers."""
+        """Print a table of policies by optimizers, if some policy was trained with several."""
         optimizers, rows = by_optimizer(goal, entries, by)
         if rows:
             self.say(f"{by} by optimizer", "bold")
@@ -114,6 +117,7 @@ class Terminal:
             self.say()
 
     def board(self, board: Board, ranges: Sequence[LRRange] = ()) -> None:
+        """Print one task's stored ranking, and its good range of rates under each optimizer."""
         task = board.task
         self.say(f"{task.name}: {board_text(board)}", "bold")
         if task.settings:
@@ -124,6 +128,7 @@ class Terminal:
         self.say()
 
     def range_curve(self, goal: Metric, found: LRRange) -> None:
+        """Print a range test's score at each rate."""
         rows = [
             [
                 f"{rate:g}",
@@ -135,6 +140,7 @@ class Terminal:
         self.table(["rate", f"{found.metric} after {found.steps:,} steps", ""], rows, wide="")
 
     def result(self, result: Result) -> None:
+        """Print a workflow's result: the verdict, the table, how to use the winner, and the cost."""
         if result.is_training and not result.fresh_seeds:
             self._training(result)
             return
@@ -194,7 +200,7 @@ class Terminal:
             self.say(line)
 
     def _miniatures(self, result: Result) -> None:
-        """The longest, which the prediction rests on."""
+        """Print the longest miniatures, on which the prediction rests."""
         (yours, ours), task = result.miniatures, result.task
         if ours is None:
             return
@@ -225,7 +231,7 @@ class Terminal:
             self.say(f"To try again: lrbench-tune resume {shlex.quote(result.out)}", "yellow")
 
     def policy(self, policy: Policy, steps: int, height: int = 12) -> None:
-        """The policy's rate over a run, as a bar chart. Each column shows the highest of its steps."""
+        """Draw the policy's rate over a run as a bar chart. Each column shows the highest rate of its steps."""
         width = min(steps, 100, max(20, shutil.get_terminal_size().columns - 12))
         samples = min(steps, width * 20)
         rates = [policy.lr(index * steps // samples, steps) for index in range(samples)]
@@ -242,5 +248,5 @@ class Terminal:
 
 
 def printable(text: str, style: str = "") -> Text:
-    """Control characters in a name or an error could otherwise drive the terminal."""
+    """Replace control characters by spaces, since those in a name or an error could drive the terminal."""
     return Text("".join(character if character.isprintable() else " " for character in text), style)

@@ -1,4 +1,4 @@
-"""Results in words and figures, shared by everything that shows them."""
+"""The sentences that describe a result, shared by the terminal, the report and the dashboard."""
 
 import math
 import re
@@ -33,13 +33,16 @@ _OPENINGS = {
 
 
 def brief(policy: Policy | str, width: int = 90) -> str:
-    """The policy's text, cut short if it has many stages."""
+    """Return the policy's text, cut to `width` characters."""
     text = str(policy)
     return text if len(text) <= width else f"{text[: width - 1]}…"
 
 
 def policy_name(record: Record) -> str:
-    """A script's own rates may take hundreds of stages to write down. In a comparison, the setting comes first."""
+    """Return a short name for a trial's policy, after its setting in a comparison.
+
+    A script's own schedule is summarised, since it may take hundreds of stages to write down.
+    """
     if record.setting:
         return f"{record.setting}: {policy_name(replace(record, setting=''))}"
     if not record.observed:
@@ -54,7 +57,7 @@ def policy_name(record: Record) -> str:
 
 
 def _rounded(policy: Policy) -> str:
-    """A fitted schedule has digits that nobody typed."""
+    """Return the policy's text with its numbers rounded, since a fitted schedule has digits that nobody typed."""
     return re.sub(r"\d+\.\d{4,}(?:e[-+]\d+)?", lambda number: _short(float(number[0])), str(policy))
 
 
@@ -63,16 +66,17 @@ def _short(value: float) -> str:
 
 
 def recipe_name(entry: Entry) -> str:
+    """Return the entry's recipe in full, or a summary if it is a script's own schedule."""
     return policy_name(entry.records[0]) if entry.records[0].observed else str(entry.recipe)
 
 
 def known_gains(result: Result) -> list[Gain]:
-    """On validation data, and on test data."""
+    """Return the winner's gains on validation data and on test data, where they are known."""
     return [gain for metric in (result.by, f"test_{result.by}") if (gain := result.gain(metric))]
 
 
 def headline(result: Result) -> str:
-    """The plain verdict that opens the output and the report."""
+    """Return the verdict that opens the terminal output and the report."""
     best, baseline, goal = result.best, result.baseline, result.task.goal
     if isinstance(result, Comparison):
         return comparison_headline(result)
@@ -118,7 +122,7 @@ def headline(result: Result) -> str:
 
 
 def _untried_side(result: Result, baseline: Entry) -> str:
-    """On which no other entry has a rate."""
+    """Return "lower", "higher" or "lower or higher": where, from the baseline's peak, no rate was tried."""
 
     def peak(entry: Entry) -> float:
         return entry.policy.peak * ((result.task.own_rate or 1) if isinstance(entry.policy, OWN) else 1)
@@ -129,7 +133,7 @@ def _untried_side(result: Result, baseline: Entry) -> str:
 
 
 def _slowness_lines(ours: Record | None, yours: Record | None, overhead: int) -> list[str]:
-    """Another optimizer may win by updates, and lose by the clock."""
+    """Warn if the winner's optimizer is slower for an update: it may win by updates, and lose by the clock."""
     if not (ours and yours and yours.seconds and kind_of(ours.optimizer) != kind_of(yours.optimizer)):
         return []
     ours_each, yours_each = (record.seconds / (record.steps_trained + overhead or 1) for record in (ours, yours))
@@ -141,7 +145,7 @@ def _slowness_lines(ours: Record | None, yours: Record | None, overhead: int) ->
 
 
 def _measured_text(result: Result) -> str:
-    """Each score stands beside the recipe that got it."""
+    """State the scores of the best miniature and of the baseline's, each beside the recipe that got it."""
     (yours, ours), task = result.miniatures, result.task
     assert ours
     goal = task.goal_of(ours)
@@ -151,11 +155,12 @@ def _measured_text(result: Result) -> str:
 
 
 def score_text(goal: Metric, record: Record) -> str:
+    """Format a trial's score, or return its status if it has none."""
     return value_text(goal, goal.name, record.metrics[goal.name]) if goal.name in record.metrics else record.status
 
 
 def prediction_lines(result: Result) -> list[str]:
-    """What was measured and what is predicted, beyond the headline."""
+    """Return the lines under a prediction's headline: what is not measured, and how to measure it."""
     prediction, (yours, ours), task = result.findings.prediction, result.miniatures, result.task
     if result.findings.scaling and result.is_predicted:
         return scaling_lines(result, result.findings.scaling)
@@ -185,7 +190,7 @@ def _confirmation_text(result: Result, best: Entry) -> str:
 
 
 def _trouble(result: Result, entry: Entry) -> str | None:
-    """How its runs fell short, if any did."""
+    """Say on how many seeds the entry diverged or missed the target. Return None if it did on none."""
     needs_target = result.by == "steps_to_target" or result.findings.verdict
     diverged, count = sum(not record.trained for record in entry.records), len(entry.records)
     missed = sum(not record.on_target for record in entry.records) if needs_target else 0
@@ -196,7 +201,7 @@ def _trouble(result: Result, entry: Entry) -> str | None:
 
 
 def is_advisable(result: Result) -> bool:
-    """Whether to show how to train with the winner."""
+    """Return whether the winner is worth recommending, so that the output shows how to train with it."""
     best, is_verify = result.best, result.findings.verdict
     if isinstance(result, Comparison):
         return bool(best) and result.conclusion != "challengers failed"
@@ -219,7 +224,7 @@ def _saving_text(result: Result) -> str | None:
 
 
 def gain_lines(result: Result) -> list[str]:
-    """What the headline leaves out: the gain on test data, and what the interval rests on."""
+    """Return the lines that add to the headline: the gain on test data, and what the interval rests on."""
     if isinstance(result, Comparison):
         return comparison_lines(result)
     best, baseline, gains = result.best, result.baseline, known_gains(result)
@@ -243,21 +248,25 @@ def gain_lines(result: Result) -> list[str]:
 
 
 def range_text(found: LRRange) -> str:
+    """State the good fixed rates that a range test found."""
     return f"Good fixed rates with {found.optimizer}: {found.low:g} to {found.high:g}, best {found.best:g}"
 
 
 def mopt_lines(advice: MOptAdvice) -> list[str]:
+    """Say where M-opt's estimate was far from the policy's rate, and what it suggests."""
     far_off = [f"{i.factor:g} times the rate in steps {i.start:,}-{i.end:,}" for i in advice.far_off]
     lines = [f"M-opt on {advice.policy}: {', '.join(far_off) or 'never far from the rate'}."]
     return [*lines, f"  It suggests {advice.suggestion}"] if far_off else lines
 
 
 def verdict_text(verdict: Verdict) -> str:
+    """State the outcome of `verify`, with the phase that decided and its reason."""
     outcome = "Verified" if verdict.verified else "Replaced" if verdict.replacement else "Not verified"
     return f"{outcome} in phase {verdict.phase}. {verdict.reason}"
 
 
 def finding_lines(findings: Findings, with_ranges: bool) -> list[str]:
+    """Return the lines for a result's rate ranges, M-opt advice and notes."""
     return [
         *map(range_text, findings.ranges if with_ranges else ()),
         *(line for advice in findings.mopt for line in mopt_lines(advice)),
@@ -266,7 +275,7 @@ def finding_lines(findings: Findings, with_ranges: bool) -> list[str]:
 
 
 def snippet(result: Result) -> str:
-    """What to run, or to paste into a training script. Policy text cannot contain a quote."""
+    """Return the command or code that trains with the winner. Policy text has no quotes, so it needs no escaping."""
     if isinstance(result, Comparison) and result.best:
         return snippet(result.as_chosen(result.best.setting))
     recipe, steps = result.recommended, result.best.steps if result.best else result.task.steps
@@ -291,6 +300,7 @@ def snippet(result: Result) -> str:
 
 
 def untried_text(findings: Findings) -> str | None:
+    """Say what else `--vary all` would try. Return None if there is nothing."""
     if not findings.untried:
         return None
     *others, last = findings.untried
@@ -299,6 +309,7 @@ def untried_text(findings: Findings) -> str | None:
 
 
 def cost_text(result: Result) -> str:
+    """State a workflow's cost in steps, trials and full runs."""
     trials = counted(len(result.records), "trial")
     runs = f"{result.runs_spent:.1f}" if result.runs_spent >= 1 else f"{result.runs_spent:.2f}"
     scope = ", before and during confirm" if result.fresh_seeds else ""
@@ -306,7 +317,7 @@ def cost_text(result: Result) -> str:
 
 
 def outcome_text(result: Result) -> str | None:
-    """What went wrong, if the workflow did not succeed."""
+    """Say what went wrong. Return None if the workflow succeeded."""
     if result.succeeded:
         return None
     trained = result.target is not None and any(record.trained for record in result.records)
@@ -314,13 +325,17 @@ def outcome_text(result: Result) -> str | None:
 
 
 def board_text(board: Board) -> str:
+    """Describe a stored ranking: its model, data set, optimizers, length and source."""
     task, optimizers = board.task, ", ".join(dict.fromkeys(entry.optimizer for entry in board.entries))
     source = "published by Wu and Liu (2022), on test data" if board.published else "measured, on validation data"
     return f"{task.model} on {task.dataset}, {optimizers}, {task.steps:,} steps; {source}"
 
 
 def by_optimizer(goal: Metric, entries: Sequence[Entry], by: str) -> tuple[list[str], list[list[str]]]:
-    """The optimizers, and a row for each policy with its result under each. None unless some has several."""
+    """Return the optimizers, and a row for each policy with its result under each.
+
+    There are no rows unless some policy was trained with several.
+    """
     optimizers = list(dict.fromkeys(entry.optimizer for entry in entries))
     cells: dict[Policy, dict[str, str]] = {}
     for entry in entries if len(optimizers) > 1 else ():

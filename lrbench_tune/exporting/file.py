@@ -1,4 +1,4 @@
-"""The exported file's text."""
+"""Assembling the text of an exported recipe file."""
 
 import textwrap
 from collections.abc import Sequence
@@ -52,7 +52,11 @@ _SCALING = [
 
 
 def file_text(recipe: Recipe, steps: int, own_optimizer: str, ratios: Sequence[float], notes: Sequence[str]) -> str:
-    """`ratios` are a script's groups'. Without any they are read from the optimizer, as for a Task."""
+    """Return a Python file whose `apply(model, optimizer)` sets up the recipe. `notes` go into its docstring.
+
+    `ratios` are a script's parameter groups' rates over the policy's. Without any, as for a Task, the file reads them
+    from the optimizer.
+    """
     spec, is_scaled = recipe.optimizer_spec, isinstance(recipe.policy, OWN)
     is_same_kind = recipe.optimizer in (None, own_optimizer)
     imports, constants, definitions, body = ["import torch"], [], [], []
@@ -85,6 +89,7 @@ def file_text(recipe: Recipe, steps: int, own_optimizer: str, ratios: Sequence[f
 
 
 def _ratio_lines(ratios: Sequence[float], constants: list[str], definitions: list[str]) -> list[str]:
+    """Return the lines of `apply` that set `ratios`, and add what they need to `constants` and `definitions`."""
     if not ratios:
         definitions.append(function_source("rates", "rate_ratios"))
         return ["ratios = ratios or rate_ratios(optimizer.param_groups)"]
@@ -99,7 +104,7 @@ def _ratio_lines(ratios: Sequence[float], constants: list[str], definitions: lis
 
 
 def _docstring(paragraphs: Sequence[str]) -> str:
-    """The user's names and lines stay text, whatever quotes they hold."""
+    """Return a docstring of these paragraphs, escaped so that the user's names and lines stay text."""
     wrapped = (
         each if "\n" in each else textwrap.fill(each, 116, break_long_words=False) for each in paragraphs if each
     )

@@ -21,7 +21,7 @@ _CHECKED_STEPS = 500
 
 
 def schedule_source(policy: Policy, steps: int) -> tuple[str, str]:
-    """The definitions, and the name of the function that gives the rate of update `t` in a run of that length."""
+    """Return the policy's source as plain functions, and the name of the one that gives the rate of update `t`."""
     writer = _Writer()
     try:
         name = writer.function_for(policy, Clock(steps, steps))
@@ -141,7 +141,7 @@ class _Rewriter(ast.NodeTransformer):
 
 
 def _plain_definition(function: Callable[..., Any]) -> ast.FunctionDef:
-    """Without annotations, which name our types."""
+    """Parse a function's source and drop its annotations, which name our types."""
     tree = ast.parse(textwrap.dedent(inspect.getsource(function))).body[0]
     assert isinstance(tree, ast.FunctionDef)
     tree.returns = None

@@ -17,12 +17,14 @@ _FIRST_DECAY = [
 
 
 class Source(NamedTuple):
+    """Python source text, with its imports apart so that they can be merged with others."""
+
     imports: list[str]
     definitions: str
 
 
 def replacing_lines(spec: OptimizerSpec, is_same_kind: bool, fuses: bool) -> list[str]:
-    """They rebind `optimizer`, and may use `model`."""
+    """Return the source lines that give `optimizer` the recipe's kind and settings. They may use `model`."""
     kind, lines = spec.kind, []
     if not is_same_kind:
         options = {**kind.options, **({"fused": True} if fuses and kind.can_fuse else {})}
@@ -48,7 +50,7 @@ def replacing_lines(spec: OptimizerSpec, is_same_kind: bool, fuses: bool) -> lis
 
 
 def class_source(spec: OptimizerSpec) -> Source:
-    """Empty for one of torch's."""
+    """Return the source of the optimizer's class. It is empty if torch has the class."""
     module, _, name = spec.kind.implementation.rpartition(".")
     if module.startswith("torch"):
         return Source([], "")
@@ -60,7 +62,7 @@ def class_source(spec: OptimizerSpec) -> Source:
 
 
 def function_source(module: str, name: str) -> str:
-    """One of training/optim/, without its annotations. Importing it would import torch."""
+    """Return the source of a function in training/optim/, without annotations and without importing torch."""
     tree = ast.parse((_OURS / f"{module}.py").read_text(encoding="utf-8"))
     function = next(each for each in tree.body if isinstance(each, ast.FunctionDef) and each.name == name)
     function.returns = None

@@ -17,7 +17,7 @@ TRAINER = "Trainer(..., optimizers=apply(model, your_optimizer))"
 
 
 class Shape(NamedTuple):
-    """A warm-up from 0 to the `peak`, and then a `fall` to 0 over the last `decay` updates."""
+    """A schedule that warms up from 0 to the `peak`, and then falls to 0 over the last `decay` updates."""
 
     peak: float
     warmup: float
@@ -26,7 +26,7 @@ class Shape(NamedTuple):
 
 
 def shape_of(policy: Policy, steps: int) -> Shape | None:
-    """None for a policy of any other form."""
+    """Return the policy as a warm-up and a decay, or None if it has any other form."""
     clock, warmup = Clock(steps, steps), 0
     if isinstance(policy, WSD) and not policy.end:
         shape = Shape(policy.k, clock.steps(policy.warmup), "linear", clock.steps(policy.decay))
@@ -41,7 +41,7 @@ def shape_of(policy: Policy, steps: int) -> Shape | None:
 
 
 def trainer_flags(recipe: Recipe, steps: int) -> list[str] | None:
-    """For Hugging Face's TrainingArguments, which take whole updates."""
+    """Return the recipe as flags of Hugging Face's TrainingArguments, in whole updates. None if there are none."""
     shape = shape_of(recipe.policy, steps)
     if shape is None or recipe.momentum is not None or recipe.betas:
         return None
@@ -61,7 +61,7 @@ def trainer_flags(recipe: Recipe, steps: int) -> list[str] | None:
 
 
 def timm_flags(recipe: Recipe, steps: int, epochs: int) -> list[str] | None:
-    """For timm's train.py, which takes whole epochs. None if the warm-up is not about that."""
+    """Return the recipe as flags of timm's train.py. None if there are none, as for a warm-up of half an epoch."""
     shape = shape_of(recipe.policy, steps)
     if shape is None or recipe.momentum is not None or recipe.betas:
         return None
@@ -79,7 +79,7 @@ def timm_flags(recipe: Recipe, steps: int, epochs: int) -> list[str] | None:
 
 
 def advice(recipe: Recipe, steps: int, libraries: tuple[str, ...], keeps_optimizer: bool, epochs: int | None) -> str:
-    """For each of the `libraries` that the script has loaded. Empty if there is nothing to say."""
+    """Say how to use the recipe with each of the `libraries` that the script has loaded. The text may be empty."""
     parts = []
     if "trainer" in libraries:
         flags = trainer_flags(recipe, steps) if keeps_optimizer else None

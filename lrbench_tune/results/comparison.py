@@ -16,14 +16,17 @@ from lrbench_tune.results.result import Result
 
 @dataclass(frozen=True)
 class Comparison(Result):
-    """Its `ranking` has one entry for each setting, with that one's `settings`. The first setting is the `baseline`."""
+    """The result of `compare`. Its `ranking` has an entry for each setting, and the first is the `baseline`.
+
+    Each entry has its setting's values as `settings`.
+    """
 
     @cached_property
     def settings(self) -> dict[str, TunedSetting]:
         return {each.name: each for each in self.findings.settings}
 
     def rank(self, by: str | Metric) -> list[Entry]:
-        """Settings tie unless the interval between them excludes 0. A prediction ranks their miniatures."""
+        """Rank the settings, which tie unless the interval between them excludes 0. A prediction ranks miniatures."""
         metric = self.task.goal.beside(by)
         entries = self._entries(metric)
         ranked = [entry for entry in entries if entry.rank]
@@ -39,7 +42,10 @@ class Comparison(Result):
         return placed + entries[len(ranked) :]
 
     def between(self, first: Entry, second: Entry, metric: Metric | None = None) -> Gain:
-        """The interval allows for the number of settings, and for a better rate for the one that is behind."""
+        """Return the first setting's gain over the second, with an interval that allows for the number of settings.
+
+        It also allows for a better rate for the one that is behind.
+        """
         metric = metric or self.task.goal
         behind = min((first, second), key=lambda entry: metric.merit(entry.metrics[metric.name]))
         entries = [entry for entry in self._entries(metric) if entry.rank]
@@ -51,7 +57,7 @@ class Comparison(Result):
         return self.gain_of(self.best, metric) if self.best else None
 
     def gain_of(self, entry: Entry, metric: str | Metric | None = None) -> Gain | None:
-        """Of any setting over the first."""
+        """Return a setting's gain over the first setting, or None if either lacks the metric at full length."""
         goal, baseline = self.task.goal.beside(metric or self.by), self.baseline
         if self.is_predicted or not baseline or goal.name not in entry.metrics or goal.name not in baseline.metrics:
             return None
@@ -77,7 +83,7 @@ class Comparison(Result):
 
     @property
     def conclusion(self) -> Conclusion | None:
-        """ "keep yours" needs the first setting to be clearly ahead of all the others."""
+        """The verdict, as for a search. It is "keep yours" only if the first setting is clearly ahead of all."""
         best, baseline = self.best, self.baseline
         if not best or self.is_predicted:
             return "predicted" if best else None
@@ -99,7 +105,7 @@ class Comparison(Result):
         return sum(self.of(name).runs_spent for name in self.settings)
 
     def of(self, name: str) -> Result:
-        """One setting's trials, as the result of a search."""
+        """Return one setting's trials as the result of a search."""
         setting, first = self.settings[name], self.findings.settings[0].name
         records = tuple(record for record in self.records if (record.setting or first) == name)
         is_trained = any(record.role == "full" and record.trained and self._is_chosen(record) for record in records)
@@ -107,7 +113,7 @@ class Comparison(Result):
         return Result("search", setting.task, self.by, self.out, records, findings)
 
     def as_chosen(self, name: str) -> Result:
-        """The same without the full runs that lost, so that its best is the recipe that was compared."""
+        """Return one setting's result without the full runs that lost, so that its best is the compared recipe."""
         result = self.of(name)
         return replace(result, records=tuple(r for r in result.records if r.role != "full" or self._is_chosen(r)))
 
@@ -155,7 +161,7 @@ class Comparison(Result):
         ]
 
     def _cost_of_a_wrong_rate(self, entry: Entry, metric: Metric) -> float:
-        """It is known as a share of the loss, or of the error rate."""
+        """Return what a mistuned rate may cost, in the metric's units, from its share of the loss or error rate."""
         value = entry.metrics[metric.name]
         top = 0 if metric.mode == "min" or not 0 <= value <= 100 else 1 if value <= 1 else 100
         return self.settings[entry.setting].rate_error * abs(top - value)

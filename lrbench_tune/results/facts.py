@@ -7,9 +7,10 @@ from typing import Any, NamedTuple, Self
 
 @dataclass(frozen=True)
 class GroupPlan:
-    """A group's count runs from `start` to `end`, of a policy that lasts `length`. A length of 0 leaves it alone.
+    """Which part of a policy one parameter group follows: updates `start` to `end`, of `length`.
 
-    One that joins late takes its start from how far its `leader` has come by then, less `behind`.
+    A length of 0 leaves the group's rate alone. A group that joins late starts from how far its `leader` has come by
+    then, less `behind`.
     """
 
     name: str
@@ -23,7 +24,10 @@ class GroupPlan:
 
 @dataclass(frozen=True)
 class Layout:
-    """A round is one update of each group that steps in it. With an `obstacle`, only `OWN` can be trained."""
+    """How a policy is laid over a script's parameter groups. With an `obstacle`, only `OWN` can be trained.
+
+    A round is one update of each group that steps in it.
+    """
 
     groups: tuple[GroupPlan, ...]
     length: int  # rounds of the longest training
@@ -38,6 +42,8 @@ class Layout:
         return whole and self.trainings == 1 and not self.obstacle
 
     def stretched(self, factor: float) -> Self:
+        """Return the layout of a run that is `factor` times as long."""
+
         def stretch(count: int) -> int:
             return max(1, round(count * factor)) if count else 0
 
@@ -81,6 +87,8 @@ class RunLength:
 
 @dataclass(frozen=True)
 class OptimizerFacts:
+    """What is known of a script's optimizer, and of the weights that it trains."""
+
     name: str
     rate: float  # that it was built with
     parameters: int
@@ -91,8 +99,10 @@ class OptimizerFacts:
 
 @dataclass(frozen=True)
 class ScoreFacts:
-    """The number that decides between runs. `evaluations` are some of the rounds after which it came, and `latest`
-    the last few."""
+    """The metric that decides between a script's runs.
+
+    `evaluations` are some of the rounds after which it was reported, and `latest` the last few.
+    """
 
     series: SeriesKey
     mode: str
@@ -115,7 +125,7 @@ class SeenScore:
 
 @dataclass(frozen=True)
 class Timing:
-    """In seconds. `fixed` is all that a run takes beside its updates, above all to start."""
+    """A script's seconds for an `update`, and the `fixed` seconds that a run takes besides, above all to start."""
 
     update: float
     fixed: float
@@ -182,7 +192,7 @@ class ScriptFacts:
 
     @property
     def seconds(self) -> float:
-        """What the updates of its `layout` take, with the start."""
+        """The time that a run takes: the updates of its `layout`, and the start."""
         return self.timing.fixed + self.timing.update * self.layout.rounds
 
     @classmethod

@@ -54,7 +54,7 @@ class FinalRun:
         folder.write_json(f"{FINAL_RUNS}/{self.name}.json", asdict(self))
 
     def save_rates(self, folder: RunFolder, rates: Mapping[str, Mapping[int, float]]) -> None:
-        """`rates` has each parameter group's, by the update. A very long run keeps evenly spaced ones."""
+        """Write each parameter group's rate at each update to a CSV file. A very long run is thinned evenly."""
         groups: Sequence[str] = list(rates)[:_MOST_GROUPS]
         updates = sorted({update for group in groups for update in rates[group]})
         writer = csv.writer(text := io.StringIO())
@@ -65,6 +65,6 @@ class FinalRun:
 
 
 def final_runs_in(folder: RunFolder) -> list[FinalRun]:
-    """Oldest first."""
+    """Return the runs of `apply` and `train` that are stored in the folder, oldest first."""
     names = (name for name in folder.names(FINAL_RUNS) if name.endswith(".json"))
     return [FinalRun(**folder.read_json(f"{FINAL_RUNS}/{name}")) for name in names]

@@ -11,6 +11,8 @@ from lrbench_tune.results.remarks import (
 
 
 class RangePoint(NamedTuple):
+    """A range test's score at one fixed rate."""
+
     rate: float
     value: float | None  # None if the run diverged
 
@@ -43,6 +45,8 @@ class MOptInterval:
 
 @dataclass(frozen=True)
 class MOptAdvice:
+    """The intervals in which a policy's rate is far from M-opt's estimate, and a corrected policy to try."""
+
     policy: str
     far_off: tuple[MOptInterval, ...]
     suggestion: str
@@ -102,7 +106,10 @@ class TunedSetting:
 
 @dataclass(frozen=True)
 class Width:
-    """One narrow model. Its update costs the share `cost` of the widest's. `measured` is its best trial's key."""
+    """One narrow model in a search over widths.
+
+    Its update costs the share `cost` of the widest's. `measured` is its best trial's key.
+    """
 
     name: str
     width: int
@@ -114,7 +121,7 @@ class Width:
 
 @dataclass(frozen=True)
 class Scaling:
-    """The prediction is for the width `target`, with a peak that goes as the width to the power `slope`."""
+    """How the peak rate was extrapolated to the width `target`: as the width to the power `slope`."""
 
     widths: tuple[Width, ...]
     target: int
@@ -149,7 +156,7 @@ class Findings:
 
     @property
     def tasks(self) -> dict[str, TaskProfile]:
-        """By the name of their setting or width."""
+        """The task of each compared setting or narrow width, by its name."""
         widths = self.scaling.widths if self.scaling else ()
         return {each.name: each.task for each in self.settings} | {each.name: each.task for each in widths}
 

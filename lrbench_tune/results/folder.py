@@ -50,12 +50,12 @@ def log_file(key: str) -> str:
 
 
 def products(key: str) -> dict[str, str]:
-    """What a full run may leave, and where that goes if it wins."""
+    """Map the weights and files that a full run may leave to where they go if it wins."""
     return {weights_file(key): BEST_WEIGHTS, files_folder(key): BEST_FILES}
 
 
 class RunFolder:
-    """Every file appears whole or not at all, so a run can be killed at any moment."""
+    """Reads and writes a run's files. Each appears whole or not at all, so a run can be killed at any moment."""
 
     def __init__(self, location: str | Path) -> None:
         self.is_uri = "://" in str(location)
@@ -73,12 +73,12 @@ class RunFolder:
             self.filesystem = pyarrow.fs.LocalFileSystem()
 
     def locate(self, name: str) -> str:
-        """The file's path or URI. A URI's options stay at its end."""
+        """Return the file's path or URI. A URI's options stay at its end."""
         path, mark, query = self.location.partition("?") if self.is_uri else (self.location, "", "")
         return f"{path}/{name}{mark}{query}"
 
     def local_copy(self, name: str) -> str:
-        """The path of the file itself, or of a download that lasts as long as this process."""
+        """Return a local path: the file's own, or that of a download that lasts as long as this process."""
         if isinstance(self.filesystem, pyarrow.fs.LocalFileSystem):
             return self._path(name)
         folder = tempfile.mkdtemp(prefix="lrbench-tune-")
@@ -88,6 +88,7 @@ class RunFolder:
         return file.name
 
     def check_unused(self) -> None:
+        """Raise InputError unless the folder is new or empty."""
         if _in_time(self.location, lambda: self._type("")) == pyarrow.fs.FileType.File or self.names(""):
             resume = (
                 f", or finish that run with `lrbench-tune resume {shlex.quote(self.location)}`"
@@ -98,7 +99,7 @@ class RunFolder:
 
     @contextmanager
     def exclusively(self) -> Iterator[None]:
-        """Two drivers must not work in one folder. The lock ends with its process; a URI has none."""
+        """Lock the folder against other drivers. The lock ends with its process; a URI has none."""
         if self.is_uri:
             yield
             return
@@ -116,6 +117,7 @@ class RunFolder:
         return bool(self._type(name) != pyarrow.fs.FileType.NotFound)
 
     def names(self, folder: str) -> list[str]:
+        """List a subfolder's entries, sorted. A missing one has none."""
         selector = pyarrow.fs.FileSelector(self._path(folder), allow_not_found=True)
         with self._explained("read", folder):
             return sorted(info.base_name for info in self.filesystem.get_file_info(selector))
@@ -191,6 +193,7 @@ class RunFolder:
         self.write(name, json.dumps({"format": RUN_FORMAT} | data, indent=1, allow_nan=False).encode())
 
     def read_json(self, name: str) -> dict[str, Any]:
+        """Read a JSON file. Raise InputError if it is missing, damaged, or of a newer format."""
         if not self.exists(name):
             raise InputError(f"{self.location} is not a run folder: it has no {name}. Check the path.")
         with self.reading(name) as file:
@@ -208,6 +211,7 @@ class RunFolder:
         self.write_json(f"{TRIALS}/{record.key}.json", record.to_dict())
 
     def records(self) -> dict[str, Record]:
+        """Return the stored trials' records, by key."""
         names = (name for name in self.names(TRIALS) if name.endswith(".json") and not name.startswith("."))
         records = (Record.from_dict(self.read_json(f"{TRIALS}/{name}")) for name in names)
         return {record.key: record for record in records}
@@ -236,7 +240,7 @@ class RunFolder:
 
 
 def _in_time(location: str, call: Callable[[], T]) -> T:
-    """The first call to a store. For one that does not answer, its client would go on trying for minutes."""
+    """Make the first call to a store under a timeout, since its client would retry a silent one for minutes."""
     outcome: Future[T] = Future()
 
     def run() -> None:

@@ -42,7 +42,7 @@ class Gain:
 
     @property
     def conclusion(self) -> Conclusion:
-        """By where the interval lies."""
+        """The verdict: "better" if the interval lies above 0, and "keep yours" if it lies at or below 0."""
         if self.low is None or self.high is None:
             return "unmeasured" if self.value > 0 else "not distinguishable"
         return "better" if self.low > 0 else "keep yours" if self.high <= 0 else "not distinguishable"
@@ -54,7 +54,7 @@ class _Noise(NamedTuple):
 
 
 def on_shared_seeds(first: Entry, second: Entry, metric: str) -> tuple[Entry, Entry]:
-    """With their means over the seeds that both have, if any. Their other seeds still show the spread."""
+    """Return both entries with their means over the seeds that they share, if any. Spreads keep all seeds."""
     seeds = set(first.seeds) & set(second.seeds)
     if not seeds or metric == "steps_to_target":
         return first, second
@@ -67,7 +67,7 @@ def on_shared_seeds(first: Entry, second: Entry, metric: str) -> tuple[Entry, En
 
 
 def _counts(first: Entry, second: Entry, metric: Metric) -> tuple[int, int]:
-    """Of the runs in each of those means."""
+    """Return the number of runs in each of the means that `on_shared_seeds` gives."""
     shared = len(set(first.seeds) & set(second.seeds)) if metric.name != "steps_to_target" else 0
     return shared or len(first.records), shared or len(second.records)
 
@@ -75,7 +75,10 @@ def _counts(first: Entry, second: Entry, metric: Metric) -> tuple[int, int]:
 def gain_of(
     winner: Entry, baseline: Entry, rivals: Sequence[Entry], metric: Metric, examples: int | None, is_confirmed: bool
 ) -> Gain:
-    """`rivals` are those that the winner was picked from: on these examples, and unless confirmed on these seeds."""
+    """Return the winner's gain over the baseline, with an interval that allows for having picked the best.
+
+    `rivals` are the entries that it was picked from: on these examples, and unless confirmed on these seeds.
+    """
     value, error = difference(*on_shared_seeds(winner, baseline, metric.name), metric)
     data = _data_noise(winner, baseline, metric, examples)
     if winner.records == baseline.records:
@@ -97,7 +100,7 @@ def gain_of(
 def gain_among(
     first: Entry, second: Entry, entries: Sequence[Entry], metric: Metric, examples: int | None, other_error: float
 ) -> Gain:
-    """Between two of several settings. Their seeds' spreads are pooled, and Bonferroni's rule allows for the others."""
+    """Return the gain between two of several settings, with pooled seed variance and Bonferroni's correction."""
     value, _ = difference(*on_shared_seeds(first, second, metric.name), metric)
     if first.records == second.records:
         return Gain(metric.name, 0.0, 0.0, 0.0, 0.0, covers_data=True)
@@ -117,7 +120,7 @@ def gain_among(
 
 
 def _data_noise(first: Entry, second: Entry, metric: Metric, examples: int | None) -> _Noise | None:
-    """Both were scored on the same examples, so only their differences count."""
+    """Estimate the variance from the choice of examples. Both were scored on the same, so it is paired."""
     slices = [[record.slices.get(metric.curve_name, ()) for record in entry.records] for entry in (first, second)]
     counts = {len(values) for runs in slices for values in runs}
     count = counts.pop() if len(counts) == 1 else 0
@@ -131,7 +134,7 @@ def _data_noise(first: Entry, second: Entry, metric: Metric, examples: int | Non
 
 
 def _seed_noise(first: Entry, second: Entry, metric: Metric, examples: int | None) -> list[_Noise] | None:
-    """Of their means. With too few seeds it is inferred from the examples, or else one's stands for both."""
+    """Estimate the seed variance of each mean. With too few seeds, infer it from the examples or the other entry."""
     entries, counts = (first, second), _counts(first, second, metric)
     least = min(_resolution(entry, metric.name) for entry in entries) ** 2 / 12  # seeds that tie may differ by that
     repeated = [entry for entry in entries if metric.name in entry.spread]
@@ -156,20 +159,23 @@ def _seed_noise(first: Entry, second: Entry, metric: Metric, examples: int | Non
 
 
 def _lag_noise(first: Entry, second: Entry, lead: float) -> _Noise:
-    """The least that is assumed of the one behind, until it has enough seeds: two may agree all along, by chance."""
+    """Return the least variance assumed of the trailing entry until it has enough seeds: two may agree by chance."""
     count = len((second if lead > 0 else first).records)
     return _Noise(0 if count >= _ENOUGH_SEEDS else (_SHARE_OF_LAG * lead) ** 2 / count)
 
 
 def _resolution(entry: Entry, name: str) -> float:
-    """A race is evaluated at most ten times, and a script prints only so many decimals."""
+    """Return the metric's resolution: a race is evaluated at most ten times, and a script prints few decimals."""
     if name == "steps_to_target":
         return entry.steps / 10
     return min(10.0 ** int(Decimal(repr(float(r.metrics[name]))).as_tuple().exponent) for r in entry.records)
 
 
 def _late_variance(entry: Entry, metric: Metric) -> float:
-    """Two seeds may end alike by chance. Their spread counts as at least half that of their last three evaluations."""
+    """Return a floor for the variance of two seeds, which may end alike by chance.
+
+    Their spread counts as at least half that of their last three evaluations.
+    """
     if len(entry.records) != 2:
         return 0
     first, second = ({p["step"]: p[metric.name] for p in r.curve[-3:] if metric.name in p} for r in entry.records)
@@ -180,19 +186,22 @@ def _late_variance(entry: Entry, metric: Metric) -> float:
 
 
 def _late_drift(record: Record, metric: Metric) -> float:
-    """The range of the metric over the second half of the run."""
+    """Return the range of the metric over the second half of the run."""
     name = metric.curve_name.removeprefix("test_")
     values = [point[name] for point in record.curve if name in point and point["step"] >= record.steps / 2]
     return max(values, default=0) - min(values, default=0)
 
 
 def _wider(noises: Sequence[_Noise], least: _Noise, comparisons: int = 1) -> tuple[float, float]:
-    """Adding `least` to the others would raise the degrees of freedom, and could narrow the interval."""
+    """Return the error and half-width from `noises` or from `least`, whichever interval is wider.
+
+    Adding `least` to the others would raise the degrees of freedom, and could narrow the interval.
+    """
     return max(_error_and_reach(noises, comparisons), _error_and_reach([least], comparisons), key=lambda pair: pair[1])
 
 
 def _error_and_reach(noises: Sequence[_Noise], comparisons: int) -> tuple[float, float]:
-    """The standard error of their sum, and half the width of its interval, by Welch and Satterthwaite."""
+    """Return the standard error of the noises' sum, and half its interval's width, by Welch and Satterthwaite."""
     from scipy.special import stdtrit  # slow to import
 
     variance, doubt = sum(each.variance for each in noises), sum(each.variance**2 / each.freedom for each in noises)
@@ -202,7 +211,7 @@ def _error_and_reach(noises: Sequence[_Noise], comparisons: int) -> tuple[float,
 
 
 def _luck(leads_and_errors: Sequence[tuple[float, float]]) -> float:
-    """How much picking the best flatters it: each rival adds the more, the likelier it was to win instead."""
+    """Estimate the bias from picking the best. Each rival adds the more, the likelier it was to win instead."""
     errors = [error for _, error in leads_and_errors]
     luck = sum(error * statistics.NormalDist().pdf(lead / error) for lead, error in leads_and_errors if error)
     return luck and min(luck, statistics.median_high(errors) * math.sqrt(math.log(1 + len(errors))))  # if all are equal

@@ -16,7 +16,7 @@ _MOST_INTERVALS = 10  # single measurements are noisy, so each interval takes th
 
 
 def advise(record: Record) -> MOptAdvice | None:
-    """None if nothing was measured. The suggestion is untested until it has been trained."""
+    """Return M-opt's advice on a run, or None if nothing was measured. The suggested policy has not been trained."""
     points = [point for point in record.mopt if point.applied and point.optimal]
     if not points:
         return None

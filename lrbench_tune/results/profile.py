@@ -19,7 +19,7 @@ MANY_EPOCHS = 32  # an eighth of that is 4, up to which data is about as good as
 
 
 class Ability(StrEnum):
-    """Plans ask what a workload can do, never which kind it is."""
+    """Something that a workload can do. Plans ask for abilities, never for the kind of workload."""
 
     SHORTEN = "shorten"  # train for fewer steps than a full run
     SEED = "seed"
@@ -54,6 +54,8 @@ _NEEDS = {
 
 @dataclass(frozen=True)
 class TaskProfile:
+    """A workload described as plain data, for plans, run folders and the database."""
+
     name: str
     dataset: str
     model: str
@@ -81,21 +83,22 @@ class TaskProfile:
 
     @property
     def goal(self) -> Metric:
+        """The metric that decides between full runs, with its direction."""
         return stored_metric(self.metric, self.mode)
 
     @property
     def miniature_goal(self) -> Metric:
-        """What runs that are shorter than a full one are scored by."""
+        """The metric that scores runs shorter than a full one."""
         return stored_metric(self.miniature_metric) if self.miniature_metric else self.goal
 
     def goal_of(self, record: Record) -> Metric:
-        """What that trial was scored by."""
+        """Return the metric that scored this trial: the task's, or else the training loss."""
         is_by_loss = self.metric not in record.metrics and TRAINING_LOSS in record.metrics
         return stored_metric(TRAINING_LOSS) if is_by_loss else self.goal
 
     @property
     def is_known(self) -> bool:
-        """Whether its optimizer, length and metric are. A script's are only once it has run."""
+        """Whether its optimizer, length and metric are known. A script's are only once it has run."""
         return bool(self.optimizer)
 
     @property
@@ -119,22 +122,23 @@ class TaskProfile:
 
     @property
     def may_learn_by_heart(self) -> bool:
-        """Whether it is a script that goes over its data so often that its speed of learning may not be the limit."""
+        """Whether it is a script with so many epochs that overfitting, not speed of learning, may be its limit."""
         return False
 
     def is_cut_short(self, steps: int) -> bool:
-        """Whether a run of that length is a longer one that is ended from outside."""
+        """Return whether a run of that length is a longer one that is ended from outside."""
         return False
 
     def can(self, ability: Ability) -> bool:
         return ability in self.abilities
 
     def require(self, ability: Ability, feature: str) -> None:
+        """Raise an InputError that names the `feature` and a remedy, unless the workload has the ability."""
         if not self.can(ability):
             raise InputError(f"{feature} {_NEEDS[ability].format(name=self.name)}")
 
     def checked_optimizer(self, text: str | None) -> OptimizerSpec | None:
-        """None if it is just the task's own."""
+        """Parse an optimizer, and check that the workload can take it. Return None for the workload's own."""
         if text is None or text == self.optimizer:
             return None
         self.require(Ability.SWAP_OPTIMIZER, f"Training with {text}")
@@ -145,7 +149,7 @@ class TaskProfile:
         return spec
 
     def fitted(self, recipe: Recipe, steps: int) -> Recipe:
-        """With epochs turned into steps, once it is known to suit a run of that length."""
+        """Check that the recipe suits a run of that length, and return it with epochs turned into steps."""
         policy = recipe.policy
         try:
             if not (isinstance(policy, OWN) and self.can(Ability.OWN_SCHEDULE)):
@@ -155,7 +159,7 @@ class TaskProfile:
         return recipe_of(self.checked_optimizer(recipe.optimizer_text), policy.in_steps(self.steps_per_epoch))
 
     def length_near(self, steps: float) -> int:
-        """The nearest length of run that it can train."""
+        """Return the nearest length of run that the workload can train."""
         if not self.can(Ability.SHORTEN):
             return self.steps
         return self.steps - max(0, min(self.steps - 1, round(self.steps - steps)))
@@ -179,7 +183,10 @@ class TaskProfile:
 
 @dataclass(frozen=True)
 class ScriptProfile(TaskProfile):
-    """Until it `is_known`, its `optimizer` and `facts` are empty, as are `steps` and `mode` unless they were given."""
+    """The profile of a script.
+
+    Until it `is_known`, its `optimizer` and `facts` are empty, as are `steps` and `mode` unless they were given.
+    """
 
     directory: str = ""
     epochs: int | None = None  # what {epochs} is in a full run

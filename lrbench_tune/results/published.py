@@ -18,7 +18,7 @@ MOMENTUM = "caffe-momentum"
 
 
 class Row(NamedTuple):
-    """Accuracies are in per cent, as printed."""
+    """One policy's published figures. Accuracies are in per cent, as printed."""
 
     text: str
     accuracy: float
@@ -30,6 +30,8 @@ class Row(NamedTuple):
 
 
 class PublishedTable(NamedTuple):
+    """One of the paper's tables, with its task and any target accuracy."""
+
     task: TaskProfile
     rows: Sequence[Row]
     target: float | None = None
@@ -187,7 +189,7 @@ TABLES = {
 
 
 def published_boards() -> list[Board]:
-    """A ranking for each of the paper's tasks."""
+    """Return a ranking for each of the paper's tasks."""
     by_task: dict[TaskProfile, dict[Row, Policy]] = {}
     for table in TABLES.values():
         by_task.setdefault(table.task, {}).update((row, table.policy(row)) for row in table.rows)

@@ -22,8 +22,9 @@ _SHARE_ON_TARGET = 3 / 4  # demanding all seeds would punish a policy for every 
 
 @dataclass(frozen=True)
 class Entry:
-    """One policy, optimizer and run length. `metrics` are means over seeds; `spread`, standard deviations.
+    """One row of a ranking: a policy, optimizer and run length, over all its seeds.
 
+    `metrics` are means over seeds; `spread`, standard deviations.
     Tied entries share a `rank`. One that diverged, failed or lacks the metric has none, and comes last.
     `error` is the standard error of the ranked metric, where the noise is known.
     """
@@ -53,11 +54,11 @@ class Entry:
 
     @property
     def seeds(self) -> list[int]:
-        """One for each of its `records`."""
+        """The seed of each of its `records`."""
         return [record.seed for record in self.records]
 
     def to_dict(self) -> dict[str, Any]:
-        """As `--json` prints it."""
+        """Return the entry as `--json` prints it."""
         names = ("rank", "tied", "optimizer", "steps", "status", "seeds", "metrics", "spread", "error")
         texts = {"policy": str(self.policy), "recipe": str(self.recipe)}
         return (
@@ -84,9 +85,10 @@ class Board:
 def rank_records(
     records: Iterable[Record], by: str | Metric, examples: int | None = None, goal: Metric | None = None
 ) -> list[Entry]:
-    """Best first. With the number of validation `examples`, accuracies have a noise even from one seed.
+    """Group records over their seeds into entries, and return those best first.
 
-    The task's `goal` gives a direction to the names that derive from its own.
+    With the number of validation `examples`, accuracies have a noise even from one seed. The task's `goal` gives a
+    direction to the names that derive from its own.
     """
     by_seed: dict[tuple[Policy, str, int, str], dict[int, Record]] = defaultdict(dict)
     for record in records:
@@ -110,7 +112,7 @@ def rank_records(
 
 
 def difference(first: Entry, second: Entry, by: Metric) -> tuple[float, float | None]:
-    """How much better the first is, and the standard error of that where it is known."""
+    """Return how much better the first entry is, and the standard error of that where it is known."""
     gain = by.merit(first.metrics[by.name]) - by.merit(second.metrics[by.name])
     return gain, None if first.error is None or second.error is None else math.hypot(first.error, second.error)
 
@@ -129,7 +131,7 @@ def _entry(records: Sequence[Record]) -> Entry:
 
 
 def _values_by_metric(records: Sequence[Record]) -> dict[str, list[float]]:
-    """The metrics that all seeds have. If only a few missed the target, those count with the whole run's steps."""
+    """Collect the metrics that all seeds have. If only a few missed the target, those count with all their steps."""
     shared = [name for name in records[0].metrics if all(name in record.metrics for record in records)]
     values = {name: [record.metrics[name] for record in records] for name in shared}
     if sum(record.on_target for record in records) >= _SHARE_ON_TARGET * len(records):
@@ -138,8 +140,11 @@ def _values_by_metric(records: Sequence[Record]) -> dict[str, list[float]]:
 
 
 def _with_errors(entries: Sequence[Entry], metric: Metric, examples: int | None) -> list[Entry]:
-    """A few seeds estimate a spread poorly. So none is trusted to be below the typical one, nor, while there
-    are hardly any repeats, below the binomial noise of the validation set."""
+    """Give each entry the standard error of its mean.
+
+    A few seeds estimate a spread poorly. So none is trusted to be below the typical one, nor, while there are hardly
+    any repeats, below the binomial noise of the validation set.
+    """
     by = metric.name
     variances = [entry.spread[by] ** 2 for entry in entries if by in entry.spread]
     typical = [statistics.median(variances)] if variances else []
@@ -155,7 +160,7 @@ def _with_errors(entries: Sequence[Entry], metric: Metric, examples: int | None)
 
 
 def _with_ties(entries: Sequence[Entry], by: Metric) -> list[Entry]:
-    """Each entry is compared with the leader of its group, so small gaps cannot chain into one long tie."""
+    """Assign ranks. Each entry is compared with its group's leader, so small gaps cannot chain into one long tie."""
     groups: list[list[Entry]] = []
     for entry in entries:
         gain, error = difference(groups[-1][0], entry, by) if groups else (math.inf, None)

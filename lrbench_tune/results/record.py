@@ -1,4 +1,4 @@
-"""The one record of a trial."""
+"""The record of a trial, which every kind of workload produces."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -18,19 +18,23 @@ Point = Mapping[str, float]
 
 
 class MOptPoint(NamedTuple):
+    """The rate applied at one step, and M-opt's estimate of the optimal one."""
+
     step: int
     applied: float
     optimal: float
 
 
 class Score(NamedTuple):
+    """A value of a script's metric, and where it was read."""
+
     value: float
     evidence: str  # the line, or the file and the key
 
 
 @dataclass(frozen=True)
 class Record:
-    """One trial.
+    """The settings and the outcome of one trial.
 
     Attributes:
         key: Names its files in the run folder. Trials with the same settings have the same key.
@@ -78,7 +82,7 @@ class Record:
         return "steps_to_target" in self.metrics
 
     def up_to(self, steps: int) -> Self | None:
-        """The record that a run under its own schedule would have had if it had been ended there, if it shows that."""
+        """Return the record that a run under its own schedule would have had if ended there, or None if unknown."""
         if is_about(self.steps, steps):
             return self
         point = next((each for each in self.curve if is_about(each["step"], steps)), None)
@@ -88,7 +92,7 @@ class Record:
         return replace(self, steps=steps, metrics=metrics, scores={})
 
     def to_dict(self) -> dict[str, Any]:
-        """As it is stored in the run folder."""
+        """Return the record as it is stored in the run folder."""
         written = {"policy": str(self.policy), "facts": self.facts and asdict(self.facts)}
         return {f.name: getattr(self, f.name) for f in fields(self)} | written
 
@@ -107,7 +111,7 @@ class Record:
 
 
 def summarise(curve: Sequence[Point], policy: Policy, metric: Metric, target: float | None) -> dict[str, float]:
-    """A run's metrics: those of its last evaluation, and those that come from the whole curve."""
+    """Return a run's metrics: those of its last evaluation, and those that come from the whole curve."""
     if not curve:
         return {}
     metrics = {name: value for name, value in curve[-1].items() if name not in ("step", "lr")}

@@ -7,6 +7,8 @@ from typing import Any, Literal
 
 @dataclass(frozen=True)
 class Remark:
+    """A caveat or a piece of advice from a plan. Each subclass is one kind."""
+
     kind: str = field(init=False, repr=False)  # its class's name, by which it is stored
 
     def __post_init__(self) -> None:
@@ -45,7 +47,10 @@ class LeftOut(Remark):
 
 @dataclass(frozen=True)
 class SlowStart(Remark):
-    """Start-up, as a `share` of a run, takes a prediction to so many `runs`. The `better_budget` would be kept."""
+    """Start-up takes such a `share` of a run that a prediction costs `runs`, more than its `budget`.
+
+    A search would keep to the `better_budget`.
+    """
 
     share: float
     runs: float

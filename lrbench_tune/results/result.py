@@ -26,7 +26,10 @@ RANKED_ROLES = ("full", "race")
 
 @dataclass(frozen=True)
 class Saving:
-    """Shares of the baseline's. That of the `time` is given where the optimizers differ, and their steps with them."""
+    """The winner's cost to reach a target, as shares of the baseline's.
+
+    `time` is given only where the optimizers differ, and so the cost of a step.
+    """
 
     steps: float
     time: float | None
@@ -71,7 +74,7 @@ class Result:
         return self.rank(self.by)
 
     def rank(self, by: str | Metric) -> list[Entry]:
-        """The same entries, ordered by another metric."""
+        """Return the entries of the `ranking`, ordered by another metric."""
         roles = ("range-test",) if self.is_range_test else RANKED_ROLES
         records = [
             self._as_ranked(record) for record in self.records if record.role in roles and not self._is_narrow(record)
@@ -135,17 +138,17 @@ class Result:
 
     @property
     def final_runs(self) -> list[FinalRun]:
-        """What `apply` and `train` have trained with it, oldest first."""
+        """The runs that `apply` and `train` have made with this result, oldest first."""
         return final_runs_in(RunFolder(self.out))
 
     @cached_property
     def as_searched(self) -> "Result":
-        """As it was before any `confirm`."""
+        """This result as it was before any `confirm`."""
         return replace(self, records=tuple(r for r in self.records if r.seed not in self.fresh_seeds), fresh_seeds=())
 
     @property
     def baseline(self) -> Entry | None:
-        """Its entry in the ranking, if there is a baseline."""
+        """The baseline's entry in the ranking, if there is one."""
         wanted = (self.baseline_policy, self.baseline_optimizer or self.task.optimizer, self.task.steps)
         return next((entry for entry in self.ranking if _identity(entry) == wanted), None)
 
@@ -161,7 +164,7 @@ class Result:
         return Saving(steps, None if are_alike or not theirs else ours / theirs)
 
     def gain(self, metric: str | Metric | None = None) -> Gain | None:
-        """The best policy's lead over the baseline, such as `gain("test_accuracy")`, if both have the metric."""
+        """Return the winner's lead over the baseline, as in `gain("test_accuracy")`, if both have the metric."""
         metric, best, baseline = metric or self.by, self.best, self.baseline
         name = metric if isinstance(metric, str) else metric.name
         if not (best and baseline and name in best.metrics and name in baseline.metrics):
@@ -237,17 +240,17 @@ class Result:
 
     @property
     def weights_location(self) -> str | None:
-        """Where those weights are in the run folder."""
+        """The path or URI of the best policy's weights in the run folder."""
         return self._location_of(BEST_WEIGHTS)
 
     @property
     def files(self) -> str | None:
-        """Where the files are that the best policy's run of a script wrote."""
+        """The folder with the files that a script wrote in the best policy's run."""
         return self._location_of(BEST_FILES)
 
     @property
     def report(self) -> str | None:
-        """Where the HTML report is."""
+        """The path or URI of the HTML report."""
         return self._location_of(REPORT)
 
     def _location_of(self, name: str) -> str | None:
@@ -267,7 +270,7 @@ class Result:
 
     @property
     def miniatures(self) -> tuple[Record | None, Record | None]:
-        """Of a prediction: the baseline's, and the best of the recommended optimizer's."""
+        """The miniatures that a prediction rests on: the baseline's, and the recommended optimizer's best."""
         prediction, records = self.findings.prediction, {record.key: record for record in self.records}
         if not prediction:
             return None, None
@@ -275,7 +278,7 @@ class Result:
         return yours and (yours.up_to(prediction.length) or yours), records.get(prediction.measured)
 
     def with_evidence(self) -> "Result":
-        """With notes on where a script's scores came from."""
+        """Return a copy with notes on where a script's scores came from."""
         if self.is_predicted:
             yours, ours = ([record] if record else [] for record in self.miniatures)
         else:
@@ -287,7 +290,7 @@ class Result:
         return replace(self, findings=replace(self.findings, notes=tuple(notes)))
 
     def to_dict(self) -> dict[str, Any]:
-        """As `--json` prints it."""
+        """Return the result as `--json` prints it."""
         gain = self.gain()
         return {
             "conclusion": self.conclusion,
@@ -313,7 +316,7 @@ class Result:
         }
 
     def to_dataframe(self, trials: bool = False) -> "pandas.DataFrame":
-        """The ranking, with a column for each metric's mean. With `trials`, a row for every trial instead."""
+        """Return the ranking, with a column for each metric's mean. With `trials`, each trial has a row instead."""
         import pandas  # slow to import
 
         ranked = ("rank", "tied", "policy", "optimizer", "steps", "status", "seeds")
@@ -326,7 +329,7 @@ class Result:
         return table if trials else table.astype({"rank": "Int64"})
 
     def _repr_html_(self) -> str:
-        """How a notebook shows it."""
+        """Show the ranking as a table in a notebook."""
         table = self.to_dataframe()
         shown = dict.fromkeys(["rank", "tied", "policy", self.by, f"test_{self.task.metric}", *table])
         return str(table[[name for name in shown if name in table]].to_html(index=False, max_rows=30, na_rep=""))

@@ -16,13 +16,16 @@ _RULES = {
 
 
 def as_scored(record: Record, metric: str, rule: str) -> Record:
-    """Without a rule, a noisy reward counts by its mean, and anything else by its last value."""
+    """Return the record scored by the `rule`. Without one, a noisy reward takes its mean, and all else its last."""
     score = record.scores.get(rule) or record.scores.get("mean") or record.scores.get("last")
     return replace(record, metrics={**record.metrics, metric: score.value}) if score and record.metrics else record
 
 
 def in_terms_of(task: TaskProfile, record: Record) -> Record:
-    """A run under the script's own rates knows neither the unit of the task's steps, nor whether it stopped early."""
+    """Return a script's record with the task's scoring rule and unit of steps.
+
+    A run under the script's own rates knows neither that unit, nor whether it stopped early.
+    """
     if not isinstance(task, ScriptProfile):
         return record
     if task.score:
@@ -46,7 +49,7 @@ def in_terms_of(task: TaskProfile, record: Record) -> Record:
 
 
 def in_hindsight(task: TaskProfile, records: Sequence[Record]) -> tuple[TaskProfile, list[str]]:
-    """What only all the trials together show about a script, with a note on each thing."""
+    """Update a script's profile with what only all its trials together show. Return it, and notes for the user."""
     if not isinstance(task, ScriptProfile):
         return task, []
     full = [
@@ -69,7 +72,7 @@ def in_hindsight(task: TaskProfile, records: Sequence[Record]) -> tuple[TaskProf
 
 
 def evidence(task: TaskProfile, whose: str, records: Sequence[Record]) -> list[str]:
-    """`records` are one policy's seeds."""
+    """Return a note on the line or key that a score came from, if known. `records` are one policy's seeds."""
     first = records[0]
     subject = whose if len(records) == 1 else f"{whose} is the mean of {len(records)} seeds. The first"
     return [

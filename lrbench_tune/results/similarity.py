@@ -17,7 +17,10 @@ _SHARE_OF_BEST_KNOWN = 0.8  # being the only policy tried on a task does not mak
 
 @dataclass(frozen=True)
 class Recommendation:
-    """`recipe`, and so its `policy`, is rescaled to the new task's steps. `metrics` are what it scored on `source`."""
+    """A recipe that did well on a similar task, `source`, where it scored `metrics`.
+
+    The `recipe`, and so its `policy`, is rescaled to the new task's steps.
+    """
 
     policy: Policy
     source: TaskProfile
@@ -32,7 +35,7 @@ class Recommendation:
 
 
 def similarity(task: TaskProfile, other: TaskProfile) -> tuple[float, list[str]]:
-    """From 0 to 1, and what they share. Input format and model count for more than the data's content."""
+    """Return two tasks' similarity from 0 to 1, and what they share. Input format and model outweigh the data."""
     same_size = _closeness(task.parameters, other.parameters)
     same_model = 0 if task.model != other.model else same_size if task.parameters or other.parameters else 1
     same_layout = bool(task.input_shape) and (len(task.input_shape), task.input_shape[:1]) == (
@@ -57,7 +60,7 @@ def is_similar(task: TaskProfile, other: TaskProfile) -> bool:
 
 
 def recommend_from(boards: Iterable[Board], task: TaskProfile, top: int) -> list[Recommendation]:
-    """The best policies of the most similar task first. Of equally similar ones, measured beats published.
+    """Return the best policies, from the most similar task first. Among equals, measured beats published.
 
     Only the task's kind of optimizer counts, except on tasks whose whole recipes have been compared.
     """
@@ -107,5 +110,5 @@ def _accuracy(entry: Entry) -> float:
 
 
 def _closeness(first: int | None, second: int | None) -> float:
-    """1 for equal numbers, falling to 0 at a factor of 10."""
+    """Return 1 for equal numbers, falling to 0 at a factor of 10."""
     return max(0.0, 1 - abs(math.log10(first / second))) if first and second else 0.0

@@ -7,6 +7,7 @@ from lrbench_tune.metrics import TRAINING_LOSS
 
 
 def upgraded_record(data: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a stored record's fields in the current format."""
     fields = dict(data)
     habits, observed = fields.pop("habits", None), fields.get("observed")
     if habits:
@@ -15,7 +16,10 @@ def upgraded_record(data: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def upgraded_profile(data: Mapping[str, Any]) -> dict[str, Any]:
-    """Miniatures that were made by thinning the epochs are now scored by their training loss."""
+    """Return a stored profile's fields in the current format.
+
+    Miniatures that were made by thinning the epochs are now scored by their training loss.
+    """
     fields = dict(data)
     if habits := fields.pop("habits", None):
         observed = (data["parameters"], data["own_rate"] or 0, (), 0, 0)

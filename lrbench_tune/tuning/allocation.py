@@ -17,7 +17,7 @@ _OF_A_TASK = re.compile(r"(SLURM|PMIX?|OMPI_COMM_WORLD)_\w+|(LOCAL_|GROUP_|NODE_
 
 
 def usable_cpus() -> int:
-    """By its affinity, its control groups' quotas, and its SLURM job."""
+    """Return how many CPUs this process may use, by its affinity, its cgroup quotas and its SLURM job."""
     counts = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
     with suppress(OSError):
         counts += quotas(Path("/proc/self/cgroup").read_text(), Path("/sys/fs/cgroup"))
@@ -27,7 +27,7 @@ def usable_cpus() -> int:
 
 
 def quotas(membership: str, root: Path) -> list[int]:
-    """In CPUs, of the process's groups and of those above them, under either version of cgroups."""
+    """Return the quotas, in CPUs, of the process's cgroups and their ancestors, under cgroups v1 or v2."""
     found = []
     for _, controllers, path in (line.split(":", 2) for line in membership.splitlines()):
         is_first_version = "cpu" in controllers.split(",")
@@ -43,7 +43,7 @@ def quotas(membership: str, root: Path) -> list[int]:
 
 
 def short_temporary_folder(spare: int = 0) -> dict[str, str]:
-    """The variable that moves Ray's own files, if the usual place leaves no room for the paths of its sockets."""
+    """Return a setting of RAY_TMPDIR if the usual folder's path is too long for Ray's sockets, or else nothing."""
     usual = os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR", "")
     if len(os.fsencode(usual)) + spare <= _LONGEST_TEMPORARY:
         return {}
@@ -54,7 +54,7 @@ def short_temporary_folder(spare: int = 0) -> dict[str, str]:
 
 
 def without_identity(environment: Mapping[str, str]) -> dict[str, str]:
-    """For a trial, which is no task of the job that it runs in."""
+    """Drop the SLURM, MPI and rank variables that would make a trial take itself for one of the job's tasks."""
     return {
         name: value
         for name, value in environment.items()
@@ -63,9 +63,10 @@ def without_identity(environment: Mapping[str, str]) -> dict[str, str]:
 
 
 def as_a_job_of_its_own(environment: Mapping[str, str], cpus: int, gpus: float) -> dict[str, str]:
-    """For a script, which reads a job's id together with its place in it: one task, with the trial's CPUs.
+    """Return an environment in which a script sees its SLURM job as one task, with the trial's CPUs.
 
-    With several GPUs it is not told the number of tasks, or Lightning would leave it to SLURM to start its ranks.
+    A script reads a job's id together with its place in it. With several GPUs it is not told the number of tasks, or
+    Lightning would leave it to SLURM to start its ranks.
     """
     if "SLURM_JOB_ID" not in environment:
         return dict(environment)
@@ -77,8 +78,10 @@ def as_a_job_of_its_own(environment: Mapping[str, str], cpus: int, gpus: float) 
 
 
 def slurm_job() -> str | None:
+    """Return the id of the SLURM job that this process runs in, if any."""
     return os.environ.get("SLURM_JOB_ID")
 
 
 def is_requeued() -> bool:
+    """Return whether this process runs in a SLURM job that has been restarted."""
     return bool(slurm_job()) and os.environ.get("SLURM_RESTART_COUNT", "0") != "0"

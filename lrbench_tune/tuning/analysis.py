@@ -1,4 +1,4 @@
-"""Wiring the results of a plain Tune experiment as records."""
+"""Converting the results of a plain Tune experiment to records."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,7 +11,7 @@ from lrbench_tune.results.record import Point, Record, Role, Status
 
 
 def last_results(results: tune.ExperimentAnalysis | tune.ResultGrid) -> list[dict[str, Any]]:
-    """The last result of each trial that did not end in an error."""
+    """Return the last result of each trial that did not end in an error."""
     if isinstance(results, tune.ResultGrid):
         found = [result.metrics for result in map(results.__getitem__, range(len(results))) if not result.error]
     elif isinstance(results, tune.ExperimentAnalysis):
@@ -25,12 +25,13 @@ def last_results(results: tune.ExperimentAnalysis | tune.ResultGrid) -> list[dic
 
 
 def metric_names(result: Mapping[str, Any]) -> list[str]:
-    """A script's labels may hold spaces, so each of those has a tab before it."""
+    """Return the names of a Tune result's metrics. A script's may hold spaces, so each has a tab before it."""
     names: str = result.get("metric_names", "")
     return names.split("\t")[1:] if names.startswith("\t") else names.split()
 
 
 def record_of(result: Mapping[str, Any], curve: Sequence[Point] = ()) -> Record:
+    """Convert a trial's last Tune result to a record."""
     metrics = {name: result[name] for name in metric_names(result)}
     status: Status = "diverged" if result["diverged"] else "completed"
     role: Role = "full"

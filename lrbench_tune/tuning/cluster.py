@@ -38,7 +38,7 @@ _PRIVATE_RAY = {
 
 @contextmanager
 def local_ray(**ray_init_options: Any) -> Iterator[None]:
-    """A Ray on this machine that listens on loopback only and contacts nothing outside. It ends with the block.
+    """Start a Ray on this machine that listens on loopback only and contacts nothing outside. It ends with the block.
 
     A plain `ray.init()`, which Tune calls if you have not, looks up a public DNS server and cloud metadata.
     """
@@ -55,7 +55,7 @@ def local_ray(**ray_init_options: Any) -> Iterator[None]:
 
 @contextmanager
 def _slurm_ray(**options: Any) -> Iterator[None]:
-    """It listens on the job's network, and lets in only those who have this process's token."""
+    """Start a Ray on the SLURM job's nodes. It listens on their network, and requires this process's token."""
     nodes = slurm.job_nodes()
     address = slurm.address_towards(nodes)
     token = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": os.environ.get("RAY_AUTH_TOKEN", _THROWAWAY_TOKEN)}
@@ -84,7 +84,7 @@ def _own_head(**options: Any) -> Iterator[None]:
 
 
 def _token_without_home() -> dict[str, str]:
-    """Ray would write a new token to the home folder, which may be read-only."""
+    """Return a throwaway token's variable if Ray would have to write a new one to a read-only home folder."""
     file = Path.home() / ".ray" / "auth_token"
     if "RAY_AUTH_TOKEN" in os.environ or "RAY_AUTH_TOKEN_PATH" in os.environ or os.access(file, os.R_OK):
         return {}
@@ -96,12 +96,13 @@ def _token_without_home() -> dict[str, str]:
 
 
 def is_private() -> bool:
+    """Return whether this process runs under a Ray that lrbench-tune started."""
     return _PRIVATE_MARK in os.environ
 
 
 @contextmanager
 def connected(address: str | None, verbose: bool) -> Iterator[None]:
-    """The Ray that this process already has, else the one at `address` or running here, else a private one."""
+    """Use the Ray that this process has, else the one at `address` or running here, else start a private one."""
     if ray.is_initialized():
         if ray_internals.is_client():
             raise InputError(f"Ray Client cannot carry a search. {_FROM_OUTSIDE}")
@@ -122,7 +123,7 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
 
 
 def has_cluster(address: str | None) -> bool:
-    """Whether a Ray other than a new private one would be used."""
+    """Return whether `connected` would use any Ray but a new private one."""
     return ray.is_initialized() or _resolve(address) is not None
 
 
@@ -152,7 +153,7 @@ def _join(address: str, options: dict[str, Any]) -> None:
 
 @contextmanager
 def _interrupted_if_it_dies(address: str) -> Iterator[None]:
-    """`ray.init` would go on trying a dead head for many minutes."""
+    """Interrupt the block if the head stops answering, since `ray.init` would retry for many minutes."""
     if threading.current_thread() is not threading.main_thread() or not hasattr(signal, "SIGURG"):
         yield
         return
@@ -178,11 +179,11 @@ def _interrupted_if_it_dies(address: str) -> Iterator[None]:
 
 
 class _HeadDied(BaseException):
-    """Ray's retries would swallow an Exception."""
+    """Interrupts `ray.init`. It is no Exception, which Ray's retries would swallow."""
 
 
 def _is_loopback_only(address: str) -> bool:
-    """Ray would put this machine's outward address in place of a loopback one, and try that for 13 minutes."""
+    """Return whether the head answers on loopback alone, where Ray would try an outward address for 13 minutes."""
     host, _, port = address.rpartition(":")
     if host not in ("localhost", "127.0.0.1", "[::1]"):
         return False
@@ -192,7 +193,7 @@ def _is_loopback_only(address: str) -> bool:
 
 @contextmanager
 def _muted_stderr() -> Iterator[None]:
-    """Ray's C++ side writes to the descriptor itself, as when it first makes an authentication token."""
+    """Silence file descriptor 2, to which Ray's C++ side writes, as when it first makes an authentication token."""
     original = os.dup(2)
     try:
         with Path(os.devnull).open("w") as nowhere:
@@ -204,7 +205,7 @@ def _muted_stderr() -> Iterator[None]:
 
 
 def _resolve(address: str | None) -> str | None:
-    """The cluster to join, or None for a private Ray. Ray itself takes minutes to give up on a dead address."""
+    """Return the cluster to join, or None for a private Ray. It is checked, as Ray retries a dead one for minutes."""
     address = address or os.environ.get("RAY_ADDRESS")
     if address == "local":
         return None

@@ -36,7 +36,7 @@ def run_experiment(
     verbose: bool,
     deadline: float = math.inf,
 ) -> None:
-    """It ends at the `deadline`, on time.monotonic's clock.
+    """Train the searcher's trials until its plan ends, or until the `deadline` on time.monotonic's clock.
 
     Raises KeyboardInterrupt on Ctrl-C or SIGTERM, once the trials have been stopped.
     """
@@ -82,14 +82,16 @@ class _KeepActors(FIFOScheduler):
         self._count = 0
 
     def choose_trial_to_run(self, tune_controller: Any) -> TuneTrial | None:
-        """The newest gets a freed actor. Given to an older one, it would end the actor that is starting for that
-        trial, and where trials are shorter than a start, no further actor would ever finish starting.
+        """Give a freed actor to the newest pending trial.
+
+        Given to an older one, it would end the actor that is starting for that trial, and where trials are shorter than
+        a start, no further actor would ever finish starting.
         """
         return next((trial for trial in reversed(tune_controller.get_trials()) if trial.status == trial.PENDING), None)
 
 
 class _Stopped(Exception):
-    """Tune releases its actors on an Exception, but not on a KeyboardInterrupt."""
+    """Stops the experiment. Tune releases its actors on an Exception, but not on a KeyboardInterrupt."""
 
 
 class _StopOnSignal(tune.Callback):

@@ -30,7 +30,10 @@ _PHASES = {
 
 
 class Journal:
-    """In a race, a result is shown only once it has held on `race_seeds` seeds, after which it cannot be withdrawn."""
+    """Stores each trial's record, removes files that are no longer needed, and updates the progress bar.
+
+    In a race, a result is shown only once it has held on `race_seeds` seeds, after which it cannot be withdrawn.
+    """
 
     def __init__(
         self,
@@ -62,13 +65,13 @@ class Journal:
         return self._task(None).goal.beside(self._metric())
 
     def on_news(self, text: str) -> None:
-        """Once, though several runs may tell it."""
+        """Print a trial's message, but only once if several trials send it."""
         if text not in self._news:
             self._news.add(text)
             self._bar.say(text)
 
     def cut_off(self) -> list[Record]:
-        """Stores what the trials that never ended have cost, under keys of their own, since they have no result."""
+        """Store and return the cost of each unfinished trial, under a key of its own since it has no result."""
         records = [
             trial.record(
                 "stopped",
@@ -84,6 +87,7 @@ class Journal:
         return records
 
     def on_batch(self, trials: Sequence[Trial]) -> None:
+        """Note the plan's next trials, and remove the snapshots that none of them needs."""
         self._phase = _PHASES.get(trials[0].role, "training")
         self._awaited = {trial.key: trial for trial in trials if trial.key not in self._stored}
         needed = {snapshot_file(key) for trial in trials for key in (trial.key, trial.parent) if key}
@@ -96,6 +100,7 @@ class Journal:
         self._show()
 
     def on_record(self, record: Record, is_essential: bool = False) -> None:
+        """Store a trial's record. Raise InputError if an essential trial has failed, or the first few all have."""
         self._folder.add_record(record)
         if record.status == "failed" and is_essential:
             log = log_file(record.key)
@@ -157,7 +162,7 @@ class Journal:
         self._bar.update(self._cost(), self._phase, text)
 
     def _cost(self) -> int:
-        """In the steps of full runs, each of which stands for a share of a start too."""
+        """Return the cost so far in the steps of full runs, each of which includes a share of the start-up."""
         task, running = self._task(None), [steps for _, steps in self._running.values() if steps]
         steps = self._steps + sum(running)
         starts = task.overhead * (self._statuses.total() + len(running))

@@ -33,12 +33,12 @@ def node_name(node: Node) -> str:
 
 
 def storage_variables(variables: Mapping[str, str]) -> dict[str, str]:
-    """Those with which the driver reaches an object store. Workers need them too."""
+    """Return the environment variables with which the driver reaches an object store. Workers need them too."""
     return {name: value for name, value in variables.items() if name.startswith(_OF_STORAGE)}
 
 
 def ask(nodes: Sequence[Node], question: Callable[..., Any], *arguments: Any) -> list[Any]:
-    """Each node's answer, or else the exception in its place. A process that took a GPU ends afterwards."""
+    """Call `question` on each node, and return each answer or exception. Its process then ends, to free any GPU."""
 
     def answer(variables: dict[str, str]) -> Any:
         with environment(variables):
@@ -77,7 +77,7 @@ def check_shared(folder: RunFolder) -> None:
 
 
 def has_usable_gpu(node: Node) -> bool:
-    """Ray also counts GPUs that torch has no driver for, or was not built for."""
+    """Return whether torch can use the node's GPU. Ray also counts those that it has no driver or build for."""
 
     def is_usable() -> bool:
         from lrbench_tune.training.process import accelerator
@@ -89,7 +89,7 @@ def has_usable_gpu(node: Node) -> bool:
 
 
 def examine_on_a_gpu(task: Workload, cpus: float, gpus: float) -> TaskProfile:
-    """With a trial's resources, since what works there may not on the driver's CPU, and the other way round."""
+    """Profile the task with a trial's resources, since what works on the driver's CPU may differ there."""
 
     def examine(parcel: Parcel) -> tuple[TaskProfile, list[str]]:
         said = logging.handlers.BufferingHandler(100)

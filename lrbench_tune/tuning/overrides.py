@@ -1,4 +1,4 @@
-"""Changing something for the length of a block."""
+"""Context managers that override an attribute or environment variables, and then restore them."""
 
 import os
 from collections.abc import Iterator, Mapping

@@ -35,18 +35,22 @@ def loopback_start() -> Iterator[None]:
 
 
 def without_api_server() -> AbstractContextManager[Any]:
+    """Keep a new Ray from starting its API server, which calls cloud metadata."""
     return _replaced("node", "Node.start_api_server", _nothing)
 
 
 def at_address(address: str) -> dict[str, Any]:
-    """The option of `ray.init` that spares it asking for a route to a public DNS server."""
+    """Return the option of `ray.init` that spares it asking for a route to a public DNS server."""
     return {"_node_ip_address": address}
 
 
 @contextmanager
 def plain_job() -> Iterator[None]:
-    """Ray records the driver's command line in its logs and dashboard, and --db may hold a password. Under `uv run`
-    it would also upload the working folder, and build a new environment for its workers."""
+    """Keep Ray from recording the driver's command line, and from building an environment under `uv run`.
+
+    The command line would go into its logs and dashboard, and --db may hold a password. Under `uv run` it would also
+    upload the working folder.
+    """
     with (
         _replaced("utils", "get_entrypoint_name", lambda: "lrbench-tune"),
         _replaced("ray_constants", "RAY_ENABLE_UV_RUN_RUNTIME_ENV", False),
@@ -55,24 +59,24 @@ def plain_job() -> Iterator[None]:
 
 
 def without_obituaries() -> AbstractContextManager[Any]:
-    """Ray prints a paragraph on each worker that dies, even with log_to_driver=False."""
+    """Silence the paragraph that Ray prints for each worker that dies, even with log_to_driver=False."""
     return _replaced("worker", "print_to_stdstream", _nothing)
 
 
 def without_counting_callbacks() -> AbstractContextManager[Any]:
-    """For its usage statistics, Tune would import W&B, MLflow and Comet wherever they are installed."""
+    """Keep Tune from importing W&B, MLflow and Comet, wherever they are installed, for its usage statistics."""
     return _replaced("usage", "tag_callbacks", _nothing, package="ray.air._internal")
 
 
 def last_started_address() -> str | None:
-    """Where `ray start` last put a cluster on this machine. It may have died since."""
+    """Return the address at which `ray start` last put a cluster on this machine. It may have died since."""
     with _explained("services.find_bootstrap_address"):
         address: str | None = _private("services").find_bootstrap_address(None)
     return address
 
 
 def objection_of_head(address: str, seconds: float) -> str | None:
-    """Why the head would not take a driver. `ray.init` takes minutes to say so, and cannot be interrupted."""
+    """Return why the head would refuse a driver, or None. `ray.init` takes minutes to say, uninterruptibly."""
     command = [sys.executable, "-P", "-c", _ASK_THE_HEAD, address]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=seconds)
@@ -82,19 +86,19 @@ def objection_of_head(address: str, seconds: float) -> str | None:
 
 
 def is_client() -> bool:
-    """Whether this process is connected by `ray.init("ray://...")`."""
+    """Return whether this process is connected by `ray.init("ray://...")`."""
     with _explained("client_mode_hook.client_mode_should_convert"):
         return bool(_private("client_mode_hook").client_mode_should_convert())
 
 
 def keep_idle_actors(controller: Any, trial: Any, count: int) -> None:
-    """Tune keeps one idle actor and ends the rest, so each wait between rungs would cost a fresh start."""
+    """Have Tune keep `count` more idle actors. It keeps only one, so each wait between rungs would cost a start."""
     with _explained("TuneController._actor_cache"):
         controller._tune_controller._actor_cache.increase_max(trial.placement_group_factory, by=count)
 
 
 def trial_folder(trainable: Any) -> str:
-    """Under the experiment's `storage_path`, if that is a disk. Its public `logdir` is a temporary folder."""
+    """Return the trial's folder under `storage_path`, if that is a disk. The public `logdir` is only temporary."""
     with _explained("Trainable._storage"):
         storage = trainable._storage
         return str(storage.trial_fs_path if storage.storage_filesystem.type_name == "local" else trainable.logdir)

@@ -36,7 +36,10 @@ class Driver(NamedTuple):
     scratch: str | None = None
 
     def environment_here(self, cpus: int = 1, gpus: float = 0) -> dict[str, str]:
-        """On another machine its own variables prevail, but the driver's programs are looked for first."""
+        """Return the environment for a script's trial on this node.
+
+        On another machine than the driver's, that machine's variables prevail, but the driver's PATH is searched first.
+        """
         environment = dict(self.environment)
         if socket.gethostname() != self.host:
             paths = (variables.get("PATH", "") for variables in (environment, os.environ))
@@ -46,7 +49,7 @@ class Driver(NamedTuple):
 
 
 class RecordingTrainable(tune.Trainable):
-    """It holds the workload from one trial to the next. A trial's last result holds its record."""
+    """Runs a plan's trials, and keeps the workload loaded between them. A trial's last result holds its record."""
 
     def setup(self, config: dict[str, Any], driver: Driver | None = None) -> None:
         assert driver
@@ -97,7 +100,7 @@ class RecordingTrainable(tune.Trainable):
             self._training.close()
 
     def _opened(self) -> TrialRunner:
-        """Not part of `setup`, where an error would look like a dead worker."""
+        """Load the workload on first use. In `setup`, an error would look like a dead worker."""
         if self._runner and self._parcel:
             self._parcel.enter_directory()
             return self._runner
@@ -116,7 +119,7 @@ class RecordingTrainable(tune.Trainable):
         return runner
 
     def _result_with(self, record: Record) -> dict[str, Any]:
-        """`timesteps_total` is TensorBoard's x axis."""
+        """Return the trial's last Tune result, with its record. `timesteps_total` is TensorBoard's x axis."""
         record = replace(
             record,
             optimizer=record.optimizer or self._profile.optimizer,
@@ -128,13 +131,13 @@ class RecordingTrainable(tune.Trainable):
 
 
 def hide_gpus_unless_given(trainable: tune.Trainable) -> None:
-    """Ray leaves them all in sight of a trial that asked for none."""
+    """Hide all GPUs from a trial that asked for none. Ray leaves them visible."""
     if not (trainable.trial_resources and trainable.trial_resources.required_resources.get("GPU")):
         os.environ.update(dict.fromkeys(_SET_BY_RAY, ""))
 
 
 def _has_spoilt_the_device(error: Exception) -> bool:
-    """After a device-side assert, every later call on that GPU fails in this process."""
+    """Return whether every later call on the GPU will fail in this process, as after a device-side assert."""
     if "device-side assert" in str(error):
         return True
     try:

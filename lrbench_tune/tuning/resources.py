@@ -18,6 +18,8 @@ logger = logging.getLogger("lrbench_tune")
 
 
 class Resources(NamedTuple):
+    """The CPUs and GPUs of a trial, and how many run at once. With `must_wait`, no node fits one yet."""
+
     cpus: float
     gpus: float
     concurrency: int
@@ -25,6 +27,7 @@ class Resources(NamedTuple):
 
 
 def check_request(cpus: float | None, gpus: float | None) -> None:
+    """Raise InputError unless these are valid numbers of CPUs and GPUs for a trial."""
     if cpus is not None:
         check_number("cpus_per_trial", cpus, above=0.001)
     if gpus is not None and not (gpus == 0 or 0.001 <= gpus <= 1 or (gpus > 1 and gpus % 1 == 0)):
@@ -34,7 +37,7 @@ def check_request(cpus: float | None, gpus: float | None) -> None:
 def fit_to_cluster(
     task_uses_our_torch: bool, cpus: float | None, gpus: float | None, autoscale: bool | None = None
 ) -> Resources:
-    """Unless told otherwise, a trial takes a GPU if the cluster has any, with that GPU's share of the CPUs."""
+    """Choose a trial's resources. By default it takes a GPU if there is any, with that GPU's share of the CPUs."""
     with_gpus = [node for node in live_nodes() if node["Resources"].get("GPU")]
     nodes, gpu_nodes = ([node["Resources"] for node in each] for each in (live_nodes(), with_gpus))
     if with_gpus and gpus != 0 and task_uses_our_torch and not has_usable_gpu(with_gpus[0]):
@@ -63,7 +66,7 @@ def fit_to_cluster(
 
 
 def _can_grow() -> bool:
-    """Ray does not say whether it has an autoscaler, but its cluster launcher and KubeRay leave these marks."""
+    """Guess whether there is an autoscaler, from the marks of Ray's cluster launcher and KubeRay. Ray does not say."""
     launched = os.access(Path.home() / "ray_bootstrap_config.yaml", os.F_OK) or "RAY_CLUSTER_NAME" in os.environ
     return launched and not is_private()
 

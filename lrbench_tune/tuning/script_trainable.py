@@ -25,6 +25,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 def script_trainable(script: Script) -> type[tune.Trainable]:
+    """Return the script as a Tune trainable, after probing it if its length or its metric is unknown."""
     script, driver = script.pinned(), Driver("", 0, socket.gethostname(), dict(os.environ))
     task = script.examine()
     task = task if task.steps and task.mode else _probed(script, task, driver)
@@ -33,7 +34,7 @@ def script_trainable(script: Script) -> type[tune.Trainable]:
 
 
 def _probed(script: Script, task: ScriptProfile, driver: Driver) -> ScriptProfile:
-    """Tune's trials are all scored by the script's own metric, so the probe waits for that."""
+    """Probe the script and return its profile. The probe waits for its own metric, which scores all Tune's trials."""
     logger.warning("Probing the script, to learn its length and its metric. To skip that, give steps= and metric=.")
     record = run_here(script, probe_of(task, 0, reach=1), driver.environment_here())
     assert record.facts
@@ -46,7 +47,7 @@ def _probed(script: Script, task: ScriptProfile, driver: Driver) -> ScriptProfil
 
 
 class ScriptTrainable(tune.Trainable):
-    """One call of `step` waits for the script's next evaluation. Its log and its files go to the trial's folder."""
+    """Runs a script as a Tune trial. Each `step` waits for an evaluation. Its log and files go to its folder."""
 
     def setup(self, config: dict[str, Any], **bound: Any) -> None:
         hide_gpus_unless_given(self)
@@ -96,7 +97,7 @@ class ScriptTrainable(tune.Trainable):
         return self._result(record, record.steps) | {"done": True}
 
     def _result(self, record: Record, step: int) -> dict[str, Any]:
-        """Tune insists on its metric in every result, and the worst value keeps a diverged run from winning."""
+        """Return a Tune result. Tune requires its metric in each, so a missing one gets the worst value."""
         goal = self._task.goal
         worst = {goal.name: goal.merit(-math.inf)} | (
             {} if self._trial.target is None else {"steps_to_target": math.inf}

@@ -18,6 +18,8 @@ _KEPT_DYING = "Its worker kept dying, as when it runs out of memory. --verbose s
 
 
 class Listener(Protocol):
+    """Is told of the trials' progress, messages and records."""
+
     def on_steps(self, trial: Trial, steps_trained: int) -> None: ...
 
     def on_news(self, text: str) -> None: ...
@@ -73,6 +75,7 @@ class PlanSearcher(Searcher):
         self._ended.append((trial_id, result or {}))
 
     def store_ended(self) -> None:
+        """Hand the ended trials' records to the listener and the agenda, and queue crashed trials again."""
         while self._ended:
             trial_id, result = self._ended.popleft()
             attempts = self._running.pop(trial_id)

@@ -13,7 +13,10 @@ from lrbench_tune.scripts.script import Script
 
 @dataclass(frozen=True)
 class Several:
-    """A trial names its member by `setting`. One that names none is of the `unnamed`, or else of the first."""
+    """A workload that hands each trial to the member that its `setting` names.
+
+    A trial without a setting goes to the member named by `unnamed`, or else to the first.
+    """
 
     members: Mapping[str, Workload]
     unnamed: str | None = None

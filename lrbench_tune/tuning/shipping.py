@@ -49,18 +49,20 @@ class Parcel(NamedTuple):
             return cls(*pickle.load(file))
 
     def open(self) -> Any:
+        """Unpickle the task, with the driver's working folder and import paths."""
         self.enter_directory()
         sys.path += [path for path in self.import_paths if path not in sys.path]
         with collector_paused():
             return pickle.loads(self.pickled, buffers=self.buffers)
 
     def enter_directory(self) -> None:
-        """Tune moves each trial to a folder of its own, which would break the task's relative paths."""
+        """Go to the driver's working folder. Tune's folder for the trial would break the task's relative paths."""
         with suppress(OSError):
             os.chdir(self.working_directory)
 
 
 def pack(task: Workload) -> Parcel:
+    """Pickle the task, together with the user's own modules where they can be pickled."""
     task = task.pinned() if isinstance(task, Script | Several) else task
     paths = _user_paths()
     registered = cloudpickle.cloudpickle.list_registry_pickle_by_value()
@@ -86,7 +88,7 @@ def pack(task: Workload) -> Parcel:
 
 
 class _CompactPickler(cloudpickle.CloudPickler):
-    """torch's own way would hold three copies of a tensor while loading it, and all of a tensor for each slice."""
+    """Pickles tensors leanly. torch would hold three copies of one while loading, and all of it for each slice."""
 
     def reducer_override(self, value: Any) -> Any:
         if _is_plain_tensor(value):
@@ -108,7 +110,7 @@ def _is_plain_tensor(value: Any) -> bool:
 
 
 def tensor_in(buffer: bytearray, dtype: "torch.dtype", shape: tuple[int, ...]) -> "torch.Tensor":
-    """The task files of unfinished runs refer to this function by name."""
+    """Return a tensor that uses the buffer. The task files of unfinished runs refer to this function by name."""
     import torch
 
     return torch.frombuffer(buffer, dtype=dtype).view(shape)
@@ -131,7 +133,7 @@ def _user_paths() -> list[str]:
 
 
 def _modules_in(paths: list[str]) -> Iterator[ModuleType]:
-    """The loaded modules that were imported by way of these entries of sys.path."""
+    """Yield the loaded modules that were imported by way of these entries of sys.path."""
     for name, module in list(sys.modules.items()):
         package = name.partition(".")[0]
         if type(module) is not ModuleType or module.__name__ != name or package in ("lrbench_tune", "__main__"):

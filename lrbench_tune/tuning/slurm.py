@@ -29,6 +29,7 @@ _SECONDS_TO_JOIN, _SECONDS_TO_LEAVE, _SECONDS_OF_GRACE = 300, 20, 3
 
 
 def job_nodes() -> list[str]:
+    """Return the names of the job's nodes. Raise InputError outside a job, or in a step with several tasks."""
     if not (slurm_job() and os.environ.get("SLURM_JOB_NODELIST") and shutil.which("srun")):
         raise InputError(
             "--address slurm works inside a job. Start it from sbatch or salloc; docs/cluster.md has a batch file."
@@ -41,7 +42,7 @@ def job_nodes() -> list[str]:
 
 
 def address_towards(nodes: list[str]) -> str:
-    """This machine's address, as the job's other nodes reach it."""
+    """Return this machine's address, as the job's other nodes reach it."""
     hosts = re.findall(r"NodeAddr=(\S+)", _scontrol("node", ",".join(nodes)))
     own = [_own_address(host) for host in hosts]
     return next((each for each in own if not each.startswith("127.")), _ALL_ON_ONE_MACHINE)
@@ -49,7 +50,7 @@ def address_towards(nodes: list[str]) -> str:
 
 @contextmanager
 def workers_on(nodes: list[str], head: str) -> Iterator[None]:
-    """They have all joined when the block begins, and are gone after it."""
+    """Run a Ray worker on each node. All have joined when the block begins, and are gone after it."""
     import ray
 
     count = str(len(nodes))
@@ -87,8 +88,11 @@ def workers_on(nodes: list[str], head: str) -> Iterator[None]:
 
 @contextmanager
 def ending_with_the_job() -> Iterator[None]:
-    """SLURM signals all of a job's processes at once. The driver would then wait a minute for its head, deep inside
-    Ray, and keep the run folder locked against the requeued job. All that has finished is stored by then."""
+    """Kill the driver shortly after SLURM ends the job. All that has finished is stored by then.
+
+    SLURM signals all of a job's processes at once. The driver would then wait a minute for its head, deep inside Ray,
+    and keep the run folder locked against the requeued job.
+    """
     watcher = f"trap 'sleep {_SECONDS_OF_GRACE}; kill -KILL {os.getpid()}' TERM; read _"
     with subprocess.Popen(["sh", "-c", watcher], stdin=subprocess.PIPE) as process:
         try:
@@ -98,7 +102,7 @@ def ending_with_the_job() -> Iterator[None]:
 
 
 def _serve(head: str) -> None:
-    """Ports are left to the system, and its files are its own, since other jobs may share the node."""
+    """Run this node's Ray until input ends, with free ports and its own folder, as other jobs may share the node."""
     host = head.rpartition(":")[0]
     own = host if host == _ALL_ON_ONE_MACHINE else _own_address(host)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
@@ -131,7 +135,7 @@ def _has_input_ended() -> bool:
 
 
 def _own_address(host: str) -> str:
-    """Connecting a datagram socket only asks the system for a route, and sends nothing."""
+    """Return this machine's address on the route to `host`. Connecting a datagram socket sends nothing."""
     with socket.socket(socket.AF_INET, socket.SOCK_DGRAM) as probe:
         probe.connect((host, 9))
         return str(probe.getsockname()[0])

@@ -27,12 +27,12 @@ _STRONG_WITH_AVERAGING = ("WARMUP(FIX(k=1), l=10%)", "WARMUP(FIX(k=1), l=30%)")
 
 
 def strong_shapes(optimizer: OptimizerKind) -> list[Policy]:
-    """A few policies with a peak of 1 that are hard to beat under that optimizer."""
+    """Return a few policies with a peak of 1 that are hard to beat under that optimizer."""
     return list(map(parse_policy, _STRONG_WITH_AVERAGING if optimizer.averages else _STRONG))
 
 
 class Space(dict[str, Any]):
-    """The named functions, with peaks in `lr_range`. Every sample is `{"policy": text}`.
+    """A search space of the named LR functions, with peaks in `lr_range`. Every sample is `{"policy": text}`.
 
     Pass it as Tune's `config` or `param_space` for random search, `space.grid()` for grid search, and
     `OptunaSearch(space.define_by_run)` to let any Optuna sampler learn each function's parameters.
@@ -53,7 +53,7 @@ class Space(dict[str, Any]):
         return {"policy": str(_draw(trial, self.functions, self.lr_range, self.warmup))}
 
     def grid(self, rates: int = 4, shapes: int = 1) -> dict[str, Any]:
-        """Each function in up to `shapes` seeded shapes, at `rates` peaks evenly spread on a log scale."""
+        """Return a Tune grid: each function in up to `shapes` seeded shapes, at `rates` log-spaced peaks."""
         check_count("rates", rates)
         check_count("shapes", shapes)
         policies = (
@@ -66,8 +66,9 @@ class Space(dict[str, Any]):
 
 
 class RecipeSpace(dict[str, Any]):
-    """Optimizers, each with a strong shape at a peak in `lr_range` and with the task's weight decay or one in
-    `weight_decay_range`. Every sample is `{"recipe": text}`. It is used as a Space is.
+    """A search space of optimizers, each with a strong shape at a peak in `lr_range`. It is used as a Space is.
+
+    The weight decay is the task's, or one in `weight_decay_range`. Every sample is `{"recipe": text}`.
     """
 
     def __init__(
@@ -85,7 +86,7 @@ class RecipeSpace(dict[str, Any]):
         return {"recipe": str(_draw_recipe(self.optimizers, self.lr_range, self.weight_decay_range, trial))}
 
     def grid(self, rates: int = 4, decays: int = 2) -> dict[str, Any]:
-        """Each optimizer at `rates` peaks, with the task's weight decay and with `decays` others."""
+        """Return a Tune grid: each optimizer at `rates` peaks, with the task's weight decay and `decays` others."""
         check_count("rates", rates)
         check_count("decays", decays, least=0)
         recipes = (
@@ -128,8 +129,10 @@ def _draw(source: Draw, functions: Sequence[str], lr_range: Sequence[float], war
 
 
 class _Choice(Categorical):
-    """Tune's random search draws afresh. Searchers that convert a config cannot express "this parameter
-    only with that function", so they choose among `categories`, a fixed sample."""
+    """A Tune domain from which random search draws afresh, and other searchers choose among a fixed sample.
+
+    Searchers that convert a config cannot express "this parameter only with that function".
+    """
 
     def __init__(self, draw: Callable[[Draw], object]) -> None:
         self._draw = draw

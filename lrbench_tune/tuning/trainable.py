@@ -25,7 +25,7 @@ _REPORTED_FOR_CLASSES = ("accuracy", "best_accuracy", "top5", "confidence", "con
 
 
 def trainable(task: Task | Script) -> type[tune.Trainable]:
-    """The task or script as a trainable for `tune.run` or `tune.Tuner`.
+    """Return the task or script as a trainable for `tune.run` or `tune.Tuner`.
 
     A trial's config holds `policy` or `recipe`, and may hold `optimizer`, `weight_decay`, `momentum`, `betas`,
     `seed`, `steps` and `eval_every`. It reports every metric at each evaluation. A script without `steps` or
@@ -59,6 +59,7 @@ class PolicyTrainable(tune.Trainable):
         return True
 
     def begin(self, config: dict[str, Any]) -> None:
+        """Start a new trial with this config, on the data that is already loaded."""
         vars(self).pop("_trainer", None)  # two models need not fit on the device
         own = self.loaded.profile.optimizer if config.keys() & SETTINGS else None
         self._trainer = Trainer(self.loaded, RunSettings.from_config(config, own))

@@ -64,7 +64,10 @@ def apply(
 
 
 def chosen(result: Result) -> Result:
-    """Of a comparison, its best setting. The user is told if the winner is in doubt, and an error if there is none."""
+    """Return the result whose winner is to be used: of a comparison, that of its best setting.
+
+    Warn if the winner is in doubt, and raise InputError if there is none.
+    """
     if isinstance(result, Comparison) and result.best:
         logger.warning("Taking the best setting, %s.", result.best.setting)
         result = result.as_chosen(result.best.setting)
@@ -84,7 +87,7 @@ def launch_of(
     epochs: int | None = None,
     seed: int | None = None,
 ) -> Launch:
-    """How a script is run with the result's winner."""
+    """Return the command, folder and rates with which a script trains the result's winner."""
     task, best, winner = result.task, result.as_searched.best, result.as_searched.recommended
     assert winner
     if not (command or task.command):
@@ -115,7 +118,7 @@ def launch_of(
 
 
 def recorded_run(result: Result, launch: Launch, by: Literal["apply", "train"]) -> FinalRun:
-    """Run it, and store what ran in the result's folder."""
+    """Run the script, store what ran in the result's folder, and return that."""
     rate_table, seed = launch.rate_table, launch.settings.further_seed or launch.settings.seed or 0
     run, folder = (
         FinalRun(str(rate_table.recipe or OWN(1)), rate_table.steps, by, seed, began=time.time()),
@@ -149,7 +152,7 @@ def recorded_run(result: Result, launch: Launch, by: Literal["apply", "train"]) 
 
 
 def _store(run: FinalRun, folder: RunFolder, outcome: Outcome | None = None) -> bool:
-    """A run folder that cannot be written must not cost the user their training."""
+    """Store the run and return whether that worked. An unwritable folder must not cost the user their training."""
     try:
         if outcome:
             groups = outcome.trace.main.groups.items()
@@ -179,13 +182,13 @@ def _is_run(source: Recipe | Policy | str | Path) -> bool:
 
 
 def _is_same_program(command: Sequence[str], tuned: Sequence[str]) -> bool:
-    """What the run learned of its parameter groups holds for that program, whatever its flags."""
+    """Return whether both run the same files. What is known of parameter groups then holds, whatever the flags."""
     ours, theirs = ([Path(word).name for word in words if word.endswith((".py", ".sh"))] for words in (command, tuned))
     return ours == theirs
 
 
 def _home(command: Sequence[str], tuned_in: Path) -> Path:
-    """The folder that it was tuned in, unless that has gone or this one is a copy of it."""
+    """Return where to run the script: where it was tuned, unless that has gone or the working folder is a copy."""
     files = [word for word in command if not Path(word).is_absolute() and os.path.isfile(tuned_in / word)]  # noqa: PTH113
     if not tuned_in.is_dir() or tuned_in == Path.cwd() or (files and all(Path(file).is_file() for file in files)):
         return Path.cwd()

@@ -66,13 +66,14 @@ def policy_text(policy: Baseline, task: TaskProfile) -> str | None:
 
 
 def known_steps(task: TaskProfile, subject: str) -> int:
+    """Return the length of a run, or raise an InputError that says that `subject` needs it."""
     if not task.steps:
         raise InputError(f"{subject} needs the length of a run beforehand. Give it with --steps N.")
     return task.steps
 
 
 def optimizer_choices(names: Iterable[str] | str | None, task: TaskProfile) -> list[str | None]:
-    """The name of the task's own optimizer means that one, with its hyperparameters."""
+    """Return the optimizers' texts. None stands for the task's own, with its hyperparameters."""
     choices = [names] if isinstance(names, str) else list(names or ())
     if not all(isinstance(name, str) for name in choices):
         raise InputError("optimizers takes names, such as 'adamw'. Give an optimizer of your own to the Task.")

@@ -19,15 +19,17 @@ TASKS, SPACES = "lrbench_tune.tasks", "lrbench_tune.spaces"
 
 
 def installed(group: str) -> list[str]:
+    """Return the names of the installed tasks or spaces, by their entry point group."""
     return sorted(entry_points(group=group).names)
 
 
 def is_file_reference(name: str) -> bool:
+    """Return whether the name has the form "file.py" or "file.py:name"."""
     return name.endswith(".py") or ".py:" in name
 
 
 def load_task(name: str, data: str | Path | None = None, steps: int | None = None) -> Any:
-    """A ready-made task such as "digits", or "file.py:name" for a Task or a function that returns one.
+    """Load a ready-made task such as "digits", or "file.py:name" for a Task or a function that returns one.
 
     `data`, the folder with the data set, is passed on to that function. `steps` replaces the task's own. A
     TrainingFunction may stand for the Task, and with `steps`, so may a bare `train(policy, steps, seed)`.
@@ -57,7 +59,7 @@ def load_task(name: str, data: str | Path | None = None, steps: int | None = Non
 
 
 def load_schedule(text: str) -> Any:
-    """A recipe's text, or "file.py:name" for a scheduler, a policy or a recipe, or a function that returns one."""
+    """Parse a recipe, or load "file.py:name": a scheduler, a policy, a recipe, or a function that returns one."""
     if not is_file_reference(text):
         return parse_recipe(text)
     found = _from_file(text)
@@ -123,7 +125,7 @@ def _import(path: Path) -> ModuleType:
 
 @contextmanager
 def without_arguments(program: str = "lrbench-tune") -> Iterator[None]:
-    """A user's file that calls argparse gets its defaults, and never reads our options as its own."""
+    """Hide our command line, so that a user's file that calls argparse gets its defaults."""
     ours, sys.argv = sys.argv, [program]
     try:
         yield

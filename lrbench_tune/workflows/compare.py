@@ -48,6 +48,7 @@ def compare(
 def compare_settings(
     tasks: Mapping[str, Workload], values: Mapping[str, Mapping[str, str]], request: Mapping[str, Any], options: Options
 ) -> Comparison:
+    """Run a comparison. `values` has each setting's values by name, and `request` the arguments of `compare`."""
     if len(tasks) < 2:
         raise InputError("A comparison needs at least two settings, as in --set batch=32,128.")
     for name in tasks:

@@ -17,7 +17,7 @@ _SHARE_IT = "Point --out at a folder that every node mounts and may write to, or
 
 
 class Check(NamedTuple):
-    """`remedy` is None if it passed."""
+    """The outcome of one of `doctor`'s checks on one node. `remedy` is None if it passed."""
 
     node: str
     subject: str
@@ -48,7 +48,7 @@ def _versions() -> dict[str, str]:
 
 
 def _examine_node(location: str) -> tuple[dict[str, str], dict[str, str | None], str | None, str | None]:
-    """Its versions; by device and precision, any error; any error of the folder; why torch sees no GPU."""
+    """Return this node's versions, any error by device and precision, any folder error, and why it has no GPU."""
     from lrbench_tune.training import checkup
 
     try:

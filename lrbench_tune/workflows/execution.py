@@ -1,4 +1,4 @@
-"""Seeing a workflow through to a stored result."""
+"""Running a workflow's plan on Ray, and saving its result in the run folder."""
 
 import logging
 import math
@@ -48,6 +48,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 def check_options(options: Placement, allowed: type) -> None:
+    """Raise InputError for an option that the TypedDict `allowed` lacks, or for an invalid value."""
     for name in options:
         if name not in allowed.__annotations__:
             raise InputError(unknown("option", name, allowed.__annotations__))
@@ -79,6 +80,7 @@ def finish(
 
 
 def save_request(workflow: Workflow, folder: RunFolder) -> None:
+    """Update the run folder's stored request, from which `resume` rebuilds the workflow."""
     request = folder.read_json(files.REQUEST)
     if request.get("workflow", workflow.name) != workflow.name:  # `train` has been taken further, as a search
         request.pop("asked", None)
@@ -94,6 +96,7 @@ def tidy(result: Result, folder: RunFolder) -> None:
 
 
 def save(result: Result, folder: RunFolder) -> None:
+    """Write the report and the result. A report that fails only gives a warning."""
     try:
         page = report_html(result)
     except Exception as error:  # days of training must not be lost to a plot
@@ -145,7 +148,7 @@ def follow(
 
 
 class _Execution:
-    """A workflow's trials. A script is first run under its own rates, in the same experiment."""
+    """Trains a workflow's trials. A script is first run under its own rates, in the same experiment."""
 
     def __init__(self, workflow: Workflow, folder: RunFolder, db: DatabaseChoice, began: float | None = None) -> None:
         self._workflow, self._folder, self._db = workflow, folder, db
@@ -170,7 +173,7 @@ class _Execution:
         return result
 
     def _out_of_time(self) -> InputError:
-        """The same time again would end in the same way, so the stored request loses its limit."""
+        """Return the error to raise, and drop the stored request's time limit, which would end a resume alike."""
         save_request(self._workflow.without_deadline(), self._folder)
         return InputError(
             "The time ran out before there was any answer. To get the cheapest one, however long that takes: "
@@ -221,11 +224,12 @@ class _Execution:
 
 
 def resources_for(options: Placement, uses_our_torch: bool = False) -> Resources:
+    """Return what each trial gets on the connected cluster, under these options."""
     return fit_to_cluster(
         uses_our_torch, options.get("cpus_per_trial"), options.get("gpus_per_trial"), options.get("autoscale")
     )
 
 
 def _is_unexplained(error: BaseException) -> bool:
-    """Tune's own files can hit a full disk too."""
+    """Return whether it is a raw OSError, as when Tune's own files hit a full disk."""
     return isinstance(error, OSError) and not isinstance(error, StorageError)

@@ -22,7 +22,7 @@ _SEVERAL = (
 
 
 def export(result: Result | str | Path) -> str:
-    """The text of a Python file with the run's winner, which needs only torch: `apply(model, optimizer)`.
+    """Return the text of a Python file with the run's winner, which needs only torch: `apply(model, optimizer)`.
 
     Its docstring has the evidence, and a framework's own flags where those give the same rates.
     """
@@ -30,7 +30,7 @@ def export(result: Result | str | Path) -> str:
 
 
 def exported(source: Result | str | Path) -> tuple[str, str]:
-    """The file's text, and what a user should be told beside it."""
+    """Return the exported file's text, and the advice to print beside it."""
     result = chosen(source if isinstance(source, Result) else load_result(source))
     task, recipe, best = result.task, result.as_searched.recommended, result.as_searched.best
     assert recipe

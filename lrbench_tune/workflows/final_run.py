@@ -28,7 +28,10 @@ logger = logging.getLogger("lrbench_tune")
 
 
 def train_in_full(result: Result, seed: int, placement: Placement) -> Result:
-    """Of a prediction by `train`. A run that was killed, stopped or has failed is made again; a finished one is not."""
+    """Train the predicted recipe at full length, and return the updated result.
+
+    A run that was killed, was stopped or has failed is made again; a finished one is not.
+    """
     folder = RunFolder(result.out)
     if result.recommended is None:
         raise InputError(f"No miniature trained, so there is no recipe to train with. See {result.report}.")
@@ -81,7 +84,7 @@ def _script(result: Result, seed: int) -> Result:
 
 
 def _task(result: Result, seed: int, folder: RunFolder, placement: Placement) -> Result:
-    """As a trial, so that it goes on from its checkpoint after a kill."""
+    """Train a Task in full as a trial, so that it goes on from its checkpoint after a kill."""
     task, trial = result.task, full_run(str(result.recommended), result.task, seed)
     logger.warning("%s", opening_text(result.recommended, task.steps, result))
 

@@ -22,6 +22,7 @@ def inspect(script: Script) -> ScriptFacts:
 
 
 def inspection_of(script: Script) -> Inspection:
+    """Probe the script, and return its facts with the notes and costs that the `inspect` command shows."""
     if not isinstance(script, Script):
         raise InputError(f'Only a script is inspected, as in lt.Script(["python", "train.py"]); got {script!r:.80}.')
     given = script.examine()

@@ -11,7 +11,7 @@ from lrbench_tune.results.result import Result
 
 
 def rank(results: Any, by: str | Metric | None = None, top: int | None = None) -> list[Entry]:
-    """Policies from best to worst, with mean and spread over seeds. Ties share a rank.
+    """Return the policies from best to worst, with mean and spread over seeds. Ties share a rank.
 
     Args:
         results: What `tune.run` or `Tuner.fit` returned, a workflow's Result, or a run folder.

@@ -9,7 +9,7 @@ from lrbench_tune.results.similarity import Recommendation
 
 
 def recommend(task: Workload, *, top: int = 3, db: Database | str | Path | None = None) -> list[Recommendation]:
-    """The best policies of the most similar stored or published tasks, rescaled to this one's steps.
+    """Return the best policies of the most similar stored or published tasks, rescaled to this one's steps.
 
     Each has a `.recipe`, its `.policy` and a `.reason`. The list is empty if no task is similar. None has been tried on
     this task: `verify` or `run` does that.

@@ -81,7 +81,7 @@ def _workflow_in(folder: RunFolder, request: dict[str, Any], budget: float | Non
 
 
 def as_before(request: dict[str, Any], options: Placement) -> tuple[Placement, DatabaseChoice]:
-    """The run's own placement and database, unless the options name others."""
+    """Return the placement and the database that the run began with, unless the options name others."""
     placement: Any = request["placement"] | {name: value for name, value in options.items() if value is not None}
     if options.get("db") is not None:
         return placement, options["db"]

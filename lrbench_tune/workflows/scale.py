@@ -28,7 +28,10 @@ def scale(
     options: Options,
     trains: bool = False,
 ) -> Result:
-    """`tasks` are one model by its width. With `trains`, the result is that of `train`, before its full run."""
+    """Tune a model at its narrow widths, and predict a recipe for the widest. `tasks` has the model by width.
+
+    With `trains`, the result is that of `train`, before its full run.
+    """
     if len(tasks) < 2 or not all(isinstance(width, Integral) and width > 0 for width in tasks):
         raise InputError(
             "Give two widths or more as whole numbers, as in {64: narrow, 512: wide} or --scale width=64,512. To "
@@ -57,13 +60,13 @@ def scale(
 
 
 def _cost(narrow: Workload, widest: Workload, share_of_width: float) -> float:
-    """Of an update, over one of the widest's."""
+    """Estimate the cost of the narrow model's update, as a share of the widest's."""
     ours, theirs = (getattr(each, "parameter_count", None) for each in (narrow, widest))
     return float(ours / theirs) if ours and theirs else share_of_width**2
 
 
 def _own_fields(widest: Workload) -> dict[str, Any]:
-    """Those of its profile that need no training. It shares the rest with the next widest."""
+    """Return the widest's profile fields that need no training. It shares the rest with the next widest."""
     if isinstance(widest, Script):
         known = vars(widest.examine())
         names = ("name", "dataset", "model", "settings", "command", "directory", "steps", "epochs")

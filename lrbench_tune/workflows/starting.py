@@ -38,7 +38,10 @@ logger = logging.getLogger("lrbench_tune")
 
 
 def start(task: Workload, request: Callable[[TaskProfile], Workflow], options: Options) -> Result:
-    """The task is tried where its trials will run. If that is plainly this CPU, a fault shows before Ray starts."""
+    """Profile the task, build the workflow with `request`, and run it to a stored result.
+
+    The task is tried where its trials will run. If that is plainly this CPU, a fault shows before Ray starts.
+    """
     check_options(options, Options)
     began = time.monotonic()
     task, gpus = as_workload(task), options.get("gpus_per_trial")
@@ -56,7 +59,7 @@ def start(task: Workload, request: Callable[[TaskProfile], Workflow], options: O
 
 
 def _has_gpu() -> bool:
-    """By Ray's count or by torch's. Apple's chips all have one."""
+    """Return whether Ray or torch would count a GPU on this machine. Apple's chips all have one."""
     from lrbench_tune.training.process import accelerator
 
     return (
@@ -125,7 +128,7 @@ def _was_asked_alike(folder: RunFolder, workflow: Workflow) -> bool:
 
 
 def _has_trained(folder: RunFolder) -> bool:
-    """To an end, good or bad, from which the same request could not go on."""
+    """Return whether the folder's run has come to an end, good or bad, from which the same request cannot go on."""
     endings = [run.status for run in final_runs_in(folder) if run.by == "train"]
     is_another = folder.exists(files.REQUEST) and "asked" not in folder.read_json(files.REQUEST)
     return is_another or "completed" in endings or endings.count("diverged") > 1

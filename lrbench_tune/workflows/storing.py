@@ -1,4 +1,4 @@
-"""A workflow's dealings with the policy database. Only the driver has any."""
+"""Opening the policy database and storing a workflow's results. Only the driver does either."""
 
 import logging
 import os
@@ -17,6 +17,7 @@ logger = logging.getLogger("lrbench_tune")
 
 
 def open_database(choice: DatabaseChoice) -> Database | None:
+    """Open the chosen database. Return None if the choice is False, or if the default one cannot be opened."""
     if choice is False:
         return None
     if isinstance(choice, Database):
@@ -31,7 +32,7 @@ def open_database(choice: DatabaseChoice) -> Database | None:
 
 
 def store(result: Result, run_id: str, choice: DatabaseChoice) -> None:
-    """A database that has gone away must not cost the user a finished result."""
+    """Add the result's records to the database. If that has gone away, only warn: the result must not be lost."""
     try:
         if database := open_database(choice):
             # A failure says nothing about the policy, and resume may yet replace it.

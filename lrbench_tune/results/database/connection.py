@@ -20,7 +20,7 @@ _alembic_in_use = threading.Lock()  # Alembic keeps its context in a global
 
 
 def parse_url(location: str | Path | None) -> URL:
-    """A path or URL; by default $LRBENCH_TUNE_DB, or else a file in the user's data folder."""
+    """Return the URL for a path or URL. The default is $LRBENCH_TUNE_DB, or else a file in the user's data folder."""
     written = str(
         location or os.environ.get(URL_VARIABLE) or platformdirs.user_data_path("lrbench-tune") / "policies.db"
     )
@@ -40,6 +40,7 @@ def parse_url(location: str | Path | None) -> URL:
 
 
 def without_secrets(url: URL) -> str:
+    """Return the database's location in a form that is safe to show and to store."""
     if url.get_backend_name() == "sqlite":
         return str(url.database)
     public = URL.create("postgresql", url.username, None, url.host, url.port, url.database, url.query)
@@ -47,13 +48,13 @@ def without_secrets(url: URL) -> str:
 
 
 def with_password_from_environment(location: str) -> str:
-    """A run folder names its database without the password, which $LRBENCH_TUNE_DB may still hold."""
+    """Return $LRBENCH_TUNE_DB if it names the same database, since a run folder stores no password."""
     configured = os.environ.get(URL_VARIABLE)
     return configured if configured and without_secrets(parse_url(configured)) == location else location
 
 
 class Connector:
-    """Holds no connection between calls: a search may run for days between two of them."""
+    """Opens and migrates a database. It holds no connection between calls, which may be days apart."""
 
     def __init__(self, location: str | Path | None) -> None:
         self._url = url = parse_url(location)
@@ -76,7 +77,7 @@ class Connector:
 
     @contextmanager
     def writing(self) -> Iterator[Connection]:
-        """One transaction. SQLite's lock is taken at once, as it will not wait to upgrade a read lock."""
+        """Open one transaction. SQLite's lock is taken at once, as it will not wait to upgrade a read lock."""
         with self._explained(), self._engine.begin() as connection:
             if self.is_sqlite:
                 connection.exec_driver_sql("BEGIN IMMEDIATE")

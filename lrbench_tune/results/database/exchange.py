@@ -23,6 +23,7 @@ _CSV_METRICS = ("accuracy", "best_accuracy", "top5", "loss", "train_loss", "test
 
 
 def write(connection: Connection, path: Path) -> int:
+    """Export the database to a new file, as CSV or JSON lines by its suffix. Return the number of results."""
     as_csv = path.suffix.lower() == ".csv"
     partial = path.with_name(f"{path.name}.{uuid.uuid4().hex[:8]}.partial")
     if path.exists():
@@ -75,12 +76,12 @@ def _write_csv(connection: Connection, file: IO[str]) -> int:
 
 
 def _inert(cell: object) -> object:
-    """Spreadsheets run text that starts like a formula, and some split cells at semicolons and tabs too."""
+    """Quote text that a spreadsheet would run as a formula, also after a semicolon or tab, where some split cells."""
     return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", cell) if isinstance(cell, str) else cell
 
 
 def read(path: Path) -> Iterator[tuple[Table, rows.Row]]:
-    """An export's rows, checked. Raises InputError, perhaps only at the end, if the file is not whole."""
+    """Yield an export's rows, checked. Raise InputError, perhaps only at the end, if the file is not whole."""
     lines = ((number, line) for number, line in enumerate(text_lines(path), 1) if line.strip())
     _check_header(path, next(lines, (1, ""))[1])
     task_ids: set[str] = set()
@@ -113,7 +114,7 @@ def _check_header(path: Path, line: str) -> None:
 
 
 def _checked(table: Table, row: dict[str, Any], task_ids: set[str]) -> rows.Row:
-    """Whatever is stored must read back, or one bad line would break every later query."""
+    """Return the row if it can be read back, and raise otherwise: one bad row would break every later query."""
     row = {column.name: row[column.name] for column in table.c}
     for column in table.c:
         value, kind = row[column.name], dict if column.name in ("details", "metrics") else column.type.python_type

@@ -1,4 +1,4 @@
-"""Between our records and the tables' rows. What has no column of its own goes into `details`."""
+"""Converting tasks, records and ranges to table rows and back. Fields without a column go into `details`."""
 
 import hashlib
 import json
@@ -33,7 +33,7 @@ _OF_ONE_RUN = (
 
 
 def task_row(task: TaskProfile) -> dict[str, Any]:
-    """The optimizer belongs to each result, so that one task's results can be compared across optimizers."""
+    """Return a task's row. It leaves out the optimizer, so that a task's results compare across optimizers."""
     fields = {name: value for name, value in replace(task, optimizer="").to_dict().items() if name not in _OF_ONE_RUN}
     return _row(schema.tasks, fields | {"id": _hash({name: value for name, value in fields.items() if value})})
 

@@ -46,29 +46,29 @@ class Database:
             return self._insert(connection, schema.results, (rows.result_row(task_id, run_id, r, now) for r in records))
 
     def tasks(self) -> list[TaskProfile]:
-        """Every stored task. Their `optimizer` is empty, as each result has its own."""
+        """Return every stored task. Their `optimizer` is empty, as each result has its own."""
         query = select(schema.tasks).order_by(schema.tasks.c.name, schema.tasks.c.steps, schema.tasks.c.id)
         with self._connector.reading() as connection:
             return [rows.task_of(dict(row)) for row in connection.execute(query).mappings()]
 
     def records(self, task: TaskProfile) -> list[Record]:
-        """All of a task's trials, miniatures too, with their curves."""
+        """Return all of a task's trials, miniatures too, with their curves."""
         return self._records(task, schema.results.c)
 
     def optimizers(self) -> list[str]:
-        """Those that have a result."""
+        """Return the names of the optimizers that have a stored result."""
         with self._connector.reading() as connection:
             stored = connection.scalars(select(schema.results.c.optimizer).distinct())
             return sorted({kind_of(text).name for text in stored})
 
     def with_curves(self, keys: Iterable[str]) -> list[Record]:
-        """The whole records behind a ranking's, which leave out their curves, by their `key`."""
+        """Return the records with these keys in full. Those in a ranking lack their curves."""
         query = select(schema.results).where(schema.results.c.id.in_([key for key in keys if key.isprintable()]))
         with self._connector.reading() as connection:
             return [rows.record_of(dict(row)) for row in connection.execute(query).mappings()]
 
     def ranges(self, task: TaskProfile) -> list[LRRange]:
-        """What range tests found on a task, the longest first."""
+        """Return the ranges of good rates that were found on a task, from the longest range test to the shortest."""
         table = schema.ranges
         query = select(table).where(table.c.task_id == rows.task_row(task)["id"]).order_by(-table.c.steps, table.c.id)
         with self._connector.reading() as connection:
@@ -86,7 +86,7 @@ class Database:
         steps: int | None = None,
         published: bool = False,
     ) -> list[Board]:
-        """A ranking of full runs for each task and step budget that matches. `published` asks for the paper's."""
+        """Return a ranking of full runs for each matching task and step budget. `published` asks for the paper's."""
         if top is not None:
             check_count("top", top)
         wanted = {"name": task, "dataset": dataset, "model": model, "steps": steps}
@@ -104,7 +104,7 @@ class Database:
         return [replace(board, entries=board.entries[:top]) for board in boards if board.entries]
 
     def recommend(self, task: TaskProfile, top: int = 3, published: bool = True) -> list[Recommendation]:
-        """The best policies of the most similar tasks, rescaled to this one's steps."""
+        """Return the best policies of the most similar tasks, rescaled to this one's steps."""
         check_count("top", top)
         boards = list(self._boards(stored for stored in self.tasks() if is_similar(task, stored)))
         return recommend_from(boards + (published_boards() if published else []), task, top)

@@ -1,3 +1,5 @@
+"""Alembic's entry point, which runs the migrations on the connection that it is handed."""
+
 from alembic import context
 
 from lrbench_tune.results.database.schema import VERSION_TABLE

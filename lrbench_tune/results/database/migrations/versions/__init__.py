@@ -1,0 +1,1 @@
+"""The migrations, one for each revision of the schema."""

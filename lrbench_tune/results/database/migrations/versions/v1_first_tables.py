@@ -1,4 +1,4 @@
-"""Tasks, results and LR ranges."""
+"""Creates the tables of tasks, results and LR ranges."""
 
 from typing import Any
 
