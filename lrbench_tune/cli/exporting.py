@@ -31,7 +31,6 @@ def export(
     except OSError as error:
         raise StorageError(f"Cannot write {to}: {error.strerror}. Choose another place.") from None
     use = f"    from {to.stem} import apply\n    optimizer, scheduler = apply(model, optimizer)"
-    for line in f"Wrote {to}. Its docstring has the evidence, and how to use it:\n{use}\n\n{advice}".rstrip().split(
-        "\n"
-    ):
+    message = f"Wrote {to}. Its docstring has the evidence, and how to use it:\n{use}\n\n{advice}"
+    for line in message.rstrip().split("\n"):
         Terminal().say(line)

@@ -95,8 +95,9 @@ class TaskOptions:
         changes = {"precision": self.precision, "metric": metric, "optimizer": optimizer, "epochs": self.epochs}
         for_scripts = {"score": self.score, "trial_timeout": self.trial_timeout, "allow_uploads": self.allow_uploads}
         changes = {name: value for name, value in (changes | for_scripts).items() if value}
-        for name in () if self.command or isinstance(task, lt.Script) else changes.keys() & for_scripts:
-            raise InputError(f"--{name.replace('_', '-')} is for scripts, and {task.name} is none. Leave it out.")
+        if not (self.command or isinstance(task, lt.Script)):
+            for name in changes.keys() & for_scripts:
+                raise InputError(f"--{name.replace('_', '-')} is for scripts, and {task.name} is none. Leave it out.")
         if optimizer and hasattr(task, "with_optimizer"):
             task = task.with_optimizer(changes.pop("optimizer"))
         for name in changes.keys() - {field.name for field in fields(task)}:
@@ -175,8 +176,15 @@ def conclude(workflow: Callable[[], Result], as_json: bool) -> None:
     else:
         Terminal().result(result)
     if not result.succeeded:
-        stopped = [run for run in result.final_runs[-1:] if run.status in ("failed", "interrupted")]
-        raise typer.Exit((stopped[0].exit_status if stopped and result.is_training else 0) or 1)
+        raise typer.Exit(_failure_status(result))
+
+
+def _failure_status(result: Result) -> int:
+    """Return the script's own exit status if it failed or was stopped under `train`, and otherwise 1."""
+    runs = result.final_runs
+    if result.is_training and runs and runs[-1].status in ("failed", "interrupted"):
+        return runs[-1].exit_status or 1
+    return 1
 
 
 @contextmanager

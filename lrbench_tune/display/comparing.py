@@ -30,13 +30,13 @@ def comparison_headline(result: Comparison) -> str:
         return f"No verdict: every setting but {first} failed."
     tied = [entry.setting for entry in result.ranking if entry.rank == 1]
     if best is baseline:
-        opening = {
-            "keep yours": f"Keep {first}: it is clearly ahead",
-            "unmeasured": f"{first} leads, by what may be noise",
-        }
-        return (
-            f"{opening.get(str(result.conclusion), 'Not distinguishable: ' + ', '.join(tied))}. The best has {score}."
-        )
+        if result.conclusion == "keep yours":
+            opening = f"Keep {first}: it is clearly ahead"
+        elif result.conclusion == "unmeasured":
+            opening = f"{first} leads, by what may be noise"
+        else:
+            opening = f"Not distinguishable: {', '.join(tied)}"
+        return f"{opening}. The best has {score}."
     gain = result.gain()
     if not (baseline and gain):
         return f"Best: {best.setting}, with {score}. {first} did not train."

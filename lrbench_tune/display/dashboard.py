@@ -43,7 +43,8 @@ def _index(request: Request) -> Response:
     query = request.query_params
     published = query.get("source") == "published"
     dataset, model, optimizer = (query.get(name) or None for name in ("dataset", "model", "optimizer"))
-    by, problem = None if published else query.get("by") or None, None
+    by = None if published else query.get("by") or None
+    problem = None
     try:
         boards = database.rank(by=by, dataset=dataset, model=model, optimizer=optimizer, published=published)
     except InputError as error:

@@ -21,9 +21,12 @@ def opening_text(recipe: Recipe | None, steps: int, result: Result | None = None
     if recipe is None or str(recipe) == "OWN(x=1)":
         return "Training with the script's own recipe, unchanged."
     length = f" for {steps:,} updates" if steps else ""
-    is_script = not result or result.task.command
-    sentences = f"Training with {recipe}{length}.", result and becomes_text(result, recipe), is_script and _NOT_ITS_RATE
-    return " ".join(each for each in sentences if each and isinstance(each, str))
+    sentences = [f"Training with {recipe}{length}."]
+    if result:
+        sentences.append(becomes_text(result, recipe))
+    if not result or result.task.command:
+        sentences.append(_NOT_ITS_RATE)
+    return " ".join(filter(None, sentences))
 
 
 def choice_text(result: Result) -> str:

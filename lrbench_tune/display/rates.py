@@ -15,8 +15,9 @@ def group_ratios(result: Result) -> list[float]:
 
 def becomes_text(result: Result, recipe: Recipe) -> str:
     """Say how the user's rates change, as in "your 0.01 becomes 0.54". Return "" if they are unknown, or stay."""
-    given = result.baseline_policy
-    own = given.peak if given and not isinstance(given, OWN) and not result.task.own_rate else result.task.own_rate
+    own, given = result.task.own_rate, result.baseline_policy
+    if not own and given and not isinstance(given, OWN):
+        own = given.peak
     if not own or recipe == Recipe(OWN(1)):
         return ""
     is_scaled = isinstance(recipe.policy, OWN)

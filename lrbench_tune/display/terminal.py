@@ -144,45 +144,51 @@ class Terminal:
         if result.is_training and not result.fresh_seeds:
             self._training(result)
             return
-        task, is_range_test = result.task, result.is_range_test
-        source = "by its own metric" if task.command else "on validation data"
-        if task.metric == TRAINING_LOSS or (result.is_predicted and task.miniature_metric):
-            source = "by its training loss"
         self.say(headline(result), "bold" if result.succeeded else "bold red")
         self.say()
-        if not isinstance(result, Comparison):
-            scored = "" if result.is_predicted and not result.miniatures[1] else f", scored {source}"
-            self.say(f"{task.name}: {result.workflow}, {task.steps:,} steps a run{scored}")
         if isinstance(result, Comparison):
             self.table(*comparison_table(result), wide="setting")
-        elif result.findings.scaling and not result.fresh_seeds:
+            self.say()
+        else:
+            self.say(_caption(result))
+            self._trials(result)
+            self.say()
+            if result.by != "steps_to_target":
+                self.by_optimizer(result.task.goal, result.ranking, result.by)
+        self._failures(result)
+        for line in finding_lines(result.findings, with_ranges=not result.is_range_test):
+            self.say(line)
+        if result.best and not result.is_range_test:
+            self._winner(result, result.best)
+        for line in prediction_lines(result):
+            self.say(line)
+        if is_advisable(result) and not result.is_range_test:
+            self._usage(result)
+        self.say()
+        self._cost_and_files(result)
+
+    def _trials(self, result: Result) -> None:
+        """Print the table that suits the result: of widths, fixed rates, miniatures or full runs."""
+        if result.findings.scaling and not result.fresh_seeds:
             self.table(*scaling_table(result, result.findings.scaling), wide="best trial")
-        elif is_range_test:
+        elif result.is_range_test:
             for found in result.findings.ranges:
-                self.range_curve(task.goal, found)
+                self.range_curve(result.task.goal, found)
         elif result.is_predicted:
             self._miniatures(result)
         elif result.ranking:
             shown = result.ranking if result.workflow == "run" else result.ranking[:_SEARCH_ROWS]
             hidden = [each for each in result.ranking[len(shown) :] if each is result.best or each is result.baseline]
-            self.ranking([*shown, *hidden], result.by, task.goal, result.baseline)
-        self.say()
-        if result.by != "steps_to_target" and not isinstance(result, Comparison):
-            self.by_optimizer(task.goal, result.ranking, result.by)
-        self._failures(result)
-        for line in finding_lines(result.findings, with_ranges=not is_range_test):
-            self.say(line)
-        if result.best and not is_range_test:
-            self._winner(result, result.best)
-        for line in prediction_lines(result):
-            self.say(line)
-        if is_advisable(result) and not is_range_test:
-            assert result.recommended
-            self.say(becomes_text(result, result.recommended) if not isinstance(result, Comparison) else "")
-            for line in snippet(result).splitlines():
-                self.say(line, "cyan")
-            self.say(export_text(result))
-        self.say()
+            self.ranking([*shown, *hidden], result.by, result.task.goal, result.baseline)
+
+    def _usage(self, result: Result) -> None:
+        assert result.recommended
+        self.say("" if isinstance(result, Comparison) else becomes_text(result, result.recommended))
+        for line in snippet(result).splitlines():
+            self.say(line, "cyan")
+        self.say(export_text(result))
+
+    def _cost_and_files(self, result: Result) -> None:
         self.say(f"Cost: {cost_text(result)}")
         for name, location in (("Weights", result.weights_location), ("The winner's files", result.files)):
             if location:
@@ -245,6 +251,17 @@ class Terminal:
             self.say(f"{label:>9} |{''.join(bars)}")
         self.say(f"{'step':>9}  0{steps:>{max(2, width - 1)},}")
         self.say(f"first {rates[0]:.4g}, highest {max(rates):.4g}, last {policy.lr(steps - 1, steps):.4g}")
+
+
+def _caption(result: Result) -> str:
+    """Return the line above a result's table: the task, the workflow, the length, and what scored the trials."""
+    task = result.task
+    caption = f"{task.name}: {result.workflow}, {task.steps:,} steps a run"
+    if result.is_predicted and not result.miniatures[1]:
+        return caption
+    if task.metric == TRAINING_LOSS or (result.is_predicted and task.miniature_metric):
+        return f"{caption}, scored by its training loss"
+    return f"{caption}, scored {'by its own metric' if task.command else 'on validation data'}"
 
 
 def printable(text: str, style: str = "") -> Text:

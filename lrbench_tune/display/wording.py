@@ -77,18 +77,13 @@ def known_gains(result: Result) -> list[Gain]:
 
 def headline(result: Result) -> str:
     """Return the verdict that opens the terminal output and the report."""
-    best, baseline, goal = result.best, result.baseline, result.task.goal
+    best = result.best
     if isinstance(result, Comparison):
         return comparison_headline(result)
     if result.findings.scaling and not result.fresh_seeds:
         return scaling_headline(result, result.findings.scaling)
-    if result.is_predicted and result.conclusion == "keep yours":
-        return f"Yours is about right: nothing had a clear lead over it. {_measured_text(result)}"
-    if result.conclusion == "no signal":
-        cause = "the trials could not tell recipes apart" if result.miniatures[1] else "no short trial can be scored"
-        return f"No signal: {cause}, so keep yours."
     if result.is_predicted:
-        return f"Predicted: {result.recommended}. {_measured_text(result)}"
+        return _prediction_headline(result)
     if result.conclusion == "challengers failed":
         cause = (result.failures[-1].error or "").partition("\n")[0].removesuffix(" Its last lines:")
         return f"No verdict: every challenger failed, so yours was compared with nothing. {cause}"
@@ -96,10 +91,30 @@ def headline(result: Result) -> str:
         return _confirmation_text(result, best)
     if result.findings.verdict:
         return verdict_text(result.findings.verdict)
-    if outcome := outcome_text(result):
-        return outcome
+    if not result.succeeded:
+        return _failure_headline(result)
     if result.is_range_test or not best:
         return ". ".join(map(range_text, result.findings.ranges)) + "."
+    return _winner_headline(result, best)
+
+
+def _prediction_headline(result: Result) -> str:
+    if result.conclusion == "keep yours":
+        return f"Yours is about right: nothing had a clear lead over it. {_measured_text(result)}"
+    if result.conclusion == "no signal":
+        cause = "the trials could not tell recipes apart" if result.miniatures[1] else "no short trial can be scored"
+        return f"No signal: {cause}, so keep yours."
+    return f"Predicted: {result.recommended}. {_measured_text(result)}"
+
+
+def _failure_headline(result: Result) -> str:
+    missed_target = result.target is not None and any(record.trained for record in result.records)
+    return "No policy met the target." if missed_target else "No policy trained."
+
+
+def _winner_headline(result: Result, best: Entry) -> str:
+    """Say how the best of the full runs stands against the baseline."""
+    baseline, goal = result.baseline, result.task.goal
     ours = value_text(goal, result.by, best.metrics[result.by])
     if not (baseline and result.conclusion):
         missing = "The baseline failed." if baseline else "Give --baseline to learn the gain over yours."
@@ -261,8 +276,10 @@ def mopt_lines(advice: MOptAdvice) -> list[str]:
 
 def verdict_text(verdict: Verdict) -> str:
     """State the outcome of `verify`, with the phase that decided and its reason."""
-    outcome = "Verified" if verdict.verified else "Replaced" if verdict.replacement else "Not verified"
-    return f"{outcome} in phase {verdict.phase}. {verdict.reason}"
+    explanation = f"in phase {verdict.phase}. {verdict.reason}"
+    if verdict.verified:
+        return f"Verified {explanation}"
+    return f"Replaced {explanation}" if verdict.replacement else f"Not verified {explanation}"
 
 
 def finding_lines(findings: Findings, with_ranges: bool) -> list[str]:
@@ -316,14 +333,6 @@ def cost_text(result: Result) -> str:
     return f"{result.steps_trained:,} steps in {trials}, as much as {runs} full runs{scope}"
 
 
-def outcome_text(result: Result) -> str | None:
-    """Say what went wrong. Return None if the workflow succeeded."""
-    if result.succeeded:
-        return None
-    trained = result.target is not None and any(record.trained for record in result.records)
-    return "No policy met the target." if trained else "No policy trained."
-
-
 def board_text(board: Board) -> str:
     """Describe a stored ranking: its model, data set, optimizers, length and source."""
     task, optimizers = board.task, ", ".join(dict.fromkeys(entry.optimizer for entry in board.entries))
@@ -337,9 +346,12 @@ def by_optimizer(goal: Metric, entries: Sequence[Entry], by: str) -> tuple[list[
     There are no rows unless some policy was trained with several.
     """
     optimizers = list(dict.fromkeys(entry.optimizer for entry in entries))
+    if len(optimizers) < 2:
+        return optimizers, []
     cells: dict[Policy, dict[str, str]] = {}
-    for entry in entries if len(optimizers) > 1 else ():
+    for entry in entries:
         text = entry_text(goal, entry, by) if entry.metrics else entry.status
         cells.setdefault(entry.policy, {}).setdefault(entry.optimizer, text)
-    cells = cells if any(len(row) > 1 for row in cells.values()) else {}
+    if all(len(row) == 1 for row in cells.values()):
+        return optimizers, []
     return optimizers, [[str(policy), *(row.get(name, "") for name in optimizers)] for policy, row in cells.items()]

@@ -49,14 +49,8 @@ def trainer_flags(recipe: Recipe, steps: int) -> list[str] | None:
     if shape.fall and shape.warmup + shape.decay < steps:
         decay = json.dumps({"num_decay_steps": round(shape.decay), "decay_type": shape.fall})
         kind, options = "warmup_stable_decay", ["--lr_scheduler_kwargs", decay]
-    flags = [
-        "--learning_rate",
-        f"{shape.peak:g}",
-        "--lr_scheduler_type",
-        kind,
-        "--warmup_steps",
-        str(round(shape.warmup)),
-    ]
+    flags = ["--learning_rate", f"{shape.peak:g}", "--lr_scheduler_type", kind]
+    flags += ["--warmup_steps", str(round(shape.warmup))]
     return [*flags, *options, *([] if recipe.weight_decay is None else ["--weight_decay", f"{recipe.weight_decay:g}"])]
 
 

@@ -163,5 +163,7 @@ class Comparison(Result):
     def _cost_of_a_wrong_rate(self, entry: Entry, metric: Metric) -> float:
         """Return what a mistuned rate may cost, in the metric's units, from its share of the loss or error rate."""
         value = entry.metrics[metric.name]
-        top = 0 if metric.mode == "min" or not 0 <= value <= 100 else 1 if value <= 1 else 100
-        return self.settings[entry.setting].rate_error * abs(top - value)
+        perfect = 0
+        if metric.mode != "min" and 0 <= value <= 100:  # a fraction, or per cent
+            perfect = 1 if value <= 1 else 100
+        return self.settings[entry.setting].rate_error * abs(perfect - value)

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 from lrbench_tune.results.profile import TaskProfile
-from lrbench_tune.results.remarks import (
-    Remark,
-)
+from lrbench_tune.results.remarks import Remark
 
 
 class RangePoint(NamedTuple):

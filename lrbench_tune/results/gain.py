@@ -45,7 +45,9 @@ class Gain:
         """The verdict: "better" if the interval lies above 0, and "keep yours" if it lies at or below 0."""
         if self.low is None or self.high is None:
             return "unmeasured" if self.value > 0 else "not distinguishable"
-        return "better" if self.low > 0 else "keep yours" if self.high <= 0 else "not distinguishable"
+        if self.low > 0:
+            return "better"
+        return "keep yours" if self.high <= 0 else "not distinguishable"
 
 
 class _Noise(NamedTuple):
@@ -91,7 +93,9 @@ def gain_of(
     def error_against(rival: Entry) -> float:
         """They share a seed, so what is left of its noise shows in the examples."""
         data = _data_noise(winner, rival, metric, examples)
-        return math.sqrt(data.variance) if data else 0 if is_confirmed else error
+        if data:
+            return math.sqrt(data.variance)
+        return 0 if is_confirmed else error
 
     luck = _luck([(difference(winner, rival, metric)[0], error_against(rival)) for rival in rivals])
     return Gain(metric.name, value, error, value - luck - reach, value + reach - min(luck, reach), data is not None)
@@ -205,9 +209,9 @@ def _error_and_reach(noises: Sequence[_Noise], comparisons: int) -> tuple[float,
     from scipy.special import stdtrit  # slow to import
 
     variance, doubt = sum(each.variance for each in noises), sum(each.variance**2 / each.freedom for each in noises)
-    return math.sqrt(variance), math.sqrt(variance) * float(
-        stdtrit(variance**2 / doubt if doubt else 1e9, 1 - 0.025 / comparisons)
-    )
+    error = math.sqrt(variance)
+    freedom = variance**2 / doubt if doubt else 1e9
+    return error, error * float(stdtrit(freedom, 1 - 0.025 / comparisons))
 
 
 def _luck(leads_and_errors: Sequence[tuple[float, float]]) -> float:

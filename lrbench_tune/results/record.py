@@ -115,8 +115,10 @@ def summarise(curve: Sequence[Point], policy: Policy, metric: Metric, target: fl
     if not curve:
         return {}
     metrics = {name: value for name, value in curve[-1].items() if name not in ("step", "lr")}
-    peaked = "accuracy" if "accuracy" in metrics else "loss" if "loss" in metrics else metric.name
-    peaked = metric.name if metric.name in metrics and not metric.is_customary else peaked
+    if metric.name in metrics and not metric.is_customary:
+        peaked = metric.name
+    else:
+        peaked = next((name for name in ("accuracy", "loss") if name in metrics), metric.name)
     direction = metric.beside(peaked)
     scored = (point for point in curve if peaked in point)
     best = max(scored, key=lambda point: direction.merit(point[peaked]), default=curve[-1])

@@ -187,7 +187,9 @@ class Result:
         """
         best, baseline, prediction = self.best, self.baseline, self.findings.prediction
         if prediction and self.is_predicted:
-            return "predicted" if prediction.has_signal else "keep yours" if prediction.lacks_a_lead else "no signal"
+            if prediction.has_signal:
+                return "predicted"
+            return "keep yours" if prediction.lacks_a_lead else "no signal"
         if self._challengers_failed:
             return "challengers failed"
         if not (best and baseline):
@@ -199,7 +201,9 @@ class Result:
         if baseline.status == "failed":
             return None
         # At least one of them diverged, or missed the target.
-        return "better" if best.rank else "keep yours" if baseline.rank else "not distinguishable"
+        if best.rank:
+            return "better"
+        return "keep yours" if baseline.rank else "not distinguishable"
 
     @property
     def is_unchallenged(self) -> bool:
@@ -229,9 +233,8 @@ class Result:
         """The cost in full runs, with what each trial takes to start and to score."""
         costs = {each.name: each.cost for each in self.findings.scaling.widths} if self.findings.scaling else {}
         overhead = 0 if costs else self.task.overhead  # the widest's is not known
-        return sum(costs.get(r.setting, 1) * (r.steps_trained + overhead) for r in self.records) / (
-            self.task.steps + overhead
-        )
+        spent = sum(costs.get(r.setting, 1) * (r.steps_trained + overhead) for r in self.records)
+        return spent / (self.task.steps + overhead)
 
     @cached_property
     def weights(self) -> str | None:

@@ -37,11 +37,10 @@ class Recommendation:
 def similarity(task: TaskProfile, other: TaskProfile) -> tuple[float, list[str]]:
     """Return two tasks' similarity from 0 to 1, and what they share. Input format and model outweigh the data."""
     same_size = _closeness(task.parameters, other.parameters)
-    same_model = 0 if task.model != other.model else same_size if task.parameters or other.parameters else 1
-    same_layout = bool(task.input_shape) and (len(task.input_shape), task.input_shape[:1]) == (
-        len(other.input_shape),
-        other.input_shape[:1],
-    )
+    has_sizes = task.parameters or other.parameters
+    same_model = (same_size if has_sizes else 1) if task.model == other.model else 0
+    same_channels = task.input_shape[:1] == other.input_shape[:1]
+    same_layout = bool(task.input_shape) and len(task.input_shape) == len(other.input_shape) and same_channels
     aspects = [
         (0.2, task.input_shape == other.input_shape and same_layout, "input shape"),
         (0.1, same_layout, ""),

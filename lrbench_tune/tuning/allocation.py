@@ -31,14 +31,16 @@ def quotas(membership: str, root: Path) -> list[int]:
     found = []
     for _, controllers, path in (line.split(":", 2) for line in membership.splitlines()):
         is_first_version = "cpu" in controllers.split(",")
+        if controllers and not is_first_version:
+            continue
+        names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if is_first_version else ("cpu.max",)
         own = Path(path.lstrip("/"))
-        for group in (own, *own.parents) if is_first_version or not controllers else ():
-            names = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if is_first_version else ("cpu.max",)
+        for group in (own, *own.parents):
             with suppress(OSError, ValueError):  # no such file, or "max"
-                quota, period = map(
-                    int, " ".join((root / controllers / group / name).read_text() for name in names).split()
-                )
-                found += [math.ceil(quota / period)] if quota > 0 else []
+                text = " ".join((root / controllers / group / name).read_text() for name in names)
+                quota, period = map(int, text.split())
+                if quota > 0:
+                    found.append(math.ceil(quota / period))
     return found
 
 

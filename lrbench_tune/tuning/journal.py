@@ -134,9 +134,9 @@ class Journal:
         self._with_weights = [record for record in self._with_weights if record.key not in losers]
 
     def _goal_of(self, record: Record) -> Metric:
-        return (
-            self._by if self._by.name in record.metrics or record.role == "race" else self._task(None).goal_of(record)
-        )
+        if self._by.name in record.metrics or record.role == "race":
+            return self._by
+        return self._task(None).goal_of(record)
 
     def _consider(self, record: Record) -> None:
         def standing(record: Record) -> tuple[bool, int, float]:

@@ -97,10 +97,10 @@ def examine_on_a_gpu(task: Workload, cpus: float, gpus: float) -> TaskProfile:
         return parcel.open().examine(gpus), [record.getMessage() for record in said.buffer]
 
     answer = _result(ray.remote(num_cpus=cpus, num_gpus=gpus, max_calls=1)(examine).remote(pack(task)))
+    if isinstance(answer, InputError):
+        raise answer
     if isinstance(answer, Exception):
-        raise (
-            answer if isinstance(answer, InputError) else InputError(f"The task fails on a worker: {describe(answer)}")
-        )
+        raise InputError(f"The task fails on a worker: {describe(answer)}")
     for warning in answer[1]:
         logger.warning(warning)
     profile: TaskProfile = answer[0]

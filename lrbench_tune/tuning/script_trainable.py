@@ -99,9 +99,9 @@ class ScriptTrainable(tune.Trainable):
     def _result(self, record: Record, step: int) -> dict[str, Any]:
         """Return a Tune result. Tune requires its metric in each, so a missing one gets the worst value."""
         goal = self._task.goal
-        worst = {goal.name: goal.merit(-math.inf)} | (
-            {} if self._trial.target is None else {"steps_to_target": math.inf}
-        )
+        worst = {goal.name: goal.merit(-math.inf)}
+        if self._trial.target is not None:
+            worst["steps_to_target"] = math.inf
         return {
             **worst,
             **record.metrics,

@@ -54,19 +54,8 @@ def workers_on(nodes: list[str], head: str) -> Iterator[None]:
     import ray
 
     count = str(len(nodes))
-    step = [
-        "srun",
-        "--overlap",
-        "--whole",
-        "--cpu-bind=none",
-        "--export=ALL",
-        "-N",
-        count,
-        "-n",
-        count,
-        "--ntasks-per-node=1",
-    ]
-    command = [*step, sys.executable, "-P", "-m", __name__, head]
+    step = ["srun", "--overlap", "--whole", "--cpu-bind=none", "--export=ALL", "-N", count, "-n", count]
+    command = [*step, "--ntasks-per-node=1", sys.executable, "-P", "-m", __name__, head]
     with tempfile.TemporaryFile() as log:
         srun = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=log, stderr=log, start_new_session=True)
         try:

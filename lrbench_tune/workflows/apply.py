@@ -120,10 +120,8 @@ def launch_of(
 def recorded_run(result: Result, launch: Launch, by: Literal["apply", "train"]) -> FinalRun:
     """Run the script, store what ran in the result's folder, and return that."""
     rate_table, seed = launch.rate_table, launch.settings.further_seed or launch.settings.seed or 0
-    run, folder = (
-        FinalRun(str(rate_table.recipe or OWN(1)), rate_table.steps, by, seed, began=time.time()),
-        RunFolder(result.out),
-    )
+    run = FinalRun(str(rate_table.recipe or OWN(1)), rate_table.steps, by, seed, began=time.time())
+    folder = RunFolder(result.out)
     logger.warning("%s", opening_text(rate_table.recipe, rate_table.steps, result))
     is_stored = _store(run, folder)
     try:

@@ -55,8 +55,10 @@ def compare_settings(
         check_name("setting", name)
     several, budget = Several({name: as_workload(task) for name, task in tasks.items()}), request["budget"]
     seconds = None if request["time"] is None else seconds_in(request["time"], "A comparison's time")
-    if budget is None:
-        budget = len(tasks) * (MOST_SEEDS if seconds else 1 if request["predict"] else RUNS_FOR_A_SETTING)
+    if budget is None and seconds:
+        budget = len(tasks) * MOST_SEEDS
+    elif budget is None:
+        budget = len(tasks) * (1 if request["predict"] else RUNS_FOR_A_SETTING)
 
     def workflow(first: TaskProfile) -> Workflow:
         profiles = [first, *(task.examine(0) for task in list(several.members.values())[1:])]

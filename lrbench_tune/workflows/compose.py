@@ -36,18 +36,15 @@ def compose(
 
     def request(profile: TaskProfile) -> Workflow:
         profile.require(Ability.BRANCH if method == "branch" else Ability.CHANGE_POLICY, "compose")
-        rule = (
-            plateau.to_dict()
-            | {"policies": [fitted(str(p), profile) if profile.steps else str(p) for p in plateau.policies]}
-            if plateau
-            else None
-        )
+        rule = None
+        if plateau:
+            policies = [fitted(str(p), profile) if profile.steps else str(p) for p in plateau.policies]
+            rule = plateau.to_dict() | {"policies": policies}
+        names = [functions] if isinstance(functions, str) else functions
         return Compose(
             task=profile,
             method="plateau" if method == "both" and not profile.can(Ability.BRANCH) else method,
-            functions=list(
-                dict.fromkeys(name.upper() for name in ([functions] if isinstance(functions, str) else functions))
-            ),
+            functions=list(dict.fromkeys(name.upper() for name in names)),
             stages=stages,
             plateau=rule,
             baseline=policy_text(baseline, profile),

@@ -114,7 +114,7 @@ def _again(record: Record, result: Result) -> Trial:
     if record.observed:
         return own_run(record.seed, result.target)
     optimizer = result.task.checked_optimizer(record.optimizer)
-    every = (
-        next((int(point["step"]) for point in record.curve if point["step"]), None) if record.role == "race" else None
-    )
+    every = None
+    if record.role == "race":
+        every = next((int(point["step"]) for point in record.curve if point["step"]), None)
     return Trial(record.policy, record.steps, record.seed, optimizer, every, result.target, role=record.role)

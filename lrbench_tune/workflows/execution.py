@@ -26,9 +26,7 @@ from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.results.loading import load_result
 from lrbench_tune.results.profile import Ability, TaskProfile
 from lrbench_tune.results.record import Record
-from lrbench_tune.results.remarks import (
-    Caveat,
-)
+from lrbench_tune.results.remarks import Caveat
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_hindsight, in_terms_of
 from lrbench_tune.tuning.experiment import run_experiment

@@ -42,38 +42,44 @@ def resume(
     check_options(options, Placement)
     if budget is not None:
         check_number("budget", budget, above=0)
-    seconds, folder = None if time is None else seconds_in(time, "A search's time"), RunFolder(out)
+    seconds = None if time is None else seconds_in(time, "A search's time")
+    folder = RunFolder(out)
     request = folder.read_json(files.REQUEST)
     placement, database = as_before(request, options)
     result = load_result(out) if folder.exists(files.RESULT) else None
-    is_further = bool(budget or seconds)
-    # Another winner would void a confirmation, or a training that has begun.
-    if result and not is_further and (result.fresh_seeds or not result.failures or result.is_training):
-        if not result.is_training:  # whose full run may have left a checkpoint
-            tidy(result, folder)
-    else:
+    if result is None or budget or seconds or _should_retry_failures(result):
         workflow = _workflow_in(folder, request, budget, seconds)
         with connected(options.get("address"), options.get("verbose", False)):
             check_shared(folder)
             save_request(workflow, folder)
             result = finish(workflow, folder, placement, database)
+    elif not result.is_training:  # whose full run may have left a checkpoint
+        tidy(result, folder)
     if result.is_training and not result.fresh_seeds:
         result = train_in_full(result, request["arguments"]["seed"], placement)
     store(result, request["id"], database)
     return result
 
 
+def _should_retry_failures(result: Result) -> bool:
+    if result.fresh_seeds or result.is_training:  # another winner would void a confirmation, or a training under way
+        return False
+    return bool(result.failures)
+
+
 def _workflow_in(folder: RunFolder, request: dict[str, Any], budget: float | None, seconds: float | None) -> Workflow:
-    if (budget or seconds) and request["workflow"] not in ("search", "train"):
+    """Rebuild the stored workflow, with the new budget or time if one is given."""
+    goes_further = bool(budget or seconds)
+    if goes_further and request["workflow"] not in ("search", "train"):
         raise InputError(f"Only a search can be taken further, and not {request['workflow']!r}. Start a new one.")
     if not folder.exists(files.TASK):
         raise InputError(f"{folder.location} has lost its {files.TASK}, so it cannot be resumed. Start a new run.")
     records = folder.records()
     workflow: Any = WORKFLOWS[request["workflow"]].from_dict(request["arguments"], records)
     task, finished = workflow.task, [each for each in records.values() if each.status != "failed"]
-    if (budget or seconds) and not task.is_known:
+    if goes_further and not task.is_known:
         raise InputError(f"The run in {folder.location} has hardly begun. Resume it first without --budget or --time.")
-    if budget or seconds:
+    if goes_further:
         workflow = workflow.further(finished, budget, seconds)
     elif request["arguments"].get("plan_version") != PLAN_VERSION and task.is_known:
         workflow = workflow.carried_over(finished)

@@ -40,7 +40,9 @@ def run(
     if isinstance(policies, dict) and not isinstance(policies, Table):
         raise InputError("run takes a list of policies. To sample from a space, use search(task, space=...).")
     table = policies if isinstance(policies, Table) else None
-    given = table.policies if table else [policies] if isinstance(policies, Recipe | Policy | str) else policies
+    if table:
+        policies = table.policies
+    given = [policies] if isinstance(policies, Recipe | Policy | str) else policies
     recipes = list(map(parse_recipe, given))
 
     def request(profile: TaskProfile) -> Workflow:

@@ -64,9 +64,12 @@ def search(
             "space must be a family from search_spaces, such as cyclic(). To train a list, use run, and to search "
             'recipes, vary="all".'
         )
-    levers, seconds = chosen_levers(vary), None if time is None else seconds_in(time, "A search's time")
-    if budget is None:
-        budget = MOST_RUNS if seconds else 1 if predict else USUAL_BUDGET
+    levers = chosen_levers(vary)
+    seconds = None if time is None else seconds_in(time, "A search's time")
+    if budget is None and seconds:
+        budget = MOST_RUNS
+    elif budget is None:
+        budget = 1 if predict else USUAL_BUDGET
     check_number("budget", budget, above=0)
 
     def request(profile: TaskProfile) -> Workflow:

@@ -46,7 +46,8 @@ def start(task: Workload, request: Callable[[TaskProfile], Workflow], options: O
     began = time.monotonic()
     task, gpus = as_workload(task), options.get("gpus_per_trial")
     with ExitStack() as stack:
-        if task.trains_with_our_torch and gpus != 0 and (gpus or has_cluster(options.get("address")) or _has_gpu()):
+        may_use_a_gpu = task.trains_with_our_torch and gpus != 0
+        if may_use_a_gpu and (gpus or has_cluster(options.get("address")) or _has_gpu()):
             if gpus and gpus > 1:
                 task.examine().require(Ability.SPAN_DEVICES, f"Giving a trial {gpus:g} GPUs")
             stack.enter_context(connected(options.get("address"), options.get("verbose", False)))

@@ -36,10 +36,11 @@ def store(result: Result, run_id: str, choice: DatabaseChoice) -> None:
     try:
         if database := open_database(choice):
             # A failure says nothing about the policy, and resume may yet replace it.
-            for name, task in result.findings.tasks.items() if result.findings.scaling else ():
+            narrow = result.findings.tasks if result.findings.scaling else {}
+            for name, task in narrow.items():
                 database.add(task, (r for r in result.records if r.setting == name and r.status != "failed"), run_id)
-            for each in map(result.of, result.settings) if isinstance(result, Comparison) else [result]:
-                narrow = each.findings.tasks if each.findings.scaling else ()
+            searches = map(result.of, result.settings) if isinstance(result, Comparison) else [result]
+            for each in searches:
                 records = (r for r in each.records if r.status != "failed" and r.setting not in narrow)
                 database.add(each.task, records, run_id, each.findings.ranges)
     except StorageError as error:

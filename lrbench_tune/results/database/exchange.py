@@ -67,9 +67,9 @@ def _write_csv(connection: Connection, file: IO[str]) -> int:
     writer, count = csv.writer(file), 0
     writer.writerow([*(column.name for column in columns), *_CSV_METRICS, "metric", "score"])
     for *cells, task_id, metrics in connection.execute(query.order_by(tasks.name, results.id)):
-        name = (
-            deciding.get(task_id) if deciding.get(task_id) in metrics or TRAINING_LOSS not in metrics else TRAINING_LOSS
-        )
+        name = deciding.get(task_id)
+        if name not in metrics and TRAINING_LOSS in metrics:
+            name = TRAINING_LOSS
         writer.writerow([*map(_inert, cells), *map(metrics.get, _CSV_METRICS), _inert(name), metrics.get(name)])
         count += 1
     return count
@@ -117,8 +117,10 @@ def _checked(table: Table, row: dict[str, Any], task_ids: set[str]) -> rows.Row:
     """Return the row if it can be read back, and raise otherwise: one bad row would break every later query."""
     row = {column.name: row[column.name] for column in table.c}
     for column in table.c:
-        value, kind = row[column.name], dict if column.name in ("details", "metrics") else column.type.python_type
-        if not isinstance(value, int | float if kind is float else kind) or (isinstance(value, str) and "\0" in value):
+        value = row[column.name]
+        kind = dict if column.name in ("details", "metrics") else column.type.python_type
+        has_right_type = isinstance(value, int | float if kind is float else kind)
+        if not has_right_type or (isinstance(value, str) and "\0" in value):
             raise ValueError(f"{column.name} is not a valid {kind.__name__}")
     if row["steps"] < 1:
         raise ValueError("steps is not positive")
