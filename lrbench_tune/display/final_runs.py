@@ -2,7 +2,7 @@
 
 import shlex
 
-from lrbench_tune.display.rates import becomes_text
+from lrbench_tune.display.rates import rate_change_text
 from lrbench_tune.display.values import nearby, value_text
 from lrbench_tune.durations import duration_text
 from lrbench_tune.policies import Recipe, parse_recipe
@@ -23,7 +23,7 @@ def opening_text(recipe: Recipe | None, steps: int, result: Result | None = None
     length = f" for {steps:,} updates" if steps else ""
     sentences = [f"Training with {recipe}{length}."]
     if result:
-        sentences.append(becomes_text(result, recipe))
+        sentences.append(rate_change_text(result, recipe))
     if not result or result.task.command:
         sentences.append(_NOT_ITS_RATE)
     return " ".join(filter(None, sentences))
@@ -43,7 +43,7 @@ def score_text(result: Result, run: FinalRun) -> str:
     return f"{run.metric} {value_text(result.task.goal, run.metric, run.score)}"
 
 
-def beside_the_search(result: Result, run: FinalRun) -> str:
+def closing_text(result: Result, run: FinalRun) -> str:
     """Return the closing line of `apply`, which sets the run's score beside those of the search."""
     if run.status == "diverged":
         return f"It diverged, by update {run.reached:,} of {run.steps:,}."
@@ -79,7 +79,7 @@ def training_lines(result: Result) -> list[str]:
     else:
         cause = "was stopped" if last.status == "interrupted" else f"failed with exit status {last.exit_status}"
         lines = [f"Not finished: the training {cause}. The same command goes on, and does not predict again."]
-    lines += [choice_text(result), "" if result.keeps_yours else becomes_text(result, parse_recipe(last.recipe))]
+    lines += [choice_text(result), "" if result.keeps_yours else rate_change_text(result, parse_recipe(last.recipe))]
     lines += [f"{each.recipe} diverged by update {each.reached:,}." for each in runs[:-1] if each.status == "diverged"]
     if last.evidence:
         lines.append(f"The score is from {last.evidence}.")

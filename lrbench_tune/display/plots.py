@@ -105,21 +105,21 @@ def screening_figure(records: Iterable[Record], metric: Metric, choice: tuple[st
     `choice` is the recommended optimizer and peak.
     """
     scored = [record for record in records if metric.name in record.metrics]
-    bowls: dict[tuple[str, int], list[Record]] = defaultdict(list)
+    curves: dict[tuple[str, int], list[Record]] = defaultdict(list)
     for record in sorted(scored, key=lambda record: (-record.steps, record.policy.peak)):
-        bowls[kind_of(record.optimizer).name, record.steps].append(record)
-    optimizers, lengths = (list(dict.fromkeys(each)) for each in zip(*bowls, strict=True)) if bowls else ([], [])
+        curves[kind_of(record.optimizer).name, record.steps].append(record)
+    optimizers, lengths = (list(dict.fromkeys(each)) for each in zip(*curves, strict=True)) if curves else ([], [])
     values = [record.metrics[metric.name] for record in scored]
     peaks = [*(record.policy.peak for record in scored), *(choice or ())[1:]]
     figure = _figure("peak rate", metric.name, xaxis=_log_axis(peaks), showlegend=True, height=420)
     figure.update_layout(yaxis_tickformat=_format(metric.name, values), legend={"y": -0.2, "yanchor": "top"})
     if metric.mode == "min" and values and 0 < 5 * min(values) < max(values):
         figure.update_layout(yaxis={"type": "log", "tickformat": "~g"})
-    for (optimizer, steps), bowl in bowls.items():
+    for (optimizer, steps), curve in curves.items():
         colour, dash = COLOURS[optimizers.index(optimizer) % len(COLOURS)], _DASHES[lengths.index(steps) % len(_DASHES)]
-        usual = statistics.mode(map(_variant, bowl))
+        usual = statistics.mode(map(_variant, curve))
         for is_usual in (True, False):
-            shown = [record for record in bowl if (_variant(record) == usual) == is_usual]
+            shown = [record for record in curve if (_variant(record) == usual) == is_usual]
             figure.add_scatter(
                 x=[record.policy.peak for record in shown],
                 y=[_rounded(record.metrics[metric.name]) for record in shown],

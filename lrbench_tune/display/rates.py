@@ -13,7 +13,7 @@ def group_ratios(result: Result) -> list[float]:
     return [group.height for group in facts.layout.groups if group.length] if facts else []
 
 
-def becomes_text(result: Result, recipe: Recipe) -> str:
+def rate_change_text(result: Result, recipe: Recipe) -> str:
     """Say how the user's rates change, as in "your 0.01 becomes 0.54". Return "" if they are unknown, or stay."""
     own, given = result.task.own_rate, result.baseline_policy
     if not own and given and not isinstance(given, OWN):

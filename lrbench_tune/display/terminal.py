@@ -13,7 +13,7 @@ from rich.text import Text
 
 from lrbench_tune.display.comparing import comparison_table
 from lrbench_tune.display.final_runs import export_text, training_lines
-from lrbench_tune.display.rates import becomes_text
+from lrbench_tune.display.rates import rate_change_text
 from lrbench_tune.display.scaling import scaling_table
 from lrbench_tune.display.values import counted, entry_text, nearby, rank_text, value_text
 from lrbench_tune.display.wording import (
@@ -183,7 +183,7 @@ class Terminal:
 
     def _usage(self, result: Result) -> None:
         assert result.recommended
-        self.say("" if isinstance(result, Comparison) else becomes_text(result, result.recommended))
+        self.say("" if isinstance(result, Comparison) else rate_change_text(result, result.recommended))
         for line in snippet(result).splitlines():
             self.say(line, "cyan")
         self.say(export_text(result))

@@ -127,7 +127,7 @@ def _winner_headline(result: Result, best: Entry) -> str:
         return f"Keep yours: it is already as good as we can find, with {result.by} {ours}."
     gain = result.gain()
     if not gain:
-        return f"Better than yours, which {_trouble(result, baseline)}."
+        return f"Better than yours, which {_shortfall(result, baseline)}."
     figures = before_and_after(goal, result.by, baseline, best)
     if result.by == "steps_to_target":
         if not best.metrics[result.by]:
@@ -195,16 +195,16 @@ def prediction_lines(result: Result) -> list[str]:
 
 
 def _confirmation_text(result: Result, best: Entry) -> str:
-    trouble = _trouble(result, best)
-    if not trouble:
+    shortfall = _shortfall(result, best)
+    if not shortfall:
         return f"Confirmed: {brief(str(best.recipe))} met the target on every fresh seed."
     baseline = result.baseline
-    theirs = baseline and baseline.records != best.records and _trouble(result, baseline)
+    theirs = baseline and baseline.records != best.records and _shortfall(result, baseline)
     opening = "Keep yours" if result.conclusion == "keep yours" and not theirs else "Not confirmed"
-    return f"{opening}: the winner {trouble}." + (f" Yours {theirs}." if theirs else "")
+    return f"{opening}: the winner {shortfall}." + (f" Yours {theirs}." if theirs else "")
 
 
-def _trouble(result: Result, entry: Entry) -> str | None:
+def _shortfall(result: Result, entry: Entry) -> str | None:
     """Say on how many seeds the entry diverged or missed the target. Return None if it did on none."""
     needs_target = result.by == "steps_to_target" or result.findings.verdict
     diverged, count = sum(not record.trained for record in entry.records), len(entry.records)
@@ -223,7 +223,7 @@ def is_advisable(result: Result) -> bool:
     if result.conclusion in ("challengers failed", "predicted", "no signal") or result.keeps_yours:
         return result.conclusion == "predicted"
     if not best or (result.fresh_seeds and is_verify):
-        return bool(best and not _trouble(result, best))
+        return bool(best and not _shortfall(result, best))
     is_yours = result.conclusion == "keep yours" or result.is_unchallenged
     return bool(best.rank and (is_verify or not is_yours))
 

@@ -63,7 +63,7 @@ class RunFolder:
             path, mark, query = str(location).partition("?")
             self.location = path.rstrip("/") + mark + query
             try:
-                self.filesystem, self.root = _in_time(
+                self.filesystem, self.root = _with_timeout(
                     self.location, lambda: pyarrow.fs.FileSystem.from_uri(self.location)
                 )
             except (ValueError, OSError) as error:
@@ -89,7 +89,7 @@ class RunFolder:
 
     def check_unused(self) -> None:
         """Raise InputError unless the folder is new or empty."""
-        if _in_time(self.location, lambda: self._type("")) == pyarrow.fs.FileType.File or self.names(""):
+        if _with_timeout(self.location, lambda: self._type("")) == pyarrow.fs.FileType.File or self.names(""):
             resume = (
                 f", or finish that run with `lrbench-tune resume {shlex.quote(self.location)}`"
                 if self.exists(TASK) and not self.exists(RESULT)
@@ -239,7 +239,7 @@ class RunFolder:
             ) from error
 
 
-def _in_time(location: str, call: Callable[[], T]) -> T:
+def _with_timeout(location: str, call: Callable[[], T]) -> T:
     """Make the first call to a store under a timeout, since its client would retry a silent one for minutes."""
     outcome: Future[T] = Future()
 

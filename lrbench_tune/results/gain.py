@@ -88,7 +88,7 @@ def gain_of(
     seeds = _seed_noise(winner, baseline, metric, examples)
     if seeds is None:
         return Gain(metric.name, value, error)
-    error, reach = _wider([*seeds, *([data] if data else [])], _lag_noise(winner, baseline, value))
+    error, margin = _wider_interval([*seeds, *([data] if data else [])], _lag_noise(winner, baseline, value))
 
     def error_against(rival: Entry) -> float:
         """They share a seed, so what is left of its noise shows in the examples."""
@@ -97,8 +97,8 @@ def gain_of(
             return math.sqrt(data.variance)
         return 0 if is_confirmed else error
 
-    luck = _luck([(difference(winner, rival, metric)[0], error_against(rival)) for rival in rivals])
-    return Gain(metric.name, value, error, value - luck - reach, value + reach - min(luck, reach), data is not None)
+    bias = _selection_bias([(difference(winner, rival, metric)[0], error_against(rival)) for rival in rivals])
+    return Gain(metric.name, value, error, value - bias - margin, value + margin - min(bias, margin), data is not None)
 
 
 def gain_among(
@@ -119,8 +119,8 @@ def gain_among(
     seeds = _Noise(pooled * sum(1 / each for each in _counts(first, second, metric)), freedom)
     data = _data_noise(first, second, metric, examples)
     noises = [seeds, _Noise(other_error**2), *([data] if data else [])]
-    error, reach = _wider(noises, _lag_noise(first, second, value), comparisons=max(1, len(entries) - 1))
-    return Gain(metric.name, value, error, value - reach, value + reach, data is not None)
+    error, margin = _wider_interval(noises, _lag_noise(first, second, value), comparisons=max(1, len(entries) - 1))
+    return Gain(metric.name, value, error, value - margin, value + margin, data is not None)
 
 
 def _data_noise(first: Entry, second: Entry, metric: Metric, examples: int | None) -> _Noise | None:
@@ -196,15 +196,17 @@ def _late_drift(record: Record, metric: Metric) -> float:
     return max(values, default=0) - min(values, default=0)
 
 
-def _wider(noises: Sequence[_Noise], least: _Noise, comparisons: int = 1) -> tuple[float, float]:
+def _wider_interval(noises: Sequence[_Noise], least: _Noise, comparisons: int = 1) -> tuple[float, float]:
     """Return the error and half-width from `noises` or from `least`, whichever interval is wider.
 
     Adding `least` to the others would raise the degrees of freedom, and could narrow the interval.
     """
-    return max(_error_and_reach(noises, comparisons), _error_and_reach([least], comparisons), key=lambda pair: pair[1])
+    return max(
+        _error_and_margin(noises, comparisons), _error_and_margin([least], comparisons), key=lambda pair: pair[1]
+    )
 
 
-def _error_and_reach(noises: Sequence[_Noise], comparisons: int) -> tuple[float, float]:
+def _error_and_margin(noises: Sequence[_Noise], comparisons: int) -> tuple[float, float]:
     """Return the standard error of the noises' sum, and half its interval's width, by Welch and Satterthwaite."""
     from scipy.special import stdtrit  # slow to import
 
@@ -214,8 +216,8 @@ def _error_and_reach(noises: Sequence[_Noise], comparisons: int) -> tuple[float,
     return error, error * float(stdtrit(freedom, 1 - 0.025 / comparisons))
 
 
-def _luck(leads_and_errors: Sequence[tuple[float, float]]) -> float:
+def _selection_bias(leads_and_errors: Sequence[tuple[float, float]]) -> float:
     """Estimate the bias from picking the best. Each rival adds the more, the likelier it was to win instead."""
     errors = [error for _, error in leads_and_errors]
-    luck = sum(error * statistics.NormalDist().pdf(lead / error) for lead, error in leads_and_errors if error)
-    return luck and min(luck, statistics.median_high(errors) * math.sqrt(math.log(1 + len(errors))))  # if all are equal
+    bias = sum(error * statistics.NormalDist().pdf(lead / error) for lead, error in leads_and_errors if error)
+    return bias and min(bias, statistics.median_high(errors) * math.sqrt(math.log(1 + len(errors))))  # if all are equal

@@ -112,7 +112,7 @@ def connected(address: str | None, verbose: bool) -> Iterator[None]:
     address = _resolve(address)
     with ExitStack() as stack:
         if not verbose:
-            stack.enter_context(ray_internals.without_obituaries())
+            stack.enter_context(ray_internals.without_worker_death_logs())
         if address in (None, SLURM):
             with nullcontext() if verbose else _muted_stderr():
                 stack.enter_context(_slurm_ray(**noise) if address else local_ray(**noise))
@@ -128,14 +128,14 @@ def has_cluster(address: str | None) -> bool:
 
 
 def _join(address: str, options: dict[str, Any]) -> None:
-    objection = ray_internals.objection_of_head(address, _PATIENCE)
-    if objection and re.search("(?i)authenticat|auth.token", objection):
+    refusal = ray_internals.connection_error(address, _PATIENCE)
+    if refusal and re.search("(?i)authenticat|auth.token", refusal):
         raise InputError(
             f"The cluster at {address} does not accept this machine's token, or it has none. Run `ray get-auth-token` "
             "on the head, and put its output in ~/.ray/auth_token or $RAY_AUTH_TOKEN. If the cluster runs without "
             "authentication, set RAY_AUTH_MODE=disabled."
         )
-    if objection:
+    if refusal:
         raise InputError(f"What answers at {address} is not the head of a Ray cluster. {_WHICH_PORT}")
     try:
         with (

@@ -58,7 +58,7 @@ def plain_job() -> Iterator[None]:
         yield
 
 
-def without_obituaries() -> AbstractContextManager[Any]:
+def without_worker_death_logs() -> AbstractContextManager[Any]:
     """Silence the paragraph that Ray prints for each worker that dies, even with log_to_driver=False."""
     return _replaced("worker", "print_to_stdstream", _nothing)
 
@@ -75,7 +75,7 @@ def last_started_address() -> str | None:
     return address
 
 
-def objection_of_head(address: str, seconds: float) -> str | None:
+def connection_error(address: str, seconds: float) -> str | None:
     """Return why the head would refuse a driver, or None. `ray.init` takes minutes to say, uninterruptibly."""
     command = [sys.executable, "-P", "-c", _ASK_THE_HEAD, address]
     try:

@@ -56,7 +56,7 @@ class RecordingTrainable(tune.Trainable):
         self._driver = driver
         self._runner: TrialRunner | None = None
         self._parcel: Parcel | None = None
-        self._is_spoilt = False
+        self._device_is_broken = False
         os.environ.update(storage_variables(driver.environment))
         for name in os.environ.keys() - without_identity(os.environ).keys():
             del os.environ[name]
@@ -64,7 +64,7 @@ class RecordingTrainable(tune.Trainable):
         self.reset_config(config)
 
     def reset_config(self, new_config: dict[str, Any]) -> bool:
-        if self._is_spoilt:
+        if self._device_is_broken:
             os._exit(1)  # the searcher gives this trial to a new worker
         settings = dict(new_config)
         self._profile = TaskProfile.from_dict(json.loads(settings.pop("profile")))
@@ -87,7 +87,7 @@ class RecordingTrainable(tune.Trainable):
             return {"done": True, "storage_error": str(error)}
         except Exception as error:
             # Trying again would raise again. Reporting it here also spares Tune a new actor.
-            self._is_spoilt = _has_spoilt_the_device(error)
+            self._device_is_broken = _has_broken_the_device(error)
             cause = str(error) if isinstance(error, InputError) else describe(error)
             return self._result_with(self._trial.record("failed", error=cause, steps_trained=self._steps_trained))
         self._steps_trained = progress.steps_trained
@@ -136,7 +136,7 @@ def hide_gpus_unless_given(trainable: tune.Trainable) -> None:
         os.environ.update(dict.fromkeys(_SET_BY_RAY, ""))
 
 
-def _has_spoilt_the_device(error: Exception) -> bool:
+def _has_broken_the_device(error: Exception) -> bool:
     """Return whether every later call on the GPU will fail in this process, as after a device-side assert."""
     if "device-side assert" in str(error):
         return True

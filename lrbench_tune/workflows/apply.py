@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Literal
 
-from lrbench_tune.display.final_runs import beside_the_search, opening_text
+from lrbench_tune.display.final_runs import closing_text, opening_text
 from lrbench_tune.display.wording import headline, is_advisable
 from lrbench_tune.errors import InputError, StorageError, check_count
 from lrbench_tune.policies import Policy, Recipe, parse_recipe
@@ -55,7 +55,7 @@ def apply(
     if isinstance(source, Result) or _is_run(source):
         result = chosen(source if isinstance(source, Result) else load_result(str(source)))
         run = recorded_run(result, launch_of(result, command, steps, epochs, seed), "apply")
-        if run.status in ("completed", "diverged") and (closing := beside_the_search(result, run)):
+        if run.status in ("completed", "diverged") and (closing := closing_text(result, run)):
             logger.warning("%s", closing)
         return run.exit_status
     launch = _launch_of_a_recipe(parse_recipe(source), command, steps, epochs, seed)  # type: ignore[arg-type]
@@ -109,7 +109,7 @@ def launch_of(
     if is_own:
         logger.warning("The script's own schedule won, so it runs unchanged.")
     recipe = None if is_own else winner.rescaled(length, steps)
-    directory = _home(words, Path(script.directory)) if script and not command else Path.cwd()
+    directory = _working_directory(words, Path(script.directory)) if script and not command else Path.cwd()
     settings = HookSettings().seeded(first_seed if seed is None else seed, words)
     if not (script and _is_same_program(words, task.command)):
         return Launch(RateTable(recipe, steps), settings, words, directory, epochs, Expected(None, is_given, is_given))
@@ -185,7 +185,7 @@ def _is_same_program(command: Sequence[str], tuned: Sequence[str]) -> bool:
     return ours == theirs
 
 
-def _home(command: Sequence[str], tuned_in: Path) -> Path:
+def _working_directory(command: Sequence[str], tuned_in: Path) -> Path:
     """Return where to run the script: where it was tuned, unless that has gone or the working folder is a copy."""
     files = [word for word in command if not Path(word).is_absolute() and os.path.isfile(tuned_in / word)]  # noqa: PTH113
     if not tuned_in.is_dir() or tuned_in == Path.cwd() or (files and all(Path(file).is_file() for file in files)):

@@ -22,7 +22,7 @@ from lrbench_tune.tuning.cluster import connected
 from lrbench_tune.tuning.nodes import check_shared
 from lrbench_tune.workflows.arguments import Placement
 from lrbench_tune.workflows.execution import check_options, follow, save, tidy
-from lrbench_tune.workflows.resume import as_before
+from lrbench_tune.workflows.resume import stored_placement
 from lrbench_tune.workflows.storing import store
 
 
@@ -40,7 +40,7 @@ def confirm(out: str | Path, repeats: int = 3, **options: Unpack[Placement]) -> 
     folder = RunFolder(out)
     _check(load_result(out), folder)
     request = folder.read_json(files.REQUEST)
-    placement, database = as_before(request, options)
+    placement, database = stored_placement(request, options)
     with folder.exclusively(), connected(options.get("address"), options.get("verbose", False)):
         check_shared(folder)
         result = _on_fresh_seeds(load_result(out), repeats, folder, placement)
@@ -105,12 +105,12 @@ def _contenders(result: Result) -> list[Trial]:
     if settings := result.findings.settings:
         return [compared_run(each, 0) for each in settings if each.recipe or each.keeps_own_rates]
     if not prediction:
-        return [_again(entry.records[0], result) for entry in (result.best, result.baseline) if entry]
+        return [_repeat_of(entry.records[0], result) for entry in (result.best, result.baseline) if entry]
     trials = [full_run(text, task) for text in (prediction.recipe, prediction.baseline) if text]
     return [*trials, own_run(0)] if task.can(Ability.OWN_SCHEDULE) and not prediction.baseline else trials
 
 
-def _again(record: Record, result: Result) -> Trial:
+def _repeat_of(record: Record, result: Result) -> Trial:
     if record.observed:
         return own_run(record.seed, result.target)
     optimizer = result.task.checked_optimizer(record.optimizer)

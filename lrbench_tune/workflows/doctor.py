@@ -40,7 +40,7 @@ def doctor(*, address: str | None = None, out: str | Path | None = None, verbose
             reports = ask(nodes, _examine_node, folder.location)
     finally:
         folder.remove("")
-    return [check for node, report in zip(nodes, reports, strict=True) for check in _judged(node, report)]
+    return [check for node, report in zip(nodes, reports, strict=True) for check in _checks_from_report(node, report)]
 
 
 def _versions() -> dict[str, str]:
@@ -63,7 +63,7 @@ def _examine_node(location: str) -> tuple[dict[str, str], dict[str, str | None],
     return _versions(), errors, folder_error, checkup.why_no_gpu()
 
 
-def _judged(node: Node, report: object) -> list[Check]:
+def _checks_from_report(node: Node, report: object) -> list[Check]:
     name = node_name(node)
     if not isinstance(report, tuple):
         cause = describe(report) if isinstance(report, BaseException) else str(report)

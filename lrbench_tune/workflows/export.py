@@ -4,7 +4,7 @@ import shlex
 from pathlib import Path
 
 from lrbench_tune.display.final_runs import score_text
-from lrbench_tune.display.rates import becomes_text, group_ratios
+from lrbench_tune.display.rates import group_ratios, rate_change_text
 from lrbench_tune.display.wording import headline
 from lrbench_tune.exporting import settings
 from lrbench_tune.exporting.file import file_text
@@ -36,7 +36,7 @@ def exported(source: Result | str | Path) -> tuple[str, str]:
     assert recipe
     steps = best.steps if best else task.steps
     facts = task.facts if isinstance(task, ScriptProfile) else None
-    advice = [becomes_text(result, recipe)]
+    advice = [rate_change_text(result, recipe)]
     if facts and facts.layout.is_plain and facts.layout.length != task.steps:  # a step stood for several updates
         recipe = recipe.rescaled(task.steps, facts.layout.length)
         steps = round(steps * facts.layout.length / task.steps)

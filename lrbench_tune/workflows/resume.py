@@ -45,7 +45,7 @@ def resume(
     seconds = None if time is None else seconds_in(time, "A search's time")
     folder = RunFolder(out)
     request = folder.read_json(files.REQUEST)
-    placement, database = as_before(request, options)
+    placement, database = stored_placement(request, options)
     result = load_result(out) if folder.exists(files.RESULT) else None
     if result is None or budget or seconds or _should_retry_failures(result):
         workflow = _workflow_in(folder, request, budget, seconds)
@@ -86,7 +86,7 @@ def _workflow_in(folder: RunFolder, request: dict[str, Any], budget: float | Non
     return replace(workflow, plan_version=PLAN_VERSION)
 
 
-def as_before(request: dict[str, Any], options: Placement) -> tuple[Placement, DatabaseChoice]:
+def stored_placement(request: dict[str, Any], options: Placement) -> tuple[Placement, DatabaseChoice]:
     """Return the placement and the database that the run began with, unless the options name others."""
     placement: Any = request["placement"] | {name: value for name, value in options.items() if value is not None}
     if options.get("db") is not None:

@@ -70,12 +70,14 @@ def _write_csv(connection: Connection, file: IO[str]) -> int:
         name = deciding.get(task_id)
         if name not in metrics and TRAINING_LOSS in metrics:
             name = TRAINING_LOSS
-        writer.writerow([*map(_inert, cells), *map(metrics.get, _CSV_METRICS), _inert(name), metrics.get(name)])
+        writer.writerow(
+            [*map(_escape_formula, cells), *map(metrics.get, _CSV_METRICS), _escape_formula(name), metrics.get(name)]
+        )
         count += 1
     return count
 
 
-def _inert(cell: object) -> object:
+def _escape_formula(cell: object) -> object:
     """Quote text that a spreadsheet would run as a formula, also after a semicolon or tab, where some split cells."""
     return re.sub(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", cell) if isinstance(cell, str) else cell
 
