@@ -1,5 +1,6 @@
 """Opening a finished run."""
 
+import shlex
 from pathlib import Path
 
 from lrbench_tune.errors import InputError
@@ -16,7 +17,8 @@ def load_result(out: str | Path) -> Result:
     """Open a finished run's folder. Nothing in it is executed."""
     folder = RunFolder(out)
     if folder.exists(REQUEST) and not folder.exists(RESULT):
-        raise InputError(f"The run in {out} has not finished. Finish it with `lrbench-tune resume {out}`.")
+        command = f"lrbench-tune resume {shlex.quote(str(out))}"
+        raise InputError(f"The run in {out} has not finished. Finish it with `{command}`.")
     data, records = folder.read_json(RESULT), folder.records()
     if missing := [key for key in data["trials"] if key not in records]:
         raise InputError(f"{out} lacks {len(missing)} of its trials/ files. Copy the whole run folder.")

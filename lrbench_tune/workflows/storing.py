@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 from pathlib import Path
 from typing import Literal
 
@@ -44,4 +45,5 @@ def store(result: Result, run_id: str, choice: DatabaseChoice) -> None:
                 records = (r for r in each.records if r.status != "failed" and r.setting not in narrow)
                 database.add(each.task, records, run_id, each.findings.ranges)
     except StorageError as error:
-        logger.warning("%s The results are in the run folder; `lrbench-tune resume %s` stores them.", error, result.out)
+        command = f"lrbench-tune resume {shlex.quote(result.out)}"
+        logger.warning("%s The results are in the run folder; `%s` stores them.", error, command)

@@ -81,6 +81,8 @@ def train(
 
 
 def _of_a_prediction(result: Result, placement: Any) -> Result:
+    if result.findings.settings:
+        raise InputError(f"{result.out} holds a comparison. To train a script with its best setting, use apply.")
     if not result.findings.prediction or result.fresh_seeds:
         raise InputError(f"{result.out} has been trained in full already. To train a script with it again, use apply.")
     replace(result, workflow="train").save()

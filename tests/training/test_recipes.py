@@ -41,7 +41,7 @@ def test_the_text_form_reads_back(kind, settings):
         ("adamw(weight_decay=-1) @ FIX(k=1)", "0 or more"),
         ("adamw(weight_decay=0,1) @ FIX(k=1)", "Unknown optimizer setting"),
         ("adamw(weight_decay=5%) @ FIX(k=1)", "plain number"),
-        ("adamw(momentum=0.9) @ FIX(k=1)", "adamw has no momentum. It takes weight_decay and betas"),
+        ("adamw(momentum=0.9) @ FIX(k=1)", "adamw has no momentum. It takes weight_decay, betas"),
         ("adamw(betas=0.9) @ FIX(k=1)", "two plain numbers"),
         ("adamw(betas=[0.9, 1]) @ FIX(k=1)", "under 1"),
         ("sgd(momentum=1) @ FIX(k=1)", "under 1"),

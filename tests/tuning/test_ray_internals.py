@@ -30,7 +30,7 @@ def test_plain_job():
     assert "entrypoint=ray._private.utils.get_entrypoint_name()" in inspect.getsource(worker.init)
 
 
-def test_without_obituaries():
+def test_without_worker_death_logs():
     assert "print_to_stdstream(" in inspect.getsource(worker.listen_error_messages)
 
 
