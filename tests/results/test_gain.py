@@ -81,7 +81,7 @@ def test_fresh_seeds_judge_the_winner_without_picking_another():
 @pytest.mark.parametrize(
     ("yours", "ours", "line"),
     [
-        ({"loss": 1}, {"loss": 2}, "Keep yours: it is already as good as we can find, with loss 1."),
+        ({"loss": 1}, {"loss": 2}, "Keep yours, with loss 1: nothing beat it, but no lower rate was tried in full."),
         ({"status": "diverged"}, {"loss": 2}, "Better than yours, which diverged."),
         ({"status": "failed"}, {"loss": 2}, "Best loss: 2. The baseline failed."),
         ({"status": "diverged"}, {"status": "diverged"}, "No policy trained."),
@@ -89,6 +89,11 @@ def test_fresh_seeds_judge_the_winner_without_picking_another():
 )
 def test_verdicts_without_a_gain(yours, ours, line):
     assert headline(result_of([record(YOURS, **yours), record(OURS, **ours)])) == line
+
+
+def test_yours_is_as_good_as_can_be_found_only_with_a_worse_rate_on_each_side():
+    records = [record("FIX(k=0.5)", loss=2), record(YOURS, loss=1), record(OURS, loss=2)]
+    assert headline(result_of(records)) == "Keep yours: it is already as good as we can find, with loss 1."
 
 
 @pytest.mark.parametrize("others", [[], [record(OURS, role="range-test", status="diverged", steps=100)]])

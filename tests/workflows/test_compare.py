@@ -67,7 +67,7 @@ def test_seeds_go_to_close_calls_and_none_to_a_setting_that_is_far_behind():
     assert seeds["a"] == seeds["b"] > seeds["c"] == 1
     assert ([entry.rank for entry in result.ranking], result.gain_of(result.ranking[-1]).high < 0) == ([1, 1, 3], True)
     assert result.runs_spent <= 9
-    assert "the order in miniature is different" in result.findings.notes[-1]
+    assert "At the rate that they share now" in result.findings.notes[-1]
 
 
 def test_the_order_at_the_shared_rate_is_called_different_only_if_it_is():

@@ -49,12 +49,15 @@ class Race:
             yield from state.train(state.most_telling(full, 4, aim=full))
 
     def _try(self, length: int) -> Plan[None]:
-        """The winner so far at that length, and the rule's challengers."""
+        """Train the winner so far at that length, a rate beyond it if that side is open, and the rule's picks."""
         state = self.state
         width = min(4, max(2, int(state.budget.left / state.cost(length) * _SHARE_FOR_ONE_LENGTH)))
-        winners = [self._winner_at(length)] if self._standings() else []
-        winners = list(filter(state.is_new, winners))
-        yield from state.train([*winners, *state.most_telling(length, width - len(winners), aim=length)])
+        settled = []
+        if standings := self._standings():
+            outward = state.beyond_the_best(standings[0].steps, aim=standings[0].steps)
+            settled = [self._winner_at(length), *(state.allowed(each._replace(length=length)) for each in outward[:1])]
+        settled = list(filter(state.is_new, settled))
+        yield from state.train([*settled, *state.most_telling(length, width - len(settled), aim=length)])
 
     def _has_tried_the_winner(self, length: int) -> bool:
         return any(each.choices == self._winner_at(length).choices for each in self._scores.at(length))

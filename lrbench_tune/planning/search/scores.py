@@ -114,6 +114,6 @@ def _cliff(scores: dict[Candidate, float]) -> float | None:
     below = [(score - floor) / (best - octave) for octave, score in curve if octave < best]
     if floor == math.inf or not below:
         return None
-    steepest = max(_COLLAPSE, _STEEPER_ABOVE * below[-1])
+    steepest = max(_COLLAPSE, _STEEPER_ABOVE * max(below))
     above = ((octave, score) for octave, score in curve if octave > best)
     return next((2**octave for octave, score in above if score - floor >= steepest * max(1, octave - best) ** 2), None)

@@ -81,16 +81,10 @@ class SearchState:
         """
         curve = self.scores.curve(self._favourite_choices(aim)[0], length)
         best = min(curve, key=curve.__getitem__, default=None)
-        rates = [
-            each.rate
-            for each in self.scores.ended()
-            if best and (each.optimizer, each.length) == (best.optimizer, length)
-        ]
-        if (
-            not best
-            or max(curve.values()) - curve[best] < self.scores.noise(length)
-            or min(rates) < best.rate < max(rates)
-        ):
+        if not best or max(curve.values()) - curve[best] < self.scores.noise(length):
+            return []
+        rates = [each.rate for each in self.scores.ended() if (each.optimizer, each.length) == (best.optimizer, length)]
+        if min(rates) < best.rate < max(rates):
             return []
         factor = _OUTWARD if best.rate >= max(rates) else 1 / _OUTWARD
         likeliest = self.model.best_rate(best.optimizer, length) / best.rate
