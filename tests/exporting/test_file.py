@@ -83,6 +83,18 @@ def test_the_file_gives_the_weights_of_apply_across_a_save_and_a_resume(recipe):
     assert trained_in_two_halves(loaded(recipe).apply) == under_apply
 
 
+def test_a_factor_on_your_own_rates_counts_once_though_a_subclass_calls_its_parents_step():
+    class Subclass(torch.optim.SGD):
+        def step(self):
+            return super().step()
+
+    def weights(kind):
+        model, _ = built()
+        return trained(model, *loaded("OWN(x=2)").apply(model, kind(model.parameters(), lr=0.01)))
+
+    assert weights(torch.optim.SGD) == weights(Subclass)
+
+
 @pytest.mark.parametrize(
     "optimizer", ["adamw-schedule-free(weight_decay=0.1)", "sgd-schedule-free", "caffe-momentum", "muon"]
 )
