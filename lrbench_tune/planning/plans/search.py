@@ -66,7 +66,7 @@ class Search(Budgeted):
                 f"optimizer's finalist, and one for a baseline. Got {self.budget:g}; 6 is a good start, and "
                 "--predict needs no full run."
             )
-        if len(self.vary) > 1:
+        if self._varies_the_optimizer:
             self.task.require(Ability.SWAP_OPTIMIZER, "Varying the optimizer or its decay")
         if self.keeps_shape and not self.baseline:
             self.task.require(Ability.OWN_SCHEDULE, "The space 'own'")
@@ -74,6 +74,11 @@ class Search(Budgeted):
             raise InputError("A race fits its schedule to each length, so it cannot keep yours. Leave out --space.")
         if self.matches_baseline and not self.baseline:
             self.task.require(Ability.OWN_SCHEDULE, "The target 'baseline'")
+
+    @property
+    def _varies_the_optimizer(self) -> bool:
+        """Whether the optimizer or a setting of it varies. Everything but the schedule is one of those."""
+        return any(lever != "schedule" for lever in self.vary)
 
     def suited(self, database: Database | None) -> Self:
         request = super().suited(database)
@@ -126,7 +131,7 @@ class Search(Budgeted):
         if self.predicts:
             return self.after_a_probe(self._reach)
         beside = self._further_seed_of_yours if self.has_own_baseline and self.target is None else ()
-        return self.after_a_whole_run(self.budget >= _LEAST_FOR_SHORT_RUNS or len(self.vary) > 1, beside)
+        return self.after_a_whole_run(self.budget >= _LEAST_FOR_SHORT_RUNS or self._varies_the_optimizer, beside)
 
     def _with_a_score(self) -> Plan[Self]:
         assert isinstance(self.task, ScriptProfile)
@@ -238,7 +243,7 @@ class Search(Budgeted):
     @property
     def _has_one_run_for_miniatures(self) -> bool:
         """Whether the baseline leaves room for a single finalist, which would be a blind guess at a whole recipe."""
-        if len(self.vary) == 1 or self.target is not None or self.task.may_learn_by_heart:
+        if not self._varies_the_optimizer or self.target is not None or self.task.may_learn_by_heart:
             return False
         made = split(self._request(None, len(self.baseline_trials())))
         is_blind = made.finalists == 1 and not made.rungs and not self.history.earlier

@@ -21,22 +21,22 @@ _CURIOSITY = 0.02  # among trials that would hardly change the choice, the one t
 def next_trials(
     model: Model,
     offered: Sequence[Candidate],
-    finalists: Sequence[Candidate],
+    contenders: Sequence[Candidate],
     tried: Sequence[Candidate],
     count: int,
     settled: int = 0,
     for_each_optimizer: bool = False,
 ) -> list[Candidate]:
-    """Return the `count` trials on offer that would do most for the choice among the `finalists`, best first.
+    """Return the `count` trials on offer that would do most for the choice among the `contenders`, best first.
 
-    Those offered have one length, and a new length begins with the first of them. If it is the finalists' own, only
+    Those offered have one length, and a new length begins with the first of them. If it is the contenders' own, only
     one that has been `tried` can be chosen. If it is shorter, any can whose every value has been in some trial.
     The first `settled` on offer are taken in any case. `for_each_optimizer` asks for one choice under each.
     """
     length, chosen = offered[0].length, list[int]()
     alongside = [each for each in tried if each.length == length]
-    mean, covariance = model.predict([*finalists, *offered, *alongside])
-    ends, trials = slice(len(finalists)), slice(len(finalists), len(finalists) + len(offered))
+    mean, covariance = model.predict([*contenders, *offered, *alongside])
+    ends, trials = slice(len(contenders)), slice(len(contenders), len(contenders) + len(offered))
 
     # A score tells something only against another of its length.
     reference = trials.stop + int(mean[trials.stop :].argmin()) if alongside else trials.start
@@ -45,13 +45,13 @@ def next_trials(
 
     noise = model.noise(length, mean[trials] - mean[trials].min() + np.sqrt(covariance.diagonal()[trials].clip(0)))
 
-    optimizers = np.array([each.optimizer if for_each_optimizer else 0 for each in finalists])
+    optimizers = np.array([each.optimizer if for_each_optimizer else 0 for each in contenders])
     beliefs, shuffle = np.tile(mean[ends], (len(_OUTCOMES), 1)), np.random.default_rng(0)
     while len(chosen) < min(count, len(offered)):
         deviations = np.sqrt(np.maximum(covariance.diagonal()[trials], 0) + noise)
         shifts = covariance[trials] / deviations[:, None]  # of every mean, by a result one deviation too high
         after = beliefs[:, None] + shuffle.permutation(_OUTCOMES)[:, None, None] * shifts[:, ends]
-        can_win = _can_win(finalists, offered, [*tried, *(offered[index] for index in chosen)])
+        can_win = _can_win(contenders, offered, [*tried, *(offered[index] for index in chosen)])
         possible = np.where(can_win, after, _NO_CHOICE)
         expected = sum(possible[..., optimizers == each].min(-1).mean(0) for each in set(optimizers))
         expected = expected - _CURIOSITY * shifts[:, ends][:, np.argsort(mean[ends])[:8]].std(1)
@@ -63,14 +63,14 @@ def next_trials(
     return [offered[index] for index in chosen]
 
 
-def _can_win(finalists: Sequence[Candidate], offered: Sequence[Candidate], tried: Sequence[Candidate]) -> Array:
-    """For each trial on offer and each finalist, whether that could be chosen after it."""
-    if offered[0].length == finalists[0].length:
+def _can_win(contenders: Sequence[Candidate], offered: Sequence[Candidate], tried: Sequence[Candidate]) -> Array:
+    """For each trial on offer and each contender, whether that could be chosen after it."""
+    if offered[0].length == contenders[0].length:
         known = set(tried)
-        return np.array([[each in known or each == trial for each in finalists] for trial in offered])
+        return np.array([[each in known or each == trial for each in contenders] for trial in offered])
     wanted, on_offer, seen = (
         np.array([each.choices for each in part]).reshape(-1, len(offered[0].choices))
-        for part in (finalists, offered, tried)
+        for part in (contenders, offered, tried)
     )
     is_seen = (wanted[:, None] == seen).any(1) | ((wanted == 0) & (np.arange(wanted.shape[1]) > 0))
     return np.asarray((is_seen | (wanted == on_offer[:, None])).all(-1))

@@ -66,13 +66,13 @@ class SearchState:
             first = offered[0]
             offered = [each for each in offered if each.optimizer != first.optimizer or each.rate >= first.rate]
         if length == aim:
-            finalists = [*offered, *(each for each, record in self.scores.at(aim).items() if record.trained)]
+            contenders = [*offered, *(each for each, record in self.scores.at(aim).items() if record.trained)]
         else:
-            finalists = self._around_the_favourite(aim, _OCTAVES_TO_CHOOSE, aim)
+            contenders = self._around_the_favourite(aim, _OCTAVES_TO_CHOOSE, aim)
         outward = self.beyond_the_best(length, aim)[:count]
-        finalists += outward if length == aim else []
+        contenders += outward if length == aim else []
         offered = self._new([*outward, *offered])
-        return next_trials(self.model, offered, finalists, tried, count, len(outward), self.request.compares)
+        return next_trials(self.model, offered, contenders, tried, count, len(outward), self.request.compares)
 
     def beyond_the_best(self, length: int, aim: int) -> list[Candidate]:
         """Return the next rates outward, if the favourite's best trial of that length has its highest or lowest rate.

@@ -105,7 +105,10 @@ def wrap(owner: Any, dotted: str, around: Callable[..., Any]) -> None:
 
 
 def after(owner: Any, dotted: str, action: Callable[..., Any]) -> None:
-    """Call `action` with the arguments of each call of that attribute, once the call has returned."""
+    """Call `action` with the arguments of each call of that attribute, once the call has returned.
+
+    Keywords are passed on as they are, so `action` must name its parameters as the original does.
+    """
 
     def call_then_act(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         result = original(*args, **kwargs)
