@@ -1,6 +1,6 @@
 """Carrying a recipe from narrow models to a wide one.
 
-Without μP, the best peak falls about as 1/width (docs/width.md has the evidence). Each narrow width gives a noisy
+Without μP, the best peak falls about as 1/width (docs/benchmarks.md has the evidence). Each narrow width gives a noisy
 point on that line, in logarithms, so the slope moves only as far as they agree that it should.
 """
 

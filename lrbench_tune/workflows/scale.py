@@ -27,6 +27,7 @@ def scale(
     vary: str | Iterable[str],
     options: Options,
     trains: bool = False,
+    predicts: bool = False,
 ) -> Result:
     """Tune a model at its narrow widths, and predict a recipe for the widest. `tasks` has the model by width.
 
@@ -54,6 +55,7 @@ def scale(
             seed=seed,
             vary=levers,
             trains=trains,
+            predicts=predicts,
         )
 
     return start(Several(members, unnamed=setting_of(widths[-1])), request, options)

@@ -58,7 +58,7 @@ def search(
         others = {"time": time, "target": target, "space": space, "optimizer": optimizers}
         for name in (name for name, value in others.items() if value is not None):
             raise InputError(f"A search over widths takes no --{name}. Leave that out.")
-        return scale(task, budget, baseline, seed, vary, options)
+        return scale(task, budget, baseline, seed, vary, options, predicts=predict)
     if space is not None and not isinstance(space, Space) and space != "own":
         raise InputError(
             "space must be a family from search_spaces, such as cyclic(). To train a list, use run, and to search "

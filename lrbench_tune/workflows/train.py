@@ -55,6 +55,11 @@ def train(
     check_options(options, Options)
     placement: Any = {name: value for name, value in options.items() if name != "out"}
     if isinstance(task, Result | str | Path):
+        if (budget, time, vary, baseline, seed, options.get("out")) != (None, None, "all", None, 0, None):
+            raise InputError(
+                "That prediction has been made, and is trained as it is, in its own folder. Leave out --budget, "
+                "--time, --vary, --baseline, --seed and --out."
+            )
         return _of_a_prediction(load_result(task.out if isinstance(task, Result) else task), placement)
     if isinstance(task, Mapping) and time is not None:
         raise InputError("A search over widths counts runs of the widest. Give --budget in place of --time.")

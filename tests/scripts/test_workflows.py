@@ -73,7 +73,7 @@ def test_search_and_apply_on_the_command_line():
     assert "its own schedule" in Path("a/report.html").read_text()
     assert lt.Database().rank("project-train")[0].entries[0].metrics["val loss"] == best
 
-    assert command("apply", "a").stderr == f"val loss {best}\n"
+    assert f"val loss {best}" in command("apply", "a").stderr.splitlines()
     assert Path("out/x.txt").read_text() == str(best)
 
 

@@ -152,3 +152,8 @@ json.dump([events, [each.value for each in history], *last], open("logged", "w")
     Path("train.py").write_text(code.replace("import json", f"{DESCENT}\nimport json"))
     assert lt.apply("LINEAR(k=0.5)", [sys.executable, "train.py"], steps=2) == 0
     assert json.loads(Path("logged").read_text()) == [[0.5, 0.25], [0.5, 0.25], 0.25, 0.01]
+
+
+def test_options_for_a_prediction_are_refused_where_it_has_been_made():
+    with pytest.raises(lt.InputError, match="Leave out --budget"):
+        lt.train("runs/a", budget=2)

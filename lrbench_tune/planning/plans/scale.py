@@ -87,7 +87,7 @@ class Scale(OverSettings):
 
     def _search_for(self, task: TaskProfile) -> Plan[Search]:
         runs = self._runs_for_each
-        predicts = runs < _LEAST_FOR_FULL_RUNS
+        predicts = self.predicts or runs < _LEAST_FOR_FULL_RUNS
         search = Search(task=task, budget=runs, predicts=predicts, seed=self.seed, vary=self.vary, must_choose=True)
         if search.needs_facts:
             search = yield from search.with_facts()
