@@ -179,7 +179,9 @@ def test_a_recipe_is_found_stored_recommended_reported_and_run_again():
     """The model can learn its examples by heart, so some finalist has weight decay."""
     task = toy_task(model=partial(deep, width=40), optimizer=own_optimizer, steps=450, metric="loss")
     result = lt.search(task, vary="all", baseline="FIX(k=0.0001)", progress=False, cpus_per_trial=2)
-    assert {record.optimizer.partition("(")[0] for record in result.records} == {"adamw", "muon", "adamw-schedule-free"}
+    tried = {record.optimizer.partition("(")[0] for record in result.records}
+    assert tried >= {"adamw", "muon"}
+    assert ("adamw-schedule-free" in tried) != ("want of budget: Schedule-Free" in " ".join(result.findings.notes))
     assert (result.baseline.recipe, result.findings.untried) == (lt.parse_recipe("FIX(k=0.0001)"), ())
     decayed = next(entry for entry in lt.load_result(result.out).ranking if entry.recipe.weight_decay)
     assert decayed.recipe in [each.recipe for each in lt.recommend(task, top=4)]

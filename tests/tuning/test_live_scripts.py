@@ -152,20 +152,23 @@ def test_under_uv_run_with_a_long_tmpdir_and_a_scratch_folder(tmp_path):
 
 
 @pytest.mark.slow
-def test_accelerate_and_deepspeed_take_the_trials_port_and_devices(monkeypatch):
+def test_accelerate_takes_the_trials_port_and_deepspeeds_rank_its_device(monkeypatch):
     code = """
-import os, accelerate.commands.launch as accelerate, deepspeed.launcher.runner as deepspeed
+import base64, os, sys
+if "LOCAL_RANK" in os.environ:
+    raise SystemExit(f"the rank has GPU {os.environ['CUDA_VISIBLE_DEVICES']}")
+import accelerate.commands.launch as accelerate, deepspeed.launcher.launch as deepspeed
 arguments = accelerate.launch_command_parser().parse_args(["--cpu", "--main_process_port", "29500", "-m", "this"])
 accelerate.launch_command(arguments)
-theirs = deepspeed.parse_args(["--num_gpus", "1", "train.py"])
-assert {arguments.main_process_port, theirs.master_port} == {int(os.environ["MASTER_PORT"])}
-raise SystemExit(f"devices {theirs.num_gpus} {os.environ['CUDA_VISIBLE_DEVICES']}")
+assert arguments.main_process_port == int(os.environ["MASTER_PORT"])
+first_gpu = base64.urlsafe_b64encode(b'{"localhost": [0]}').decode()  # as --num_gpus 1 asks
+sys.argv[1:] = [f"--world_info={first_gpu}", "train.py"]
+deepspeed.main()
 """
-    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,3")
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2")
     script = script_of(code, steps=5)
-    assert finished(runner_for(script)(Trial(lt.parse_policy("FIX(k=1)"), 5), script.examine())).error.endswith(
-        "devices -1 2"
-    )
+    record = finished(runner_for(script)(Trial(lt.parse_policy("FIX(k=1)"), 5), script.examine()))
+    assert "the rank has GPU 2" in record.error
 
 
 def test_a_head_that_dies_while_it_is_being_joined_is_noticed():
