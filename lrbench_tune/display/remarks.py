@@ -69,8 +69,8 @@ def remark_text(remark: Remark, run_folder: str) -> str:
 
 
 def _slow_start_text(remark: SlowStart) -> str:
-    option = f"--budget {remark.better_budget:g}"
-    option = f"--predict {option}" if remark.better_budget <= _MOST_TO_PREDICT else f"{option}, without --predict,"
+    budget = f"--budget {remark.better_budget:g}"
+    option = f"A prediction with {budget}" if remark.better_budget <= _MOST_TO_PREDICT else f"`search {budget}`"
     return (
         f"Starting a trial takes {remark.share:.0%} of a run, so the three miniatures that an answer needs bring the "
         f"cost to about {remark.runs:.1f} runs, over the budget of {remark.budget:g}. {option} would serve better."

@@ -11,7 +11,7 @@ from lrbench_tune.display.scaling import scaling_headline, scaling_lines
 from lrbench_tune.display.values import before_and_after, counted, entry_text, gain_text, nearby, value_text
 from lrbench_tune.metrics import Metric
 from lrbench_tune.policies import Policy
-from lrbench_tune.policies.composite import Composite
+from lrbench_tune.policies.composite import Composite, highest_rate
 from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.policies.own import OWN
 from lrbench_tune.results.comparison import Comparison
@@ -50,10 +50,7 @@ def policy_name(record: Record) -> str:
     if not isinstance(record.policy, Composite):
         text = _rounded(record.policy)
         return f"its own schedule, {text if len(text) <= _LONGEST_OWN else f'up to {record.policy.peak:.3g}'}"
-    # Not its `peak`: a rising stage names the rate of the step after its last.
-    ends = [int(stage.end.value) for stage in record.policy.stages]
-    highest = max(record.policy.lr(step, ends[-1]) for end in ends for step in (0, end - 1, end))
-    return f"its own schedule, up to {highest:.3g}"
+    return f"its own schedule, up to {highest_rate(record.policy):.3g}"
 
 
 def _rounded(policy: Policy) -> str:

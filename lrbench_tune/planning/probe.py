@@ -8,6 +8,7 @@ from typing import NamedTuple
 from lrbench_tune.errors import InputError
 from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.plan import Trial
+from lrbench_tune.policies.composite import highest_rate
 from lrbench_tune.policies.decaying import FIX
 from lrbench_tune.results.facts import RunLength, ScoreFacts, ScriptFacts
 from lrbench_tune.results.profile import MANY_EPOCHS, Ability, ScriptProfile
@@ -128,7 +129,7 @@ def _with_facts(task: ScriptProfile, record: Record, length: int) -> ScriptProfi
 
 def _own_rate(record: Record) -> float | None:
     """A probe may end during the warm-up. But the rate that the optimizer was built with may be a mere factor."""
-    peak, built_with = record.policy.peak, _facts(record).optimizer.rate
+    peak, built_with = highest_rate(record.policy), _facts(record).optimizer.rate
     return (built_with if record.role != "full" and peak < built_with < _LONGEST_WARM_UP * peak else peak) or None
 
 

@@ -115,3 +115,14 @@ def stage_spans(policy: Policy, steps: int) -> list[tuple[int, int, Policy]]:
 def on_run_clock(policy: Policy) -> Policy:
     """Wrap a policy in RUNCLOCK, unless it is constant and needs no clock."""
     return policy if isinstance(policy, FIX) else RUNCLOCK(policy)
+
+
+def highest_rate(fitted: Policy) -> float:
+    """Return the highest rate of a policy that was fitted to a run's rates.
+
+    A composite's `peak` can be higher, since a rising stage names the rate of the step after its last.
+    """
+    if not isinstance(fitted, Composite):
+        return fitted.peak
+    ends = [int(stage.end.value) for stage in fitted.stages]
+    return max(fitted.lr(step, ends[-1]) for end in ends for step in (0, end - 1, end))

@@ -10,6 +10,8 @@ from lrbench_tune.display.remarks import remark_text
 from lrbench_tune.metrics import TRAINING_LOSS
 from lrbench_tune.planning.plan import Agenda
 from lrbench_tune.planning.plans.search import Search
+from lrbench_tune.policies.composite import highest_rate
+from lrbench_tune.policies.fitting import policy_near_rates
 from lrbench_tune.results.facts import (
     GroupPlan,
     Layout,
@@ -138,7 +140,7 @@ def test_a_slow_start_is_warned_of_before_the_miniatures_with_what_would_serve_b
     (remark,) = after_a_probe(lambda update, made: False, has_loss=True, overhead=2000).warnings
     warning = remark_text(remark, "out")
     assert "takes 50% of a run" in warning
-    assert "over the budget of 1. --budget 3, without --predict, would serve better" in warning
+    assert "over the budget of 1. `search --budget 3` would serve better" in warning
 
 
 @pytest.mark.parametrize(("second_seed", "has_signal"), [(100, True), (190, False)])
@@ -152,3 +154,8 @@ def test_a_reward_must_lead_by_more_than_the_baselines_seeds_differ(second_seed,
 
     prediction = followed(search.plan(), record_of).prediction
     assert (prediction.has_signal, prediction.recipe == "OWN(x=1)") == (has_signal, not has_signal)
+
+
+def test_a_fitted_warm_up_does_not_overstate_the_scripts_rate():
+    rates = [3e-4 * min((step + 1) / 30, 1 - (step / 1500) ** 2) for step in range(170)]
+    assert highest_rate(policy_near_rates(rates)) == pytest.approx(max(rates), rel=1e-3)
