@@ -12,7 +12,7 @@ $(VENV)/installed: setup.cfg pyproject.toml
 	touch $@
 
 demo: install
-	$(BIN)/lrbench-tune search -- $(BIN)/python examples/train.py
+	$(BIN)/lrbench-tune train -- $(BIN)/python examples/train.py
 
 reference: install
 	$(BIN)/python docs/make_reference.py

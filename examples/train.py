@@ -1,6 +1,6 @@
 """An ordinary training script, which knows nothing of lrbench-tune. It needs no network. To tune it:
 
-lrbench-tune search -- python train.py
+lrbench-tune train -- python train.py
 
 A small language model learns to predict the next character of Python's standard library. The recipe is a common
 one: AdamW at 3e-4, with a short warm-up and cosine decay.

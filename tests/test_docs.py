@@ -48,7 +48,8 @@ def test_the_code_runs(page):
         done = subprocess.run(program, env=environment, capture_output=True, text=True)
         assert done.returncode == 0, f"{program[-1]}\n{done.stdout[-1000:]}\n{done.stderr[-3000:]}"
         if page.name == "README.md" and "examples/train.py" in program[-1]:
-            assert done.stdout.startswith("Better than yours")
+            assert float(re.search(r"Trained with .*: val loss (\d\.\d+)", done.stdout)[1]) < 2.2  # its own is 2.54
+            assert "def apply(" in Path("lr_recipe.py").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
