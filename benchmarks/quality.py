@@ -108,7 +108,7 @@ def is_worse(row: Row, rows: list[Row]) -> bool:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="holds fashion/, mnist/, cifar/, sst2/ and names.txt")
-    parser.add_argument("--tasks", nargs="+", choices=quality_tasks.BENCHMARKS, default=list(quality_tasks.VERDICT))
+    parser.add_argument("--tasks", nargs="+", choices=quality_tasks.BENCHMARKS, default=list(quality_tasks.FRESH))
     parser.add_argument("--methods", nargs="*", choices=METHODS, default=list(METHODS), help="run only these")
     parser.add_argument("--budgets", nargs="+", type=float, help="run only these")
     parser.add_argument("--redo", nargs="+", choices=METHODS, default=[], help="choose anew with these")

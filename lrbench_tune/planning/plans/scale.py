@@ -74,7 +74,8 @@ class Scale(OverSettings):
         records = tuple(in_terms_of(self.task_of(record.setting), record) for record in fields["records"])
         yours = parse_recipe(self.baseline).policy if self.baseline else None
         own: dict[str, Any] = {"task": self._widest_task, "records": records, "baseline_policy": yours}
-        return Result(**fields | own | {"workflow": "train" if self.trains else self.name})
+        own["workflow"] = "train" if self.trains else self.name
+        return Result(**fields | own)
 
     @property
     def _widest_task(self) -> TaskProfile:
