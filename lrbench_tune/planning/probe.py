@@ -48,8 +48,7 @@ def probe_of(task: ScriptProfile, seed: int, reach: float = REACH, seconds: floa
 def patience(length: RunLength) -> float:
     """The factor on a probe's reach. Where a miniature would go over its data many times, its training loss rewards
     memorizing, and a score of the script's own is worth a longer wait."""
-    epochs = length.loops[0] if len(length.loops) > 1 else None
-    return _PATIENCE if (epochs or 0) > MANY_EPOCHS else 1
+    return _PATIENCE if (length.epochs or 0) > MANY_EPOCHS else 1
 
 
 def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, may_use_loss: bool = True) -> Profiled:

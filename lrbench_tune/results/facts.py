@@ -84,6 +84,12 @@ class RunLength:
     most: int | None = None
     loops: tuple[int | None, ...] = ()
 
+    @property
+    def epochs(self) -> int | None:
+        """The passes of the outermost of nested loops, or 0 if unknown. A loop that runs once is no nesting."""
+        loops = [count for count in self.loops if count != 1]
+        return (loops[0] or 0) if len(loops) > 1 else None
+
 
 @dataclass(frozen=True)
 class OptimizerFacts:
@@ -181,9 +187,9 @@ class ScriptFacts:
     @property
     def epochs(self) -> int:
         """The passes of its outer loop, or its updates if it evaluates after each, as on a full batch. 0 if unknown."""
-        loops, latest = self.length.loops, self.score.latest if self.score else ()
-        if len(loops) > 1:
-            return loops[0] or 0
+        latest = self.score.latest if self.score else ()
+        if self.length.epochs is not None:
+            return self.length.epochs
         return (self.steps or 0) if len(latest) > 2 and latest[-1] - latest[0] == len(latest) - 1 else 0
 
     @property

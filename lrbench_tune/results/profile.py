@@ -125,6 +125,11 @@ class TaskProfile:
         """Whether it is a script with so many epochs that overfitting, not speed of learning, may be its limit."""
         return False
 
+    @property
+    def passes(self) -> int:
+        """How often a script goes over its data in a run, or 0 if that is not known."""
+        return 0
+
     def is_cut_short(self, steps: int) -> bool:
         """Return whether a run of that length is a longer one that is ended from outside."""
         return False
@@ -210,7 +215,11 @@ class ScriptProfile(TaskProfile):
 
     @property
     def may_learn_by_heart(self) -> bool:
-        return bool(self.facts and not self.is_erratic and (self.epochs or self.facts.epochs) > MANY_EPOCHS)
+        return not self.is_erratic and self.passes > MANY_EPOCHS
+
+    @property
+    def passes(self) -> int:
+        return (self.epochs or self.facts.epochs) if self.facts else 0
 
     def is_cut_short(self, steps: int) -> bool:
         return bool(self.lengths) and steps < self.steps

@@ -159,3 +159,22 @@ def test_a_reward_must_lead_by_more_than_the_baselines_seeds_differ(second_seed,
 def test_a_fitted_warm_up_does_not_overstate_the_scripts_rate():
     rates = [3e-4 * min((step + 1) / 30, 1 - (step / 1500) ** 2) for step in range(170)]
     assert highest_rate(policy_near_rates(rates)) == pytest.approx(max(rates), rel=1e-3)
+
+
+@pytest.mark.parametrize(("loops", "epochs"), [((40, 60), 40), ((2400, 1), None), ((1, 40, 60), 40), ((None, 60), 0)])
+def test_a_loop_that_runs_once_does_not_make_epochs_of_the_updates(loops, epochs):
+    assert RunLength(2400, "", loops=loops).epochs == epochs
+
+
+def test_the_more_epochs_a_script_has_the_lower_is_the_peak_that_miniatures_may_recommend():
+    def peak(epochs):
+        search = after_a_probe(lambda update, made: False, has_loss=True).after(earlier=())
+
+        def record_of(trial):  # a higher rate always looks better
+            loss = 2 if trial.own_schedule else 0.1 / trial.policy.peak**0.1
+            return trial.record("completed", optimizer="adam", steps_trained=trial.steps, metrics={TRAINING_LOSS: loss})
+
+        findings = followed(replace(search, task=replace(search.task, epochs=epochs)).plan(), record_of)
+        return lt.parse_recipe(findings.prediction.recipe).policy.peak
+
+    assert peak(10) > 1.5 * peak(40) > 4 * peak(200)

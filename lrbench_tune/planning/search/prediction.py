@@ -16,6 +16,7 @@ from lrbench_tune.results.tolerance import is_about
 _CLEAR = 2  # times the noise
 _ABOUT_AS_GOOD = 0.1  # of the gain at the miniature's length, for the range of peaks that is stated
 _LEAST_LUCK = 0.05  # in the log score of a reward or of a GAN, even if two seeds happen to agree
+_EPOCHS_WITH_NO_LEEWAY = 128  # the public programs that overfitted had about as many, or more
 _PEAK_OVER_OWN_RATE = 1.6  # warm-up and decay at that peak go as far as a fixed rate does
 
 
@@ -56,10 +57,14 @@ def has_a_clear_lead(scores: Scores, prediction: Prediction, own: Sequence[Recor
 
 
 def _wary_rate(state: SearchState, leader: Candidate) -> float:
-    """Return a rate that moves the weights no further in a full run than the best miniature or the user's run does."""
+    """Return a rate that moves the weights no further in a full run than the best miniature or the user's run does.
+
+    The fewer the epochs, the likelier a model is still short of training, so the further it may go beyond that.
+    """
     request = state.request
     own = (request.own_rate or 0) * (1 if request.kept_shape else _PEAK_OVER_OWN_RATE)
-    return max(own, leader.rate * leader.length / state.task.steps)
+    leeway = max(1, _EPOCHS_WITH_NO_LEEWAY / state.task.passes)
+    return leeway * max(own, leader.rate * leader.length / state.task.steps)
 
 
 def _octaves_about_as_good(state: SearchState, leader: Candidate, tolerance: float) -> tuple[float, float]:
