@@ -126,6 +126,14 @@ def test_a_budget_of_two_predicts_a_whole_recipe_and_does_not_guess_one():
     assert miss(lt.Result("search", TASK, "loss", "out", records, agenda.outcome).recommended, 0.05) < 1
 
 
+@pytest.mark.parametrize(("own", "steps", "is_held"), [(0.005, 900, True), (0.003, 900, False), (0.005, 9000, False)])
+def test_very_short_miniatures_do_not_overrule_a_tuned_rate(own, steps, is_held):
+    task = replace(TASK, optimizer="adamw", steps=steps)
+    search = Search(task=task, budget=0.5, predicts=True, baseline=f"WSD(k={own}, warmup=10%, decay=40%)")
+    prediction = follow(search.plan(), bowl(best=0.04), "adamw").outcome.prediction
+    assert (lt.parse_recipe(prediction.recipe).policy.peak < 2 * own) == is_held
+
+
 def test_embeddings_get_a_rate_of_their_own_on_request():
     def winner(vary):
         gains = bowl(

@@ -18,6 +18,7 @@ _ABOUT_AS_GOOD = 0.1  # of the gain at the miniature's length, for the range of 
 _LEAST_LUCK = 0.05  # in the log score of a reward or of a GAN, even if two seeds happen to agree
 _EPOCHS_WITH_NO_LEEWAY = 128  # the public programs that overfitted had about as many, or more
 _PEAK_OVER_OWN_RATE = 1.6  # warm-up and decay at that peak go as far as a fixed rate does
+_TUNED_OVER_USUAL, _STEPS_OF_A_FAIR_RUN = 3.5, 100
 
 
 def prediction_of(state: SearchState, baseline: str | None, own: Sequence[Record] = ()) -> Prediction | None:
@@ -32,6 +33,9 @@ def prediction_of(state: SearchState, baseline: str | None, own: Sequence[Record
     own = [each for each in own if is_about(each.steps, best.steps) and each.status != "failed"]
     if state.task.may_learn_by_heart:
         favourite = state.allowed(favourite._replace(rate=min(favourite.rate, _wary_rate(state, leader))))
+    favourite = state.allowed(
+        favourite._replace(rate=min(favourite.rate, _near_a_tuned_rate(state, favourite, leader)))
+    )
     trial = state.trial(favourite)
     gain = scores.of(own[0]) - scores.of(best) if own and own[0].metrics else 0
     below, above = _octaves_about_as_good(
@@ -65,6 +69,18 @@ def _wary_rate(state: SearchState, leader: Candidate) -> float:
     own = (request.own_rate or 0) * (1 if request.kept_shape else _PEAK_OVER_OWN_RATE)
     leeway = max(1, _EPOCHS_WITH_NO_LEEWAY / state.task.passes)
     return leeway * max(own, leader.rate * leader.length / state.task.steps)
+
+
+def _near_a_tuned_rate(state: SearchState, favourite: Candidate, leader: Candidate) -> float:
+    """Return the highest rate to believe, or infinity if nothing speaks against the miniatures.
+
+    One who runs Adam far above its usual rate has found that in full runs. Very short runs can want ten times more.
+    """
+    own, kind, rate = state.task.optimizer_kind, state.space.kinds[favourite.optimizer], state.request.own_rate or 0
+    is_tuned = rate > _TUNED_OVER_USUAL * own.usual_rate
+    if is_tuned and leader.length < _STEPS_OF_A_FAIR_RUN and own.peak_over_adams and kind.peak_over_adams:
+        return _PEAK_OVER_OWN_RATE * rate * kind.peak_over_adams / own.peak_over_adams
+    return math.inf
 
 
 def _octaves_about_as_good(state: SearchState, leader: Candidate, tolerance: float) -> tuple[float, float]:
