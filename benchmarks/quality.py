@@ -29,7 +29,7 @@ def scored(gym: Gym, row: Row) -> Row:
     """A diverged run scores None."""
     fresh = range(100 + FRESH_SEEDS * row["seed"], 100 + FRESH_SEEDS * (row["seed"] + 1))
     name = f"test_{gym.profile.metric}"
-    values = (gym.full_run(row["recipe"], seed).metrics.get(name) for seed in fresh)
+    values = (gym.full_run(row["recipe"], seed, row.get("steps")).metrics.get(name) for seed in fresh)
     return row | {name: [value and round(value, 5) for value in values]}
 
 
@@ -78,6 +78,27 @@ def print_results(rows: list[Row], tasks: list[str]) -> dict[tuple[str, float], 
         for budget in method.budgets
     }
     return {key: value for key, value in shares.items() if not math.isnan(value)}
+
+
+def print_against_tuned(rows: list[Row], tasks: list[str]) -> None:
+    """By how much the loss or the error rate falls below that of the tuned baseline, on the same fresh seeds."""
+
+    def error_of(row: Row) -> float:
+        return statistics.fmean(100 - each if "test_accuracy" in row else -each for each in merits(row))
+
+    errors = {(row["method"], row["task"], row["seed"]): error_of(row) for row in rows}
+
+    def falls(method: str, task: str) -> list[float]:
+        pairs = ((errors.get((name, task, seed), math.nan) for name in (method, "tuned")) for seed in SEARCH_SEEDS)
+        return [100 * (1 - ours / theirs) for ours, theirs in pairs]
+
+    table = []
+    for method in ("from-tuned", "equal-time"):
+        by_task = [falls(method, task) for task in tasks]
+        if not math.isnan(mean := statistics.fmean(itertools.chain(*by_task))):
+            cells = ("{:.1f} ± {:.1f}".format(*mean_and_error(each)) for each in by_task)
+            table.append([METHODS[method].title, *cells, f"{mean:.1f}"])
+    print_table(["Below the tuned baseline, %", *tasks, "Mean"], table)
 
 
 def draw(shares: dict[tuple[str, float], float], file: Path) -> None:
@@ -130,10 +151,13 @@ def main() -> None:
                 if name in options.redo or (task, name, budget, seed) not in stored():
                     gym = gym or Gym(quality_tasks.load(task, options.data), options.out / f"{task}.jsonl")
                     recipe = METHODS[name].choose(gym, usual, seed, budget)
-                    row = scored(gym, {"task": task, "method": name, "budget": budget, "seed": seed, "recipe": recipe})
+                    row = {"task": task, "method": name, "budget": budget, "seed": seed, "recipe": recipe}
+                    if length := METHODS[name].length:
+                        row["steps"] = length(gym, usual, recipe)
                     with options.results.open("a") as file:
-                        print(json.dumps(row), file=file)
+                        print(json.dumps(scored(gym, row)), file=file)
     shares = print_results(list(stored().values()), options.tasks)
+    print_against_tuned(list(stored().values()), options.tasks)
     if options.picture:
         draw(shares, options.picture)
 

@@ -81,6 +81,12 @@ def search_from_tuned(gym: Gym, usual: str, seed: int, budget: float) -> str:
     return search(gym, tuned(gym, usual), seed, budget)
 
 
+def steps_in_the_time_of_tuned(gym: Gym, usual: str, recipe: str) -> int:
+    """Each is timed by its quickest of three runs, which others' use of the machine has disturbed least."""
+    ours, theirs = (min(gym.full_run(each, seed).seconds for seed in range(3)) for each in (recipe, tuned(gym, usual)))
+    return round(gym.profile.steps * min(1, theirs / ours))
+
+
 def untuned_muon(gym: Gym, usual: str, seed: int, budget: int) -> str:
     """At three times the usual rate, which for a task on SGD is taken to be Adam's."""
     peak = lt.parse_policy(usual).peak if gym.profile.optimizer == "adamw" else OPTIMIZERS["adamw"].usual_rate
@@ -166,6 +172,7 @@ class Method(NamedTuple):
     title: str
     choose: Callable[[Gym, str, int, int], str]
     budgets: list[float]
+    length: Callable[[Gym, str, str], int] | None = None  # of the runs that score its choice, if not the task's own
 
 
 METHODS = {
@@ -178,6 +185,7 @@ METHODS = {
     "muon": Method("An untuned Muon", untuned_muon, [0]),
     "tuned": Method("Grid over peaks and shapes", tuned, [18]),
     "from-tuned": Method("`search --predict --vary all`, from that", search_from_tuned, [0.5]),
+    "equal-time": Method("The same, cut to equal time", search_from_tuned, [0.5], steps_in_the_time_of_tuned),
     "tpe": Method("TPE over recipes", tpe, [6, 30]),
     "asha": Method("Tune's ASHA over recipes", asha, [3, 6]),
     "grid": Method("Grid over recipes", grid, [135]),
