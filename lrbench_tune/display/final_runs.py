@@ -57,6 +57,8 @@ def closing_text(result: Result, run: FinalRun) -> str:
             then += f", and yours {value_text(goal, run.metric, baseline.metrics[run.metric])}"
         if run.steps != best.steps:
             then += f", in {best.steps:,} updates"
+    elif result.baseline and run.metric in result.baseline.metrics:
+        then = f"In the search yours got {value_text(goal, run.metric, result.baseline.metrics[run.metric])}"
     else:
         then = "The search trained nothing in full to set beside that"
         if (miniature := result.miniatures[1]) and run.metric in miniature.metrics:
@@ -86,11 +88,20 @@ def training_lines(result: Result) -> list[str]:
     lines.append(_cost_text(result, runs))
     if last.status == "completed" and not result.keeps_yours:
         if result.baseline_policy or result.task.command:
-            confirm = f"lrbench-tune confirm {out}"
-            lines.append(f"Yours was not trained beside it, so no gain is claimed. To measure one: {confirm}")
+            lines.append(f"{_beside_yours_text(result, last)} To measure one: lrbench-tune confirm {out}")
         lines.append(export_text(result))
     lines.append(f"Weights: {nearby(result.weights_location)}" if result.weights_location else "")
     return [*filter(None, lines), f"Run folder: {nearby(result.out)}"]
+
+
+def _beside_yours_text(result: Result, run: FinalRun) -> str:
+    """The user's recipe has a score at full length if, say, a run of it measured the length."""
+    goal = result.task.goal
+    yours = result.baseline.metrics.get(run.metric) if result.baseline else None
+    if yours is None or run.score is None:
+        return "Yours was not trained beside it, so no gain is claimed."
+    verdict = ", which is better" if goal.merit(yours) > goal.merit(run.score) else ""
+    return f"Yours got {value_text(goal, run.metric, yours)} in full{verdict}. One run does not prove a difference."
 
 
 def export_text(result: Result) -> str:
