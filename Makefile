@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# A second thread of NumPy's would only wait for the core that the other process has.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2
 
 .PHONY: install demo reference test test-slow lint
 
@@ -25,7 +27,7 @@ lint: install
 
 test: lint
 	$(BIN)/python -m compileall -q lrbench_tune search_spaces trainables  # the tests start hundreds of processes
-	$(BIN)/pytest --numprocesses 2 --dist loadfile -m "not slow" --durations 10
+	$(PYTEST) --dist loadfile -m "not slow" --durations 10
 
 test-slow: install
-	$(BIN)/pytest --numprocesses 2 --dist worksteal -m slow --durations 15
+	$(PYTEST) --dist worksteal -m slow --durations 15

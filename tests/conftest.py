@@ -1,5 +1,8 @@
+import gc
 import os
 import uuid
+from contextlib import ExitStack
+from functools import lru_cache
 
 import psycopg
 import pytest
@@ -14,6 +17,10 @@ torch.set_num_threads(1)  # as in a worker, so that results can be compared exac
 os.environ["RAY_ADDRESS"] = "local"  # or a command would join a cluster of yours, or of another test
 
 
+def pytest_collection_finish():
+    gc.freeze()  # or every search for garbage would go through all the frameworks that the tests import
+
+
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -21,9 +28,27 @@ def own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def ray_session():
-    with lt.local_ray(num_cpus=2, log_to_driver=False):
-        yield
+def start_ray():
+    """A Ray lasts until a test asks for one of another size."""
+    with ExitStack() as running:
+
+        @lru_cache(maxsize=1)
+        def start(cpus):
+            running.close()
+            running.enter_context(lt.local_ray(num_cpus=cpus, log_to_driver=False))
+
+        yield start
+
+
+@pytest.fixture
+def one_worker(start_ray):
+    """Each workflow's workers import torch and Tune anew, which takes far longer than a toy's trials."""
+    start_ray(1)
+
+
+@pytest.fixture
+def two_workers(start_ray):
+    start_ray(2)
 
 
 @pytest.fixture(params=["sqlite", "postgresql"])

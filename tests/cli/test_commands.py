@@ -51,6 +51,7 @@ def test_show():
         (["search", "trainables.py:broken"], "broken fails on its first batch"),
     ],
 )
+@pytest.mark.slow
 def test_bad_input_gets_one_line_and_status_2(arguments, message):
     done = command(*arguments)
     (line,) = (line for line in done.stderr.splitlines() if line != "loading")

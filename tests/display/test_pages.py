@@ -151,6 +151,7 @@ def dashboard():
             server.send_signal(signal.SIGTERM)
 
 
+@pytest.mark.slow
 def test_the_dashboard_filters_sorts_compares_and_previews(page, dashboard):
     def choose(name, value):
         with page.expect_navigation():

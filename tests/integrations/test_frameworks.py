@@ -36,6 +36,7 @@ def test_a_run_that_stops_and_resumes(example, applied):
     assert applied == [[rate] for rate in expected]
 
 
+@pytest.mark.slow
 def test_the_hugging_face_trainer(applied):
     expected = run_example("with_transformers.py")
     assert applied == [[rate, rate] for rate in expected + expected[4:]]  # with and without weight decay
@@ -56,6 +57,7 @@ def test_keras(monkeypatch):
     assert seen == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_core_needs_no_framework_and_a_plain_loop_needs_no_ray():
     script = "import sys, lrbench_tune as lt; lt.PlateauLR; print(*sys.modules)\n"
     script += "from lrbench_tune import *; print(*sys.modules)"
@@ -65,6 +67,7 @@ def test_the_core_needs_no_framework_and_a_plain_loop_needs_no_ray():
     assert not {"keras", "lightning", "transformers", "timm", "starlette"} & whole
 
 
+@pytest.mark.slow
 def test_fine_tuning_trains_the_backbone_at_a_lower_rate(applied):
     import huggingface_hub
     import safetensors.torch

@@ -131,7 +131,7 @@ def test_a_reachable_target_is_reached_within_the_budget(share, steps, budget):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
 def test_the_fastest_policy_replays_and_optimizers_are_a_dimension():
     task = toy_task(steps=270)
     result = lt.search(task, target=0.85, baseline="FIX(k=0.003)", optimizers=["sgd", "adam"], progress=False)

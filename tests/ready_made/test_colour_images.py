@@ -52,6 +52,7 @@ def write_class_folders(folder, parts=("train", "test")):
         ("svhn-cnn3", write_svhn, 89_578),
     ],
 )
+@pytest.mark.slow
 def test_official_formats_and_published_parameter_counts(tmp_path, name, write, parameters):
     write(tmp_path)
     task, paper = lt.load_task(name, tmp_path), lt.load_task(f"{name}-paper", tmp_path)
@@ -64,6 +65,7 @@ def test_official_formats_and_published_parameter_counts(tmp_path, name, write, 
     assert not trainer.diverged
 
 
+@pytest.mark.slow
 def test_resnet18(tmp_path):
     assert sum(weight.numel() for weight in resnets.resnet18().parameters()) == 11_689_512
     write_class_folders(tmp_path, ("train", "val"))

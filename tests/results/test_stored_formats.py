@@ -52,6 +52,7 @@ def test_run_folders(folder):
 
 
 @pytest.mark.parametrize("version", [2, 3, 4])
+@pytest.mark.slow
 def test_a_scripts_run_is_applied(version, monkeypatch, capfd):
     monkeypatch.chdir(shutil.copytree(STORED / f"script-{version}", "moved"))
     assert lt.apply(".", [sys.executable, "train.py", "{steps}", "{seed}"]) == 0
@@ -59,7 +60,7 @@ def test_a_scripts_run_is_applied(version, monkeypatch, capfd):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
 def test_an_interrupted_scripts_run_of_format_2_goes_on(monkeypatch):
     folder = RunFolder(shutil.copytree(STORED / "interrupted-2/script", "moved"))
     parcel, home = Parcel.load(folder), shutil.copytree(STORED / "script-2", Path("project").absolute())
@@ -71,7 +72,7 @@ def test_an_interrupted_scripts_run_of_format_2_goes_on(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
 def test_an_interrupted_prediction_of_format_3_goes_on_by_the_training_loss_where_it_thinned_the_epochs(monkeypatch):
     folder = RunFolder(shutil.copytree(STORED / "interrupted-3/prediction", "moved"))
     parcel, earlier = Parcel.load(folder), folder.records()
@@ -135,7 +136,8 @@ def test_a_newer_run_folder_is_refused():
         lt.load_result("moved")
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
+@pytest.mark.slow
 def test_an_interrupted_run_of_format_1_goes_on_from_its_checkpoint():
     result = lt.resume(shutil.copytree(STORED / "interrupted-1/run", "moved"), progress=False)
     assert [entry.metrics["loss"] for entry in result.ranking] == pytest.approx([0.347345, 0.371845], abs=1e-4)
@@ -151,8 +153,9 @@ def test_checkpoints(version):
     assert finished(trainer).metrics == pytest.approx(train(task, state["policy"]).metrics, abs=1e-4)
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
 @pytest.mark.parametrize(("version", "count"), [(1, 8), (2, 12)])
+@pytest.mark.slow
 def test_an_interrupted_search_by_an_older_plan_keeps_its_trials_and_its_budget(version, count):
     earlier = RunFolder(shutil.copytree(STORED / f"interrupted-{version}/search", "moved")).records()
     result = lt.resume("moved", progress=False)

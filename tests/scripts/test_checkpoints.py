@@ -56,6 +56,7 @@ def under(recipe):
 @pytest.mark.parametrize(
     "own", [torch.optim.SGD, partial(torch.optim.SGD, momentum=0.5), torch.optim.Adam, torch.optim.RMSprop]
 )
+@pytest.mark.slow
 def test_a_resumed_substitute_ends_as_an_unbroken_one_and_the_checkpoint_serves_without_us(own, substitute):
     with under(f"{substitute} @ {POLICY}"):
         whole = Training(own).train(8)

@@ -102,6 +102,7 @@ def add_large_folders(home, *names):
             (home / folder / str(number)).touch()
 
 
+@pytest.mark.slow
 def test_no_way_through_a_linked_folder_and_no_native_writer_reaches_the_users_files(home, tmp_path):
     add_large_folders(home, "src", "logs", "many", "deep")
     (home / "../beside").mkdir()

@@ -69,6 +69,7 @@ def changed_afterwards(weight, optimizer):
 
 
 @pytest.mark.parametrize("run", [plain, accumulated, scaled, with_a_closure, checkpointed, changed_afterwards])
+@pytest.mark.slow
 def test_each_update_has_its_own_unscaled_loss_and_the_last_quarter_counts(run):
     trace = traced(run)
     assert list(trace.main.losses) == [1, 2, 3, 4, 5, 6, 7, 8]

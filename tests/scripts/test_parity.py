@@ -73,6 +73,7 @@ print(len(graphs), "graph; moved", round(before - model.bias.item(), 6))
 
 
 @pytest.mark.parametrize("python", [sys.executable, pytest.param(OLDEST, marks=on_the_oldest)], ids=["new", "oldest"])
+@pytest.mark.slow
 def test_compiling_keeps_the_policy_and_the_policy_causes_no_recompiling(python, capfd):
     Path("train.py").write_text(COMPILED)
     assert lt.apply("LINEAR(k=0.1)", [python, "train.py"], steps=20) == 0

@@ -34,6 +34,7 @@ open("saved", "w").write(str(len(received)))
 
 @pytest.mark.parametrize("to_the_job", [False, True])
 @pytest.mark.parametrize(("shell", "number"), [(False, signal.SIGUSR1), (True, signal.SIGTERM)])
+@pytest.mark.slow
 def test_a_signal_reaches_the_script_once_and_it_has_its_time_to_save(shell, number, to_the_job):
     Path("train.py").write_text(SAVING)
     words = [sys.executable, "train.py", str(int(number))]
@@ -44,6 +45,7 @@ def test_a_signal_reaches_the_script_once_and_it_has_its_time_to_save(shell, num
     assert (job.wait(), Path("saved").read_text()) == (128 + number if shell else 0, "1")
 
 
+@pytest.mark.slow
 def test_apply_leaves_what_the_script_has_left_running():
     code = "import subprocess\nopen('pid', 'w').write(str(subprocess.Popen(['sleep', '60']).pid))"
     assert lt.apply("OWN(x=1)", [sys.executable, "-c", DESCENT + code]) == 0
@@ -58,6 +60,7 @@ def tried(script, **environment):
     return finished(script.pinned().open(worker)(own_run(0), script.examine()))
 
 
+@pytest.mark.slow
 def test_a_process_that_renames_itself_is_ended_and_shared_memory_is_freed():
     code = """
 import glob, setproctitle
@@ -78,6 +81,7 @@ os._exit(0)
     wait_until(lambda: not Path(memory).exists(), 20)
 
 
+@pytest.mark.slow
 def test_the_gpus_that_a_script_names_become_the_trials():
     code = """
 seen = [os.environ["CUDA_VISIBLE_DEVICES"]]

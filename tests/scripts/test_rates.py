@@ -108,6 +108,7 @@ print(json.dumps(moves))
 """
 
 
+@pytest.mark.slow
 def test_ratios_are_the_scripts_and_its_schedule_stays_out_of_them(capfd):
     assert lt.apply("FIX(k=1)", ["python", "-c", RATIOS], steps=34) == 0
     assert json.loads(capfd.readouterr().out) == {
@@ -131,13 +132,14 @@ def test_ratios_are_the_scripts_and_its_schedule_stays_out_of_them(capfd):
     ],
     ids=lambda words: words[0],
 )
+@pytest.mark.slow
 def test_through_launchers(words, capfd):
     Path("go.sh").write_text('export PYTHONPATH=.\npython slope.py plain "$1" | tee log.txt')
     check_moves(applied(capfd, *words, "{steps}"))
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_trials_under_torchrun_side_by_side():
     words = ["torchrun", "--master-addr", "127.0.0.1", "--nproc-per-node", "2", "slope.py", "ddp", str(STEPS)]
     result = lt.run(lt.Script(words, "loss", steps=STEPS), [POLICY, "FIX(k=0.01)"], baseline=POLICY, progress=False)

@@ -43,6 +43,7 @@ def script(own_folder):
     "optimizer",
     ["muon(weight_decay=0.5, momentum=0.5)", "adamw(weight_decay=2, betas=[0.5, 0.6])", "nesterov(momentum=0.5)"],
 )
+@pytest.mark.slow
 def test_the_same_weights(optimizer):
     recipe = f"{optimizer} @ LINEAR(k=0.05)"
     assert python("train.py", recipe).returncode == 0
@@ -52,7 +53,7 @@ def test_the_same_weights(optimizer):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_a_search_names_what_it_left_out_and_apply_repeats_its_winner(capfd):
     result = lt.search(lt.Script([sys.executable, "train.py"], "loss"), vary="all", budget=5, progress=False)
     assert ("muon" in result.task.takes, result.task.has_hidden_matrices) == (True, True)

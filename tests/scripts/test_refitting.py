@@ -54,6 +54,7 @@ def rates_over(steps):
 
 @pytest.mark.parametrize("tuned_with", [{}, {"may_stop": True}], ids=str)
 @pytest.mark.parametrize(("changes", "steps"), [({}, 100), ({"epochs": 15}, 300), ({"batches": 8}, 40)])
+@pytest.mark.slow
 def test_the_policy_spans_the_real_run_from_its_first_update(changes, steps, tuned_with, caplog):
     assert applied(changes, tuned_with) == pytest.approx(rates_over(steps))
     assert (f"makes {steps} updates, but the policy was laid over 100" in caplog.text) == (steps != 100)
@@ -69,6 +70,7 @@ def test_a_resume_from_weights_alone_goes_on_with_the_policy(caplog):
     assert "It loaded last.pt and has 40 of 100 updates left" in caplog.text
 
 
+@pytest.mark.slow
 def test_a_changed_run_that_cannot_be_counted_is_stopped_at_once_and_the_remedy_works():
     code = "for epoch in range(int(sys.argv[1])):\n    if x[0] > -9: print('val loss', train(10))"
     script = script_of(DESCENT + code, 3)

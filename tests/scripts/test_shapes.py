@@ -157,6 +157,7 @@ def check_moves(shape):
 
 @settings(max_examples=60)
 @given(shapes())
+@pytest.mark.slow
 def test_each_update_has_the_policys_rate_at_its_share_of_its_training(shape):
     rate_table = RateTable(RECIPE, shape.steps, layout_of(shape.run))
     checkpoint = None if shape.dies_at is None else {}

@@ -49,6 +49,7 @@ def test_a_project_that_holds_our_package_loads_the_hook_once(monkeypatch):
     assert (record.error, record.steps_trained) == (None, 5)
 
 
+@pytest.mark.slow
 def test_a_miniature_that_reaches_no_evaluation_gets_the_scripts_own_batches_and_is_scored_by_their_loss():
     code = """
 for batch in torch.utils.data.DataLoader(range(400), 2):
@@ -67,6 +68,7 @@ print("val loss", train(0))
 
 
 @pytest.mark.parametrize("seeding", ["", "torch.manual_seed(42), random.seed(42), numpy.random.seed(42)"])
+@pytest.mark.slow
 def test_a_further_seed_varies_the_weights_and_the_order_and_leaves_the_data(seeding):
     code = f"""
 import json, random, numpy
@@ -95,6 +97,7 @@ print("val loss", value)
     assert all(first != further for first, further in zip(drawn[0][2], drawn[1][2], strict=True))
 
 
+@pytest.mark.slow
 def test_a_script_that_stops_early_is_scored_by_its_best_and_a_stop_before_the_decay_is_said():
     code = """
 best = 9
@@ -113,6 +116,7 @@ for epoch in range(int(sys.argv[1])):
     assert f"The winner's score is from the line 'val loss {result.best.metrics['val loss']}'" in notes(result)
 
 
+@pytest.mark.slow
 def test_the_evidence_for_a_mean_says_so_and_names_a_log_that_holds_the_line():
     result = followed(
         script_of(f"{DESCENT}\nprint('val loss', train(5) + torch.rand(1).item())"), policies=["FIX(k=0.5)"], repeats=2
@@ -122,6 +126,7 @@ def test_the_evidence_for_a_mean_says_so_and_names_a_log_that_holds_the_line():
     assert line in Path(result.out, log).read_text()
 
 
+@pytest.mark.slow
 def test_challengers_that_fail_are_no_reason_to_keep_yours_and_a_rate_without_effect_is_said():
     code = """
 class Deaf(torch.optim.Optimizer):
@@ -136,6 +141,7 @@ print("val loss", train(20))
     assert "The rate has no effect" in notes(result)
 
 
+@pytest.mark.slow
 def test_a_shape_beyond_a_policy_is_searched_by_its_own_rates():
     code = """
 for _ in range(40):
@@ -149,6 +155,7 @@ print("val loss", train(0))
     assert "OWN(x) scales its own rates instead" in notes(result)
 
 
+@pytest.mark.slow
 def test_what_a_user_should_know_of_their_script_is_said(monkeypatch):
     code = """
 rows, columns = os.popen("stty size").read().split()
@@ -171,6 +178,7 @@ torch.save(optimizer.state_dict(), "last.pt")
 @pytest.mark.parametrize(
     ("optimizer", "cycles"), [("momentum(weight_decay=0.1)", True), ("momentum(momentum=0.5)", False), ("adam", False)]
 )
+@pytest.mark.slow
 def test_momentum_is_said_to_cycle_only_where_it_does(optimizer, cycles):
     code = """
 optimizer = torch.optim.SGD([x], lr=0.01, momentum=0.9)
@@ -181,6 +189,7 @@ print("val loss", train(5))
     assert ("still cycles momentum" in notes(result), result.failures) == (cycles, [])
 
 
+@pytest.mark.slow
 def test_a_silent_trial_is_ended_and_its_log_can_be_read_meanwhile(monkeypatch):
     code = "print('val loss', train(5))\nif x[0] < 0.9: print('stuck'), time.sleep(100)"
     task, folder = surveyed(script := script_of(DESCENT + code))[0], RunFolder("run")
@@ -193,6 +202,7 @@ def test_a_silent_trial_is_ended_and_its_log_can_be_read_meanwhile(monkeypatch):
     assert "--trial-timeout of 0.5 s" in finished(runner_for(replace(script, trial_timeout="0.5s"))(trial, task)).error
 
 
+@pytest.mark.slow
 def test_files_and_loggers_as_scripts_really_use_them():
     code = """
 import csv, json, logging, tensorboardX

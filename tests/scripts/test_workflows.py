@@ -77,7 +77,7 @@ def test_search_and_apply_on_the_command_line():
     assert Path("out/x.txt").read_text() == str(best)
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 @pytest.mark.slow
 def test_epochs_seeds_and_divergence():
     task = script("{epochs}", "--times", "10", "--seed={seed}", epochs=3)
@@ -88,7 +88,7 @@ def test_epochs_seeds_and_divergence():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_verify_and_range_test():
     verified = lt.verify(script("20"), "FIX(k=0.5)", target=0.01, progress=False)
     assert (verified.findings.verdict.verified, verified.task.steps) == (True, 20)
@@ -97,7 +97,7 @@ def test_verify_and_range_test():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 @pytest.mark.parametrize(
     ("fault", "metric", "message"),
     [

@@ -61,6 +61,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@pytest.mark.slow
 def test_every_form_of_data_learns_and_resumes_exactly(form):
     task = toy_task(train=FORMS[form], augment=lambda x: x + 0.01 * torch.randn_like(x))
     settings = {"mopt_every": 8, "plateau": lt.Plateau(patience=2)}

@@ -8,7 +8,7 @@ from lrbench_tune.tuning.experiment import _KeepActors
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_a_worker_finishes_starting_though_trials_are_shorter_than_its_start(tmp_path, monkeypatch):
     class SlowToStartAgain(tune.Trainable):
         def setup(self, config):

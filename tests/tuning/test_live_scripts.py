@@ -65,7 +65,8 @@ def tuned(script, policy, scheduler, **options):
     return analysis, log.read_text()
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
+@pytest.mark.slow
 def test_the_scheduler_stops_a_script_at_the_target():
     script = script_of(FALLING, metric="val loss", steps=100)
     analysis, output = tuned(
@@ -76,7 +77,8 @@ def test_the_scheduler_stops_a_script_at_the_target():
     assert "finished" not in output
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
+@pytest.mark.slow
 def test_the_scheduler_changes_a_running_scripts_policy_and_apply_replays_it(capfd, monkeypatch):
     script = script_of(FLAT, metric="val loss", steps=40)
     analysis, output = tuned(
@@ -104,6 +106,7 @@ def test_two_ranks_change_at_the_same_update_and_stop_together(monkeypatch):
     assert "moved" not in Path(folder.locate(f"logs/{record.key}.log")).read_text()
 
 
+@pytest.mark.slow
 def test_verify_stops_a_script_at_the_target_and_one_that_diverged_is_ended():
     script = script_of(FALLING)
     result = followed(script, Verify, baseline="FIX(k=0.1)", target=0.1, compare=False, budget=2)

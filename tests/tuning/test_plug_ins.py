@@ -10,7 +10,7 @@ from toys import same_weights, toy_task, train
 import lrbench_tune as lt
 import search_spaces
 
-pytestmark = pytest.mark.usefixtures("ray_session")
+pytestmark = pytest.mark.usefixtures("two_workers")
 AT_END = tune.CheckpointConfig(checkpoint_at_end=True)
 
 
@@ -27,6 +27,7 @@ def run_tune(task, tmp_path, **options):
     return tune.run(lt.trainable(task), storage_path=str(tmp_path), **options)
 
 
+@pytest.mark.slow
 def test_plateau_switches_up_and_down_and_replays_exactly(tmp_path):
     task = toy_task(optimizer=lambda model: RateLoggingSGD(model.parameters()), steps=100, eval_every=10)
     rule = lt.Plateau(["FIX(k=0.1)", "LINEAR(k=0.01)"], start=1, threshold=10, patience=2, cooldown=0, turn=0.5)
@@ -40,6 +41,7 @@ def test_plateau_switches_up_and_down_and_replays_exactly(tmp_path):
     assert same_weights(train(task, lt.rank(analysis)[0].policy), state["model"])
 
 
+@pytest.mark.slow
 def test_a_trial_stops_at_the_target_under_tuner(tmp_path):
     policies = ["FIX(k=0.05)", "FIX(k=1e-05)", "FIX(k=1000000)"]
     results = tune.Tuner(
@@ -97,6 +99,7 @@ def test_a_reused_actor_loads_its_data_once_and_matches_its_threads(tmp_path):
 
 
 @pytest.mark.parametrize("how", ["random", "grid", "optuna"])
+@pytest.mark.slow
 def test_a_space_is_a_tune_config(how, tmp_path):
     space = search_spaces.decaying(lr_range=(1e-3, 1e-1))
     options = {

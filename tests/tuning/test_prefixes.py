@@ -9,7 +9,8 @@ from lrbench_tune.planning.plan import Trial
 from lrbench_tune.planning.prefixes import sharing_prefixes
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
+@pytest.mark.slow
 def test_twelve_policies_that_share_80_percent_cost_3_75_times_less_and_end_the_same():
     task = toy_task(steps=100, eval_every=30)
     policies = [f"0-80%: COSINE(k=0.1, end=0.05); 80%-100%: LINEAR(k=0.0{n:02})" for n in range(1, 13)]
@@ -23,7 +24,8 @@ def test_twelve_policies_that_share_80_percent_cost_3_75_times_less_and_end_the_
     assert same_weights(torch.load(result.weights), train(task, result.best.policy))
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
+@pytest.mark.slow
 def test_a_prefix_that_diverges_is_trained_once():
     policies = [f"0-20: FIX(k=0.01); 20-40: FIX(k=1e6); 40-60: FIX(k={rate})" for rate in (1, 2)]
     result = lt.run(toy_task(), policies, progress=False, cpus_per_trial=2)

@@ -10,10 +10,11 @@ from toys import command
 
 import lrbench_tune as lt
 
-pytestmark = pytest.mark.usefixtures("ray_session")
+pytestmark = pytest.mark.usefixtures("two_workers")
 ALONE = {"cpus_per_trial": 2, "progress": False}
 
 
+@pytest.mark.slow
 def test_earlier_models_are_gone_and_gpus_are_hidden(monkeypatch):
     class Model:
         pass

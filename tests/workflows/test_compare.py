@@ -116,7 +116,7 @@ def test_what_cannot_work_is_refused_at_once(words, message):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
 def test_tasks_are_compared_stored_and_confirmed():
     def blind():
         return nn.Sequential(nn.Linear(8, 1), nn.ReLU(), nn.Linear(1, 3))

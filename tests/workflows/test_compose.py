@@ -9,7 +9,8 @@ from lrbench_tune.planning.plans.compose import Compose
 from lrbench_tune.policies.sampling import FAMILIES, functions_in
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
+@pytest.mark.slow
 def test_both_ways_give_policies_that_replay():
     task = toy_task(steps=200)
     result = lt.compose(task, seed=1, progress=False)

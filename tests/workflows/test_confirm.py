@@ -6,9 +6,10 @@ from toys import same_weights, toy_task, train
 
 import lrbench_tune as lt
 
-pytestmark = pytest.mark.usefixtures("ray_session")
+pytestmark = pytest.mark.usefixtures("one_worker")
 
 
+@pytest.mark.slow
 def test_confirm_scores_both_on_fresh_seeds_and_updates_what_is_stored():
     task = toy_task(metric="loss")
     first = lt.run(task, ["FIX(k=0.05)", "FIX(k=0.002)"], baseline="FIX(k=0.001)", seed=4, out="a", progress=False)

@@ -73,7 +73,7 @@ class Suicidal(torch.optim.SGD):
         return super().step(closure)
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 @pytest.mark.slow
 def test_a_killed_worker_continues_from_its_checkpoint_and_a_hopeless_trial_is_reported(tmp_path):
     task = toy_task(optimizer=lambda model: Suicidal(model.parameters(), tmp_path))
@@ -85,7 +85,7 @@ def test_a_killed_worker_continues_from_its_checkpoint_and_a_hopeless_trial_is_r
     assert (hopeless.status, "kept dying" in hopeless.error) == ("failed", True)
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 @pytest.mark.slow
 def test_results_survive_an_unwritable_folder_and_a_lost_database(tmp_path, caplog):
     data = toy_task().train
@@ -113,7 +113,7 @@ def test_results_survive_an_unwritable_folder_and_a_lost_database(tmp_path, capl
     assert len(lt.Database("b.db").records(result.task)) == 12
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_a_request_that_can_never_be_met_fails_before_anything_is_written():
     with pytest.raises(lt.InputError, match="no node has more than 2 CPUs"):
         lt.run(toy_task(), ["FIX(k=1)"], cpus_per_trial=3)

@@ -44,7 +44,8 @@ def test_a_budget_that_is_spent_already_is_refused_with_one_that_would_do():
     assert request.further(records, 4, None).budget == 4
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
+@pytest.mark.slow
 def test_a_finished_prediction_goes_on_by_budget_and_by_time_and_trains_nothing_twice():
     def trials():
         return {file.name: file.stat().st_mtime_ns for file in Path("run/trials").iterdir()}
@@ -56,6 +57,7 @@ def test_a_finished_prediction_goes_on_by_budget_and_by_time_and_trains_nothing_
     assert lt.load_result("run").weights
 
 
+@pytest.mark.slow
 def test_the_space_own_gives_one_factor_on_a_scripts_own_schedule():
     code = """
 scheduler = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0.1, 40)

@@ -36,6 +36,7 @@ for epoch in range(500):
 
 
 @pytest.mark.parametrize(("epochs", "made", "has_score"), [(12, 30, False), (60, 40, True)])
+@pytest.mark.slow
 def test_a_probe_waits_longer_for_a_score_where_the_data_is_gone_over_many_times(epochs, made, has_score):
     code = f"""{DESCENT}
 for epoch in range(1, {epochs} + 1):

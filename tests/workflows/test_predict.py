@@ -67,7 +67,7 @@ def test_a_run_too_short_for_it_still_gets_an_answer_and_a_better_budget():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_a_prediction_says_what_was_measured_and_confirm_makes_it_a_verdict(capsys):
     result = lt.search(toy_task(steps=540), budget=0.8, baseline="FIX(k=0.0001)", out="a")
     Terminal().result(result)
@@ -87,6 +87,7 @@ def test_level_scores_are_no_signal_and_the_baseline_stands():
     assert headline(result) == "No signal: the trials could not tell recipes apart, so keep yours."
 
 
+@pytest.mark.slow
 def test_a_script_with_no_score_is_predicted_by_its_training_loss_and_its_length_is_said():
     result = followed(script_of(DESCENT + BY_LOSS), Search, budget=1, predicts=True)
     assert "A run is 240 updates, from 240 × `for step in range(240)` (train.py:" in " ".join(result.findings.notes)
@@ -98,6 +99,7 @@ def test_a_script_with_no_score_is_predicted_by_its_training_loss_and_its_length
     assert max(record.steps_trained for record in result.records) < 120
 
 
+@pytest.mark.slow
 def test_a_length_that_cannot_be_counted_is_measured_by_a_run_that_is_the_baseline():
     code = """
 for epoch in range(99):
@@ -112,7 +114,7 @@ for epoch in range(99):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_a_search_that_runs_out_of_time_ends_with_what_it_has():
     def train(policy, steps, seed):
         time.sleep(0.001 * steps if steps < 1000 else 200)  # far slower in full than its miniatures promise
@@ -124,7 +126,7 @@ def test_a_search_that_runs_out_of_time_ends_with_what_it_has():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_a_time_too_short_for_any_answer_has_a_remedy_that_works():
     with pytest.raises(lt.InputError, match=r"The time ran out before there was any answer.*lrbench-tune resume"):
         lt.search(script_of(DESCENT + BY_LOSS), time=0.5, out="a", progress=False)
@@ -132,7 +134,7 @@ def test_a_time_too_short_for_any_answer_has_a_remedy_that_works():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_confirm_judges_a_prediction_by_the_score_that_came_too_late_for_its_miniatures():
     script = script_of(f"{DESCENT}{BY_LOSS}print('val loss', train(0) + torch.rand(1).item() / 100)")
     assert lt.search(script, predict=True, out="a", progress=False).by == "training_loss"
@@ -142,7 +144,7 @@ def test_confirm_judges_a_prediction_by_the_score_that_came_too_late_for_its_min
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
 def test_settings_are_never_ranked_by_their_training_losses():
     code = (
         DESCENT

@@ -4,7 +4,7 @@ from toys import same_weights, toy_task, train
 
 import lrbench_tune as lt
 
-pytestmark = pytest.mark.usefixtures("ray_session")
+pytestmark = pytest.mark.usefixtures("two_workers")
 
 
 class Fussy(torch.optim.SGD):

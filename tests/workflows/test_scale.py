@@ -39,7 +39,8 @@ def test_only_clear_evidence_moves_the_slope_and_the_decay_keeps_its_timescale()
     assert at_peak(lt.parse_recipe("muon(weight_decay=0.1) @ WSD(k=0.008)"), 0.002).weight_decay == 0.4
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
+@pytest.mark.slow
 def test_the_widest_is_not_trained_until_it_is_asked_for(capsys):
     def task(width):
         def model():

@@ -112,7 +112,8 @@ def logged_rates(out):
             yield from ((event.step, value.simple_value) for value in event.summary.value if value.tag == "ray/tune/lr")
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("two_workers")
+@pytest.mark.slow
 def test_search_end_to_end(tmp_path):
     data, driver = toy_task().train, os.getpid()
 

@@ -12,12 +12,14 @@ import pytest
 import torch
 from script_tools import DESCENT, followed, script_of
 from surfaces import bowl
-from toys import PROFILE, command, follow, toy_task, wait_until
+from toys import PROFILE, command, follow, record, toy_task, wait_until
 
 import lrbench_tune as lt
-from lrbench_tune.display.final_runs import training_lines
+from lrbench_tune.display.final_runs import closing_text, training_lines
 from lrbench_tune.planning.plans.search import Train
+from lrbench_tune.results.final_runs import FinalRun
 from lrbench_tune.results.findings import Findings, Prediction
+from lrbench_tune.results.folder import RunFolder
 from lrbench_tune.workflows.final_run import train_in_full
 
 RESUMABLE = f"""{DESCENT}
@@ -62,7 +64,8 @@ def test_killed_while_it_predicts_and_while_it_trains_it_ends_as_an_unbroken_run
     assert lt.load_result(result["out"]).final_runs[-1].score == resumed["score"] < 2 * 0.996**800
 
 
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
+@pytest.mark.slow
 def test_a_task_is_trained_once_and_leaves_its_weights():
     task, options = toy_task(steps=600), {"baseline": "FIX(k=0.0001)", "out": "run", "progress": False}
     result = lt.train(task, **options)
@@ -82,6 +85,17 @@ def test_without_a_clear_lead_yours_is_kept(own, is_kept):
     request = Train(task=replace(PROFILE, metric="loss"), budget=0.5, predicts=True, baseline=baseline)
     prediction = follow(request.plan(), bowl()).outcome.prediction
     assert (prediction.recipe == baseline, prediction.lacks_a_lead) == (is_kept, is_kept)
+
+
+@pytest.mark.parametrize(("score", "said"), [(0.4, "in full. One run"), (0.6, "in full, which is better. One run")])
+def test_a_full_run_of_yours_is_set_beside_the_prediction_that_was_trained(score, said):
+    yours, recipe = record("FIX(k=0.01)", loss=0.5), "WSD(k=0.03)"
+    findings = Findings(prediction=Prediction(recipe, 0.02, 0.04, length=100, measured="", baseline="FIX(k=0.01)"))
+    result = lt.Result("train", replace(PROFILE, metric="loss"), "loss", "run", (yours,), findings, None, yours.policy)
+    run = FinalRun(recipe, PROFILE.steps, "train", status="completed", metric="loss", score=score)
+    run.save(RunFolder("run"))
+    assert f"Yours got 0.5 {said}" in " ".join(training_lines(result))
+    assert closing_text(result, run).endswith("In the search yours got 0.5.")
 
 
 @pytest.fixture
@@ -105,6 +119,7 @@ print("val loss", x.square().sum().item())
     return predicted
 
 
+@pytest.mark.slow
 def test_a_run_that_diverges_is_said_and_starts_again_at_a_lower_peak(too_high):
     result = too_high()
     first, second = result.final_runs
@@ -115,6 +130,7 @@ def test_a_run_that_diverges_is_said_and_starts_again_at_a_lower_peak(too_high):
         assert [row["sgd#0"] for row in csv.DictReader(file)] == ["0.8"] * 200
 
 
+@pytest.mark.slow
 def test_it_does_not_start_again_from_the_checkpoint_of_a_run_that_diverged(too_high, caplog):
     result = too_high("--resume")
     assert ([run.status for run in result.final_runs], result.succeeded) == (["diverged"], False)
@@ -123,6 +139,7 @@ def test_it_does_not_start_again_from_the_checkpoint_of_a_run_that_diverged(too_
     assert train_in_full(result, 0, {}).succeeded
 
 
+@pytest.mark.slow
 def test_apply_says_what_it_trains_with_and_sets_its_score_beside_the_searchs(caplog):
     result = followed(script_of(f"{DESCENT}\nprint('val loss', train(5))"), policies=["FIX(k=0.5)"])
     assert lt.apply(result) == 0

@@ -6,7 +6,7 @@ from lrbench_tune.planning.plans.verify import Verify
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("ray_session")
+@pytest.mark.usefixtures("one_worker")
 def test_an_empty_database_leads_to_phase_3_which_fills_it_for_phase_2():
     task = toy_task(steps=120)
     searched = lt.verify(task, "FIX(k=0.00001)", target=0.8, progress=False)
