@@ -12,7 +12,7 @@ from lrbench_tune.results.result import Result
 _NOT_ITS_RATE = "A rate that the script prints is not the one in use; TensorBoard, W&B and MLflow get the true one."
 _REASONS_TO_KEEP = {
     False: "The miniatures could not tell recipes apart",
-    True: "No recipe had a clear lead over yours in miniature",
+    True: "No recipe had a clear lead over yours",
 }
 
 

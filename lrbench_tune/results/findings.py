@@ -70,7 +70,7 @@ class Prediction:
 
     `measured` and `baseline_measured` are the keys of its miniature and the baseline's, of `length` steps. The
     first is of the best miniature, whose peak is seldom the recipe's own. Without a signal the recipe is the baseline;
-    so it is if the best `lacks_a_lead` over the baseline's miniature.
+    so it is if the best `lacks_a_lead` over the baseline.
     """
 
     recipe: str

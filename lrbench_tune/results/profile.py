@@ -130,6 +130,11 @@ class TaskProfile:
         """How often a script goes over its data in a run, or 0 if that is not known."""
         return 0
 
+    @property
+    def stops_when_stalled(self) -> bool:
+        """Whether it is a script with early stopping, whose own run had passed its best score by the end."""
+        return False
+
     def is_cut_short(self, steps: int) -> bool:
         """Return whether a run of that length is a longer one that is ended from outside."""
         return False
@@ -220,6 +225,11 @@ class ScriptProfile(TaskProfile):
     @property
     def passes(self) -> int:
         return (self.epochs or self.facts.epochs) if self.facts else 0
+
+    @property
+    def stops_when_stalled(self) -> bool:
+        score = self.facts.score if self.facts else None
+        return self.score == "best" and self.score_is_inferred and bool(score and score.ends_after_its_best)
 
     def is_cut_short(self, steps: int) -> bool:
         return bool(self.lengths) and steps < self.steps

@@ -32,7 +32,7 @@ class Caveat(Remark):
 class MoreToFind(Remark):
     """A search that is taken on to this `budget` would look further."""
 
-    topic: Literal["highest", "lowest", "one rate", "few miniatures", "overfitting", "optimizers"]
+    topic: Literal["highest", "lowest", "one rate", "few miniatures", "overfitting", "early stopping", "optimizers"]
     budget: float
     optimizers: Sequence[str] = ()
 

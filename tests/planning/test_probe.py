@@ -1,5 +1,6 @@
 """What plans learn of a script, from made-up records of its runs."""
 
+import math
 from dataclasses import replace
 
 import pytest
@@ -178,3 +179,23 @@ def test_the_more_epochs_a_script_has_the_lower_is_the_peak_that_miniatures_may_
         return lt.parse_recipe(findings.prediction.recipe).policy.peak
 
     assert peak(10) > 1.5 * peak(40) > 4 * peak(200)
+
+
+@pytest.mark.parametrize(
+    ("has_stalled", "in_miniature", "is_kept"), [(True, 0.7, True), (True, 0.4, False), (False, 0.7, False)]
+)
+def test_a_script_that_stops_when_it_stalls_keeps_its_recipe_unless_a_miniature_matches_its_run(
+    has_stalled, in_miniature, is_kept
+):
+    def record_of(trial):
+        if trial.role == "miniature":
+            loss = 2 if trial.own_schedule else in_miniature * (1 + 0.1 * math.log(trial.policy.peak / 0.3) ** 2)
+            return trial.record("completed", optimizer="adam", steps_trained=trial.steps, metrics={"val loss": loss})
+        whole = own_record(trial, 2000, lambda update, made: update % 100 == 0, overhead=10)
+        score = replace(whole.facts.score, says_it_stops_early=True, ends_after_its_best=has_stalled)
+        return replace(whole, role="full", metrics={"val loss": 0.5}, facts=replace(whole.facts, score=score))
+
+    search = followed(Search(task=script(), budget=1, predicts=True).with_facts(), record_of)
+    findings = followed(search.plan(), record_of)
+    assert (findings.prediction.recipe == "OWN(x=1)") == is_kept
+    assert any("stops once its score stalls" in each for each in remarks_of(findings)) == is_kept

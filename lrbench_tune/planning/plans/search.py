@@ -14,7 +14,7 @@ from lrbench_tune.planning.plans.stored import stored_policies
 from lrbench_tune.planning.plans.workflow import cost_of
 from lrbench_tune.planning.probe import REACH, own_run, with_score_of
 from lrbench_tune.planning.search.levers import LEVERS, challengers, left_out, untried
-from lrbench_tune.planning.search.prediction import has_a_clear_lead, prediction_of
+from lrbench_tune.planning.search.prediction import any_matches, has_a_clear_lead, prediction_of
 from lrbench_tune.planning.search.race import Race
 from lrbench_tune.planning.search.request import Limits, SearchRequest
 from lrbench_tune.planning.search.split import has_miniatures, split
@@ -236,8 +236,16 @@ class Search(Budgeted):
         is_checked = prediction and prediction.has_signal and not self.must_choose
         if prediction and is_checked and not has_a_clear_lead(stages.state.scores, prediction, [*probed, *measured]):
             prediction = replace(prediction, has_signal=False, lacks_a_lead=True)
+        advice = []
+        if prediction and is_checked and task.stops_when_stalled and self.has_own_baseline:
+            # Another schedule would stall at its high rate, and be stopped before the decay in which it wins.
+            (whole,) = yield [self._own_run]  # which has been trained, to measure the length
+            if not any_matches(stages.state, in_terms_of(task, whole)):
+                prediction = replace(prediction, has_signal=False, lacks_a_lead=True)
+                advice = [MoreToFind("early stopping", USUAL_BUDGET)]
         if prediction and not prediction.has_signal:
-            return replace(self._findings(stages, is_decided=False), prediction=self._keeping_yours(prediction))
+            findings = self._findings(stages, advice=advice, is_decided=False)
+            return replace(findings, prediction=self._keeping_yours(prediction))
         return replace(self._findings(stages, [], self.outlook.remarks(stages.split)), prediction=prediction)
 
     @property

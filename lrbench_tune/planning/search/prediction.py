@@ -60,6 +60,14 @@ def has_a_clear_lead(scores: Scores, prediction: Prediction, own: Sequence[Recor
     return not own or (bool(yours) and yours[0] - scores.of(best) > _CLEAR * scores.noise(prediction.length))
 
 
+def any_matches(state: SearchState, full_run: Record) -> bool:
+    """Whether some miniature scored as well as that run."""
+    goal = state.task.goal
+    wanted = goal.merit(full_run.metrics[goal.name])
+    miniatures = (each.metrics for each in state.scores.records.values())
+    return any(goal.merit(metrics[goal.name]) >= wanted for metrics in miniatures if goal.name in metrics)
+
+
 def _wary_rate(state: SearchState, leader: Candidate) -> float:
     """Return a rate that moves the weights no further in a full run than the best miniature or the user's run does.
 
