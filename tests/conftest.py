@@ -1,7 +1,7 @@
 import gc
 import os
 import uuid
-from contextlib import ExitStack
+from contextlib import ExitStack, chdir
 from functools import lru_cache
 
 import psycopg
@@ -28,14 +28,15 @@ def own_folder(tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="session")
-def start_ray():
+def start_ray(request):
     """A Ray lasts until a test asks for one of another size."""
     with ExitStack() as running:
 
         @lru_cache(maxsize=1)
         def start(cpus):
             running.close()
-            running.enter_context(lt.local_ray(num_cpus=cpus, log_to_driver=False))
+            with chdir(request.config.rootpath):  # where the workers find the tests' modules
+                running.enter_context(lt.local_ray(num_cpus=cpus, log_to_driver=False))
 
         yield start
 
