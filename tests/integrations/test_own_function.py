@@ -112,7 +112,7 @@ def test_a_file_can_hold_a_bare_function_and_a_scheduler():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("one_worker")
+@pytest.mark.usefixtures("two_workers")
 def test_run_and_verify_on_ray():
     def fussy(policy, steps, seed):
         if policy.peak == 0.25:

@@ -60,7 +60,7 @@ def test_a_scripts_run_is_applied(version, monkeypatch, capfd):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("one_worker")
+@pytest.mark.usefixtures("two_workers")
 def test_an_interrupted_scripts_run_of_format_2_goes_on(monkeypatch):
     folder = RunFolder(shutil.copytree(STORED / "interrupted-2/script", "moved"))
     parcel, home = Parcel.load(folder), shutil.copytree(STORED / "script-2", Path("project").absolute())
