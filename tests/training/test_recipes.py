@@ -173,7 +173,7 @@ def test_configs():
     assert len(space.grid(rates=2, decays=1)["recipe"]["grid_search"]) == 12
 
 
-@pytest.mark.usefixtures("one_worker")
+@pytest.mark.usefixtures("two_workers")
 @pytest.mark.slow
 def test_a_recipe_is_found_stored_recommended_reported_and_run_again():
     """The model can learn its examples by heart, so some finalist has weight decay."""
