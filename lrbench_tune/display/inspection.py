@@ -40,8 +40,10 @@ class Inspection(NamedTuple):
         """The flags to add, each with what it is needed for."""
         facts, flags = self.facts, {}
         if facts.steps is None:
-            most = f" ({facts.length.most} if nothing ends it early)" if facts.length.most else ""
-            flags["--steps"] = f"--steps N{most}, or else a prediction first spends one run on measuring the length"
+            flags["--steps"] = (
+                f"--steps {facts.length.most or 'N'}, unless the script stops early. Without it, a prediction first "
+                "spends one run on measuring the length"
+            )
         if facts.score is None and facts.seen:
             searches = "a search with full runs" if facts.can_go_by_loss else "any search"
             unless = "" if facts.is_whole_run else ", unless a validation score follows"

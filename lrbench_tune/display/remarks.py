@@ -33,8 +33,8 @@ _MORE_TO_FIND = {
     "few miniatures": "There was room for only a few miniatures, so the prediction is rough. To do better",
     "overfitting": "The script goes over its data many times, and may overfit, which no miniature can show. So the "
     "prediction keeps its optimizer, and a low peak. Full runs may find more",
-    "early stopping": "The script stops once its score stalls, which could end another schedule before its decay. No "
-    "miniature matched your full run, so your recipe stands. Full runs may find more",
+    "early stopping": "The script stops once its score stalls, which could end another schedule before its decay. "
+    "Full runs may find more",
     "optimizers": "Left out for want of budget: {optimizers}. To search more",
 }
 _LEFT_OUT = {

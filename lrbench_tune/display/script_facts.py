@@ -44,8 +44,10 @@ def length_text(length: RunLength) -> str:
 
 def measuring_text(length: RunLength) -> str:
     """Say that one run will measure the unknown length, and how to spare that run."""
-    most = f", as in --steps {length.most} if nothing ends it early" if length.most else ""
-    return f"One run of the script will measure it, and serve as the baseline. --steps N would save that{most}."
+    return (
+        "One run of the script will measure it, and serve as the baseline. "
+        f"Unless the script stops early, --steps {length.most or 'N'} would save that."
+    )
 
 
 def score_text(facts: ScriptFacts, name: str, is_asked: bool) -> str:

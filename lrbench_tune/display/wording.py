@@ -20,6 +20,7 @@ from lrbench_tune.results.gain import Gain
 from lrbench_tune.results.profile import Ability, ScriptProfile
 from lrbench_tune.results.ranking import Board, Entry
 from lrbench_tune.results.record import Record
+from lrbench_tune.results.remarks import MoreToFind
 from lrbench_tune.results.result import Result
 
 _LONGEST_OWN = 50  # characters
@@ -96,6 +97,8 @@ def headline(result: Result) -> str:
 
 
 def _prediction_headline(result: Result) -> str:
+    if any(isinstance(each, MoreToFind) and each.topic == "early stopping" for each in result.findings.remarks):
+        return f"Keep yours: the script stops early, and no miniature matched its run. {_measured_text(result)}"
     if result.conclusion == "keep yours":
         return f"Yours is about right: nothing had a clear lead over it. {_measured_text(result)}"
     if result.conclusion == "no signal":
@@ -171,6 +174,11 @@ def score_text(goal: Metric, record: Record) -> str:
     return value_text(goal, goal.name, record.metrics[goal.name]) if goal.name in record.metrics else record.status
 
 
+def resume_for_full_runs(result: Result) -> str:
+    """Return the command that takes a prediction on to full runs of the baseline and one rival."""
+    return f"lrbench-tune resume {shlex.quote(nearby(result.out))} --budget {math.ceil(result.runs_spent) + 2}"
+
+
 def prediction_lines(result: Result) -> list[str]:
     """Return the lines under a prediction's headline: what is not measured, and how to measure it."""
     prediction, (yours, ours), task = result.findings.prediction, result.miniatures, result.task
@@ -179,8 +187,7 @@ def prediction_lines(result: Result) -> list[str]:
     if not (result.is_predicted and prediction and ours):
         return []
     if not prediction.has_signal:
-        further = f"lrbench-tune resume {shlex.quote(nearby(result.out))} --budget {math.ceil(result.runs_spent) + 2}"
-        return [f"A difference may show in full runs: {further}"]
+        return [f"A difference may show in full runs: {resume_for_full_runs(result)}"]
     lines = [f"The peak for {task.steps:,} steps is predicted from the miniatures, and has not been trained."]
     if prediction.low < prediction.high:
         lines.append(f"Peaks from {prediction.low:g} to {prediction.high:g} should be about as good.")

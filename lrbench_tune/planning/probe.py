@@ -65,7 +65,8 @@ def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, m
     else:
         notes.append(f"The script makes {length:,} updates in a run of {steps:,} steps. Policies span them all.")
     task = _with_facts(replace(given, steps=steps), record, length)
-    if whole and _stops_early(whole, length) and not task.score:
+    task = replace(task, stops_early=bool(whole and _stops_early(whole, length)))
+    if task.stops_early and not task.score:
         task = replace(task, score="best", score_is_inferred=True)
     task = (
         _by_placeholder(task, short, whole)

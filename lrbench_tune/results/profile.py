@@ -202,6 +202,7 @@ class ScriptProfile(TaskProfile):
     epochs: int | None = None  # what {epochs} is in a full run
     score: str = ""  # "last" or "best": which of its evaluations counts, if that is settled
     score_is_inferred: bool = False
+    stops_early: bool = False  # whether its own run did
     lengths: tuple[int, ...] = ()  # at which a run can be ended from outside; without any, placeholders shorten it
     stride: int = 1  # a run that placeholders shorten lacks a multiple of this many steps
     facts: ScriptFacts | None = None  # with their layout stretched to a full run
@@ -229,7 +230,7 @@ class ScriptProfile(TaskProfile):
     @property
     def stops_when_stalled(self) -> bool:
         score = self.facts.score if self.facts else None
-        return self.score == "best" and self.score_is_inferred and bool(score and score.ends_after_its_best)
+        return self.stops_early and bool(score and score.ends_after_its_best)
 
     def is_cut_short(self, steps: int) -> bool:
         return bool(self.lengths) and steps < self.steps

@@ -1,11 +1,11 @@
 """Training a finished run's winner and baseline again, on seeds that had no part in choosing them."""
 
-import shlex
 from dataclasses import replace
 from pathlib import Path
 from typing import Unpack
 
 from lrbench_tune.display.progress import ProgressBar
+from lrbench_tune.display.wording import resume_for_full_runs
 from lrbench_tune.errors import InputError, check_count
 from lrbench_tune.planning.plan import Plan, Trial
 from lrbench_tune.planning.plans.compare import compared_run
@@ -56,7 +56,7 @@ def _check(result: Result, folder: RunFolder) -> None:
     if result.conclusion == "no signal" or result.keeps_yours:
         raise InputError(
             f"{folder.location} recommends what you have, so there is no gain to confirm. To compare full runs: "
-            f"lrbench-tune resume {shlex.quote(folder.location)} --budget 3"
+            f"{resume_for_full_runs(result)}"
         )
     result.task.require(Ability.SEED, "Confirming a gain")
     if not folder.exists(files.TASK):

@@ -181,11 +181,12 @@ def test_the_more_epochs_a_script_has_the_lower_is_the_peak_that_miniatures_may_
     assert peak(10) > 1.5 * peak(40) > 4 * peak(200)
 
 
+@pytest.mark.parametrize("rule", ["", "best", "last"])
 @pytest.mark.parametrize(
     ("has_stalled", "in_miniature", "is_kept"), [(True, 0.7, True), (True, 0.4, False), (False, 0.7, False)]
 )
 def test_a_script_that_stops_when_it_stalls_keeps_its_recipe_unless_a_miniature_matches_its_run(
-    has_stalled, in_miniature, is_kept
+    has_stalled, in_miniature, is_kept, rule
 ):
     def record_of(trial):
         if trial.role == "miniature":
@@ -195,7 +196,7 @@ def test_a_script_that_stops_when_it_stalls_keeps_its_recipe_unless_a_miniature_
         score = replace(whole.facts.score, says_it_stops_early=True, ends_after_its_best=has_stalled)
         return replace(whole, role="full", metrics={"val loss": 0.5}, facts=replace(whole.facts, score=score))
 
-    search = followed(Search(task=script(), budget=1, predicts=True).with_facts(), record_of)
+    search = followed(Search(task=replace(script(), score=rule), budget=1, predicts=True).with_facts(), record_of)
     findings = followed(search.plan(), record_of)
     assert (findings.prediction.recipe == "OWN(x=1)") == is_kept
     assert any("stops once its score stalls" in each for each in remarks_of(findings)) == is_kept

@@ -59,7 +59,7 @@ for epoch in range(500):
 """
     shown = json.loads(command("inspect", "--json", "--", *script_of(DESCENT + code).command, cwd="project").stdout)
     assert (shown["steps"], shown["metric"], list(shown["missing"])) == (None, None, ["--steps", "--metric"])
-    assert "5000 if nothing ends it early" in shown["missing"]["--steps"]
+    assert "--steps 5000, unless the script stops early" in shown["missing"]["--steps"]
     assert "--metric 'test loss'" in shown["missing"]["--metric"]
 
 

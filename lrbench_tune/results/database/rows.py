@@ -26,6 +26,7 @@ _OF_ONE_RUN = (
     "directory",
     "epochs",
     "score_is_inferred",
+    "stops_early",
     "lengths",
     "facts",
     "miniature_metric",

@@ -56,9 +56,9 @@ def on_first_run(watch: Watch, facts: ScriptFacts, is_whole: bool) -> tuple[str,
     counted = counted_length(watch.trace)
     length = [length_text(counted)] if counted.updates and not is_whole else []
     if watch.trial.reach and is_whole and not counted.updates:
-        length = [
-            f"{length_text(counted)} One run measured it, as the baseline. --steps {facts.steps} would save that."
-        ]
+        stopped_early = facts.score and facts.score.says_it_stops_early  # only its own run shows how it then ends
+        saving = "" if stopped_early else f" --steps {facts.steps} would save that."
+        length = [f"{length_text(counted)} One run measured it, as the baseline.{saving}"]
     return (*_on_series(watch, facts, is_whole), *length, *on_layout(facts.layout))
 
 
