@@ -177,13 +177,8 @@ class Result:
 
     @property
     def conclusion(self) -> Conclusion | None:
-        """Whether the best is "better" than the baseline, "not distinguishable" from it, or you should "keep yours".
-
-        It is "unmeasured" if the gain has no interval or the baseline no rival, and None if there is no baseline or no
-        best. It is "challengers failed" if every trial that could have beaten the baseline raised an error, and
-        "predicted" if the recommendation has not been trained in full. It is "no signal" if a prediction's trials could
-        not tell recipes apart, and the baseline is then `recommended`. So it is, with "keep yours", if no
-        miniature had a clear lead over the baseline's.
+        """The verdict on the best against the baseline, or None if either is missing: "better", "not distinguishable",
+        "keep yours", "unmeasured", "challengers failed", "predicted" or "no signal". docs/gains.md defines each.
         """
         best, baseline, prediction = self.best, self.baseline, self.findings.prediction
         if prediction and self.is_predicted:
@@ -204,6 +199,11 @@ class Result:
         if best.rank:
             return "better"
         return "keep yours" if baseline.rank else "not distinguishable"
+
+    @property
+    def can_retry_failures(self) -> bool:
+        """Whether `resume` would try failed trials again: not once `confirm` or `train` has acted on the winner."""
+        return bool(self.failures) and not (self.fresh_seeds or self.is_training)
 
     @property
     def is_unchallenged(self) -> bool:

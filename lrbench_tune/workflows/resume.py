@@ -32,8 +32,9 @@ def resume(
 ) -> Result:
     """Finish the workflow in a run folder, or take a search further. No trial is trained or stored twice.
 
-    The folder holds the pickled task, so resume only folders that you trust. Failed trials are tried again. On
-    a run that finished without any, this just makes sure that the database has its results.
+    The folder holds the pickled task, so resume only folders that you trust. Failed trials are tried again,
+    unless `confirm` or `train` has acted on the winner. On a run that finished without any, this just makes sure that
+    the database has its results.
 
     Args:
         budget: For a search or a prediction: its new budget in full runs, which includes what it has cost so far.
@@ -47,7 +48,7 @@ def resume(
     request = folder.read_json(files.REQUEST)
     placement, database = stored_placement(request, options)
     result = load_result(out) if folder.exists(files.RESULT) else None
-    if result is None or budget or seconds or _should_retry_failures(result):
+    if result is None or budget or seconds or result.can_retry_failures:
         workflow = _workflow_in(folder, request, budget, seconds)
         with connected(options.get("address"), options.get("verbose", False)):
             check_shared(folder)
@@ -59,12 +60,6 @@ def resume(
         result = train_in_full(result, request["arguments"]["seed"], placement)
     store(result, request["id"], database)
     return result
-
-
-def _should_retry_failures(result: Result) -> bool:
-    if result.fresh_seeds or result.is_training:  # another winner would void a confirmation, or a training under way
-        return False
-    return bool(result.failures)
 
 
 def _workflow_in(folder: RunFolder, request: dict[str, Any], budget: float | None, seconds: float | None) -> Workflow:
