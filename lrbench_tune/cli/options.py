@@ -34,10 +34,11 @@ Seed = Annotated[int, Option(min=0, metavar="N", help="Fixes the initial weights
 Baseline = Annotated[
     str | None, Option(metavar="POLICY", help="Your present policy, or file.py:name of a torch scheduler.")
 ]
-_OPTIMIZER_HELP = f"In place of the task's: {', '.join(OPTIMIZERS)}."
-Optimizer = Annotated[str | None, Option(metavar="NAME", help=_OPTIMIZER_HELP)]
+_OPTIMIZERS = ", ".join(OPTIMIZERS)
+Optimizer = Annotated[str | None, Option(metavar="NAME", help=f"In place of a Task's own: {_OPTIMIZERS}.")]
 Optimizers = Annotated[
-    list[str] | None, Option("--optimizer", metavar="NAME", help=f"{_OPTIMIZER_HELP} Repeat to compare.")
+    list[str] | None,
+    Option("--optimizer", metavar="NAME", help=f"In place of yours: {_OPTIMIZERS}. Repeat to compare."),
 ]
 Out = Annotated[str | None, Option(metavar="DIR", help="A new run folder, as a path or URI. Default: under runs/.")]
 Db = Annotated[

@@ -21,6 +21,7 @@ from lrbench_tune.cli.options import (
     conclude,
     grouped,
 )
+from lrbench_tune.policies.files import read_recipes
 from lrbench_tune.results.result import Result
 from lrbench_tune.workflows.catalog import SPACES, installed, load_schedule, load_space
 
@@ -35,7 +36,7 @@ Vary = Annotated[
 Scale = Annotated[
     str | None,
     Option(
-        metavar="NAME=A,B", help="Widths for {NAME} in the command: tune the narrow ones, and predict for the last."
+        metavar="NAME=A,B", help="Widths for {NAME} in the command: tune the narrow ones, and predict for the widest."
     ),
 ]
 
@@ -49,7 +50,11 @@ def train(
     source: TaskOptions,
     *,
     budget: Annotated[
-        float | None, Option(metavar="RUNS", help="What the prediction may cost, in full runs. Default: 0.5.")
+        float | None,
+        Option(
+            metavar="RUNS",
+            help="What the prediction may cost, in full runs. Default: 0.5; with --scale 0.1; with --time up to 3.",
+        ),
     ] = None,
     time: Annotated[str | None, Option("--time", metavar="TIME", help="The same in wall time, such as 1h.")] = None,
     vary: Annotated[
@@ -87,7 +92,10 @@ def search(
     *,
     budget: Annotated[
         float | None,
-        Option(metavar="RUNS", help="In full runs. It covers every step trained. Default: 6, or 1 to predict."),
+        Option(
+            metavar="RUNS",
+            help="In full runs. It covers every step trained. Default: 6; 1 to predict; with --scale 0.1.",
+        ),
     ] = None,
     predict: Predict = False,
     time: Time = None,
@@ -140,7 +148,8 @@ def compare(
         Option("--set", metavar="NAME=A,B", help="Values for {NAME} in the command. Repeat for their product."),
     ] = None,
     budget: Annotated[
-        float | None, Option(metavar="RUNS", help="In full runs, for all settings. Default: 3 for each.")
+        float | None,
+        Option(metavar="RUNS", help="In full runs, for all settings. Default: 3 for each, or 1 to predict."),
     ] = None,
     predict: Predict = False,
     time: Time = None,
@@ -193,7 +202,7 @@ def run(
     placement: PlacementOptions,
 ) -> None:
     """Train and rank exactly these policies."""
-    parsed = [lt.parse_recipe(text) for text in (*(policies or ()), *(lt.read_policies(file) if file else ()))]
+    parsed = [lt.parse_recipe(text) for text in (*(policies or ()), *(read_recipes(file) if file else ()))]
     if bool(parsed) == bool(space):
         raise lt.InputError(
             'Give either policies, such as "FIX(k=0.01)" or --from FILE, or one of the paper\'s tables with --space.'
@@ -324,7 +333,9 @@ def confirm(
 
 def apply(
     source: Annotated[str, Argument(metavar="DIR|RECIPE", help="A run folder, for its winner, or a policy or recipe.")],
-    steps: Annotated[int | None, Option(min=1, metavar="N", help="Optimizer updates. Default: the winner's.")] = None,
+    steps: Annotated[
+        int | None, Option(min=1, metavar="N", help="Optimizer updates. Default: counted as it begins.")
+    ] = None,
     epochs: Epochs = None,
     seed: Annotated[int | None, Option(min=0, metavar="N", help="The script's seed. Default: the winner's.")] = None,
     command: Command = None,
@@ -351,5 +362,7 @@ def _target(text: str | None) -> Any:
 
 
 def _with_optimizers(source: TaskOptions, names: list[str] | None) -> tuple["lt.Task", list[str] | None]:
-    """Return the task, and the optimizers to compare. A single name replaces the task's, for the baseline too."""
-    return (source.load(names[0]), None) if names and len(names) == 1 else (source.load(), names)
+    """Return the task, and the optimizers to try. A single name replaces a Task's own, for the baseline too."""
+    if names and len(names) == 1 and not source.command:
+        return source.load(names[0]), None
+    return source.load(), names

@@ -1,4 +1,5 @@
 import contextlib
+import json
 import tempfile
 from pathlib import Path
 
@@ -7,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lrbench_tune import InputError, read_policies
+from lrbench_tune.policies.files import read_recipes
 
 EXPECTED = ["FIX(k=0.001)", "NSTEP(k=0.1, gamma=0.5, l=[32000, 48000])", "SIN2(k0=0.01, k1=0.06, l=2000)"]
 TEXT = "\n".join(EXPECTED)
@@ -70,6 +72,13 @@ def test_the_original_lrbenchs_poly_falls_from_k1_to_k0_over_l():
     read('{"lrPolicy": "POLY", "k0": 0.1, "k1": 0.5, "p": 2, "l": 10}')
     (policy,) = read_policies("policies")
     assert [policy.lr(step, 100) for step in (0, 5, 10, 50)] == pytest.approx([0.5, 0.2, 0.1, 0.1])
+
+
+def test_a_results_json_keeps_each_recipes_optimizer():
+    recipe = "muon(weight_decay=0.1) @ FIX(k=0.004)"
+    ranking = [{"policy": "FIX(k=0.004)", "recipe": recipe}, {"policy": "FIX(k=1)", "recipe": "FIX(k=1)"}]
+    assert read(json.dumps({"ranking": ranking})) == ["FIX(k=0.004)", "FIX(k=1)"]
+    assert list(map(str, read_recipes("policies"))) == [recipe, "FIX(k=1)"]
 
 
 def test_stages_may_have_a_line_each():

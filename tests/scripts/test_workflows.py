@@ -139,3 +139,10 @@ def test_no_child_outlives_an_interrupted_or_a_killed_driver_and_resume_finishes
     (tmp_path / "hold").unlink()
     assert command("resume", "a").returncode == 0
     assert [record.role for record in lt.load_result("a").records] == ["probe", "full", "full"]
+
+
+@pytest.mark.slow
+def test_a_single_optimizer_is_put_into_a_script():
+    done = command("run", "FIX(k=0.01)", "--optimizer", "adamw", "--json", "--", sys.executable, "train.py", "60")
+    result = json.loads(done.stdout)
+    assert {entry["optimizer"] for entry in result["ranking"]} == {"adamw", result["task"]["optimizer"]} != {"adamw"}

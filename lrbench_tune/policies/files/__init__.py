@@ -7,6 +7,7 @@ from pathlib import Path
 from lrbench_tune.errors import InputError
 from lrbench_tune.policies.files import csv_tables, dictionaries, plain_text
 from lrbench_tune.policies.policy import Policy
+from lrbench_tune.policies.recipe import Recipe, parse_recipe
 from lrbench_tune.text_files import text_lines
 
 MAX_CHARACTERS, MAX_POLICIES = 10_000_000, 100_000
@@ -16,6 +17,11 @@ _GAMMAS = {"γ".encode(code_page) for code_page in ("cp1253", "gbk", "cp932", "c
 
 def read_policies(file: str | Path) -> list[Policy]:
     """Return a file's policies in order, without executing anything in it. docs/policy-files.md shows the formats."""
+    return [recipe.policy for recipe in read_recipes(file)]
+
+
+def read_recipes(file: str | Path) -> list[Recipe]:
+    """Return a file's policies, each with its optimizer where the file names a recipe, as `--json` does."""
     numbered, size = [], 0
     for number, line in enumerate(text_lines(Path(file).expanduser()), 1):
         size += len(line) + 1
@@ -33,7 +39,7 @@ def read_policies(file: str | Path) -> list[Policy]:
         raise InputError(f"{file} holds no policy. Write one a line, as in FIX(k=0.01).")
     if len(policies) > MAX_POLICIES:
         raise InputError(f"{file} holds over {MAX_POLICIES:,} policies. Split it.")
-    return policies
+    return list(map(parse_recipe, policies))
 
 
 def _decode_legacy(run: re.Match[str]) -> str:

@@ -17,6 +17,7 @@ from lrbench_tune.policies.files.fields import (
 )
 from lrbench_tune.policies.files.plain_text import MAX_TITLE_LINES, Lines, is_title, located
 from lrbench_tune.policies.policy import Policy
+from lrbench_tune.policies.recipe import Recipe, parse_recipe
 from lrbench_tune.policies.text import parse_policy, parse_value, plain
 
 _START = re.compile(r"\s*(\{|\[\s*($|[\]\[{\"'“]))")
@@ -26,7 +27,7 @@ _STRING_COMMENT_OR_CONSTANT = re.compile(
 )
 
 
-def read(lines: Lines) -> Iterator[Policy] | None:
+def read(lines: Lines) -> Iterator[Policy | Recipe] | None:
     """Return the file's policies, or None if it does not begin like JSON."""
     filled = [(number, line) for number, line in lines if line.strip()]
     for index, (_, line) in enumerate(filled[: MAX_TITLE_LINES + 1]):
@@ -37,12 +38,13 @@ def read(lines: Lines) -> Iterator[Policy] | None:
     return None
 
 
-def _policies(lines: Lines) -> Iterator[Policy]:
+def _policies(lines: Lines) -> Iterator[Policy | Recipe]:
     for place, value in _documents(lines):
         entries = _entries(value)
         for number, entry in enumerate(entries, 1):
             with located(f"{place}, entry {number}" if len(entries) > 1 else place):
-                yield _policy(entry)
+                names_a_recipe = isinstance(entry, dict) and "@" in str(entry.get("recipe"))
+                yield parse_recipe(entry["recipe"]) if names_a_recipe else _policy(entry)
 
 
 def _documents(lines: Lines) -> list[tuple[str, Any]]:
