@@ -222,6 +222,22 @@ print("val loss", value)
         assert record.metrics[name] == pytest.approx(2 * 0.99**60, rel=1e-4)
 
 
+def test_a_logger_whose_arguments_have_other_names_does_not_crash_the_script():
+    code = """
+import tensorboardX.writer
+tensorboardX.writer.SummaryWriter().add_scalar(name="val/loss", figure=9)
+print("val loss", train(10))
+"""
+    script = script_of(DESCENT + code)
+    Path("project/tensorboardX").mkdir()  # a stand-in, which is found before the real library
+    Path("project/tensorboardX/__init__.py").touch()
+    Path("project/tensorboardX/writer.py").write_text(
+        "class SummaryWriter:\n    def add_scalar(self, name, figure): ..."
+    )
+    record = finished(runner_for(script)(own_run(0), script.examine()))
+    assert record.metrics["val loss"] == pytest.approx(2 * 0.99**20)
+
+
 @pytest.mark.slow
 def test_trials_stay_out_of_wandb_mlflow_and_the_hub(tmp_path, monkeypatch):
     code = """

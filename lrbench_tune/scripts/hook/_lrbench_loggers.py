@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import numbers
 import re
+import sys
 from pathlib import Path
 from typing import Any, Callable, Iterator, Mapping
 
@@ -37,7 +38,10 @@ class Loggers:
         }
 
     def _log(self, source: str, values: Any, stage: str = "") -> None:
-        """Write a mapping's numbers to the trace. `stage` says which data they are of, where their names may not."""
+        """Write a mapping's numbers to the trace.
+
+        `stage` names their data, as "validation" or "test", where their own names may not.
+        """
         found = dict(_numbers(values))
         if found:
             self._trace.note(logged=found, source=source, stage=stage)
@@ -64,8 +68,8 @@ class Loggers:
                 stage = "validation" if trainer.validating else "test" if trainer.testing else ""
                 self._log("Lightning", connector.metrics["callback"], stage)
 
-        after(module, "_LoggerConnector.on_epoch_end", on_epoch_end)
-        after(module, "LoggerConnector.on_epoch_end", on_epoch_end)  # before 2.1
+        _observe(module, "_LoggerConnector.on_epoch_end", on_epoch_end)
+        _observe(module, "LoggerConnector.on_epoch_end", on_epoch_end)  # before 2.1
 
     def _hook_trainer(self, module: Any) -> None:
         def evaluate(original: Callable[..., Any], trainer: Any, *args: Any, **kwargs: Any) -> Any:
@@ -88,14 +92,14 @@ class Loggers:
             self._log("the Trainer", {f"{name}{suffix}": value for name, value in logs.items()})
 
         wrap(module, "Trainer.evaluate", evaluate)
-        after(module, "Trainer.log", log)
+        _observe(module, "Trainer.log", log)
 
     def _hook_keras(self, module: Any) -> None:
         def on_epoch_end(callbacks: Any, epoch: int, logs: Any = None) -> None:
             self._note_monitors(each for each in callbacks.callbacks if getattr(each, "save_best_only", True))
             self._log("Keras", logs)
 
-        after(module, "CallbackList.on_epoch_end", on_epoch_end)
+        _observe(module, "CallbackList.on_epoch_end", on_epoch_end)
 
     def _hook_fastai(self, module: Any) -> None:
         def after_epoch(recorder: Any) -> None:
@@ -103,7 +107,7 @@ class Loggers:
             for name, value in zip(recorder.metric_names[1:], recorder.log[1:]):
                 self._log("fastai", {name: value}, "" if name.startswith("train_") else "validation")
 
-        after(module, "Recorder.after_epoch", after_epoch)
+        _observe(module, "Recorder.after_epoch", after_epoch)
 
     def _hook_tensorboard(self, module: Any) -> None:
         def stage(writer: Any) -> str:
@@ -116,8 +120,8 @@ class Loggers:
         def scalars(writer: Any, main_tag: Any, tag_scalar_dict: Any, *args: Any, **kwargs: Any) -> None:
             self._log("TensorBoard", {main_tag: tag_scalar_dict})
 
-        after(module, "SummaryWriter.add_scalar", scalar)
-        after(module, "SummaryWriter.add_scalars", scalars)
+        _observe(module, "SummaryWriter.add_scalar", scalar)
+        _observe(module, "SummaryWriter.add_scalars", scalars)
 
     def _hook_wandb(self, wandb: Any) -> None:
         def log(data: Any = None, *args: Any, **kwargs: Any) -> None:
@@ -126,7 +130,7 @@ class Loggers:
         def init(original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
             """Hook the new run's own `log`, which becomes the module's too."""
             run = original(*args, **kwargs)
-            after(run, "log", log)
+            _observe(run, "log", log)
             wandb.log = run.log
             return run
 
@@ -139,8 +143,24 @@ class Loggers:
         def batch(client: Any, run_id: Any, metrics: Any = (), *args: Any, **kwargs: Any) -> None:
             self._log("MLflow", {each.key: each.value for each in metrics or ()})
 
-        after(module, "MlflowClient.log_metric", metric)
-        after(module, "MlflowClient.log_batch", batch)
+        _observe(module, "MlflowClient.log_metric", metric)
+        _observe(module, "MlflowClient.log_batch", batch)
+
+
+def _observe(owner: Any, dotted: str, reader: Callable[..., Any]) -> None:
+    """Hand the arguments of each call to `reader`. If it fails, say so once, and leave the script unharmed."""
+    has_failed = False
+
+    def read(*args: Any, **kwargs: Any) -> None:
+        nonlocal has_failed
+        try:
+            reader(*args, **kwargs)
+        except Exception as error:  # another version of the library, or a value that is no number
+            if not has_failed:
+                has_failed = True
+                sys.stderr.write(f"lrbench-tune cannot read what is given to {dotted}: {error!r}\n")
+
+    after(owner, dotted, read)
 
 
 def _numbers(values: Any, prefix: str = "") -> Iterator[tuple[str, float]]:
