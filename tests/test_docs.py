@@ -16,6 +16,9 @@ import lrbench_tune as lt
 
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 HAS_ITS_OWN_TEST = "cluster.md"  # tuning/test_documented_cluster.py
+# Each of Ray's workers takes longer to start than an example to train, so one is enough.
+CORES, WORKER = sorted(os.sched_getaffinity(0)), int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+ON_ONE_CORE = ["taskset", "--cpu-list", str(CORES[WORKER % len(CORES)])]
 
 
 def blocks(page, *kinds):
@@ -45,7 +48,7 @@ def test_the_code_runs(page):
     shutil.copytree(ROOT / "examples", "examples")
     environment = os.environ | {"PATH": f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"}
     for program in steps(page):
-        done = subprocess.run(program, env=environment, capture_output=True, text=True)
+        done = subprocess.run([*ON_ONE_CORE, *program], env=environment, capture_output=True, text=True)
         assert done.returncode == 0, f"{program[-1]}\n{done.stdout[-1000:]}\n{done.stderr[-3000:]}"
         if page.name == "README.md" and "examples/train.py" in program[-1]:
             assert float(re.search(r"Trained with .*: val loss (\d\.\d+)", done.stdout)[1]) < 2.2  # its own is 2.54
