@@ -10,13 +10,15 @@ from pathlib import Path
 import numpy as np
 from toys import PROFILE
 
+from lrbench_tune.policies.optimizers import parse_optimizer
+
 RECORDED = json.loads((Path(__file__).parent / "planning" / "recorded.json").read_text())
 
 
-def recipe_of(trial, own="momentum"):
+def optimizer_and_timescale(trial, own="momentum"):
     """The optimizer's name and its decay's timescale, of a trial or a record."""
-    name, _, settings = str(trial.optimizer or own).partition("(")
-    decay = float(re.search(r"=(.*)\)", settings)[1]) if settings else 0
+    spec = parse_optimizer(trial.optimizer or own)
+    name, decay = spec.name, spec.settings.get("weight_decay", 0)
     return name, decay * trial.policy.peak * trial.steps * (10 if name == "momentum" else 1)
 
 
@@ -61,7 +63,7 @@ class Recorded:
         return metrics
 
     def true_metrics(self, trial):
-        name, timescale = recipe_of(trial, self.profile.optimizer)
+        name, timescale = optimizer_and_timescale(trial, self.profile.optimizer)
         by_length = self._task["grids"][name]
         # Shorter runs than those recorded stand for the shortest, and a fixed rate for a peak 1.4 times as high.
         grid = by_length[min(by_length, key=lambda steps: abs(math.log(int(steps) / trial.steps)))]

@@ -8,7 +8,7 @@ from functools import partial
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from surfaces import RECORDED, Recorded, bowl, recipe_of
+from surfaces import RECORDED, Recorded, bowl, optimizer_and_timescale
 from toys import PROFILE, follow, remarks_of
 
 import lrbench_tune as lt
@@ -70,32 +70,32 @@ def test_a_collapse_is_a_cliff_too_though_the_loss_stays_finite():
 def overfitting(trial):
     """Long runs get worse, unless their decay has a timescale near 6."""
     excess = max(0, math.log(trial.steps / 200))
-    return 0.6 * excess * min(1, abs(math.log((recipe_of(trial)[1] + 0.01) / 6)) / 2)
+    return 0.6 * excess * min(1, abs(math.log((optimizer_and_timescale(trial)[1] + 0.01) / 6)) / 2)
 
 
 def test_a_task_that_overfits_gets_a_strong_decay():
     records, winner = searched(bowl(extra=overfitting), replace(TASK, **MANY_EPOCHS), vary=LEVERS[:2])
-    assert 3.5 < recipe_of(winner)[1] < 9
-    assert {recipe_of(record)[0] for record in records} == {"momentum"}
+    assert 3.5 < optimizer_and_timescale(winner)[1] < 9
+    assert {optimizer_and_timescale(record)[0] for record in records} == {"momentum"}
 
 
 def test_decay_is_tried_in_full_though_miniatures_show_no_need():
     def late(trial):
-        return 0.1 * (trial.role == "full" and not recipe_of(trial)[1])
+        return 0.1 * (trial.role == "full" and not optimizer_and_timescale(trial)[1])
 
-    assert recipe_of(searched(bowl(extra=late), vary=LEVERS)[1])[1] > 0
+    assert optimizer_and_timescale(searched(bowl(extra=late), vary=LEVERS)[1])[1] > 0
 
 
 @pytest.mark.parametrize("best", ["adamw", "muon", "adamw-schedule-free"])
 def test_the_best_optimizer_wins_near_its_own_peak(best):
     def outcome(trial, peak):
-        name, timescale = recipe_of(trial, "adamw")
+        name, timescale = optimizer_and_timescale(trial, "adamw")
         own_peak = peak * (2 if name == "muon" else 1)
         return bowl(best=own_peak, extra=lambda _: 0.1 * (name != best) + 0.01 * timescale)(trial)
 
     task, peaks = replace(TASK, optimizer="adamw"), (0.001, 0.002, 0.005, 0.01, 0.02)
     winners = [searched(partial(outcome, peak=p), task, vary=LEVERS, baseline="FIX(k=0.0005)")[1] for p in peaks]
-    assert sum(recipe_of(each)[0] == best for each in winners) >= 4
+    assert sum(optimizer_and_timescale(each)[0] == best for each in winners) >= 4
     assert statistics.median(math.log(each.metrics["loss"]) for each in winners) < 0.025  # what 0.7 octaves cost
 
 
@@ -103,7 +103,7 @@ def test_the_best_optimizer_wins_near_its_own_peak(best):
 def test_every_optimizer_is_either_searched_or_named_as_left_out(steps, budget):
     task = replace(TASK, optimizer="adamw", steps=steps)
     search = follow(Search(task=task, budget=budget, vary=LEVERS).plan(), bowl(), task.optimizer)
-    tried = {recipe_of(record, "adamw")[0] for record in search.records.values()}
+    tried = {optimizer_and_timescale(record, "adamw")[0] for record in search.records.values()}
     named = " ".join(note for note in remarks_of(search.outcome) if "for want of budget" in note)
     titles = {"adamw": "AdamW", "muon": "Muon", "adamw-schedule-free": "Schedule-Free"}
     assert {name for name, title in titles.items() if title in named} == titles.keys() - tried
