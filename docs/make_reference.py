@@ -102,7 +102,10 @@ def command_page() -> Iterator[str]:
     counts = Counter(row for command in found.values() for row in rows(command))
     shared = [row for row, count in counts.items() if count >= SHARED_BY]
     yield f"# Command reference\n\n{NOTICE}"
-    yield "TASK is `file.py:name` or a ready-made task. For a script, leave it out and end with `-- COMMAND`."
+    yield (
+        "TASK is `file.py:name` or a ready-made task. For a script, leave it out and end with `-- COMMAND`. "
+        "`compare` takes only a script, `recommend` none, and `train` also a prediction's folder."
+    )
     for name, command in found.items():
         arguments = (each.metavar or each.name.upper() for each in command.params if each.param_type_name == "argument")
         yield f"## `{' '.join([name, *arguments])}`\n\n{inspect.cleandoc(command.help)}"

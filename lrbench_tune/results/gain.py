@@ -42,7 +42,9 @@ class Gain:
 
     @property
     def conclusion(self) -> Conclusion:
-        """The verdict: "better" if the interval lies above 0, and "keep yours" if it lies at or below 0."""
+        """The verdict: "better" if the interval lies above 0, "keep yours" if it lies at or below 0, and otherwise
+        "not distinguishable". A positive gain without an interval is "unmeasured".
+        """
         if self.low is None or self.high is None:
             return "unmeasured" if self.value > 0 else "not distinguishable"
         if self.low > 0:

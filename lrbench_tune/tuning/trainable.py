@@ -28,8 +28,8 @@ def trainable(task: Task | Script) -> type[tune.Trainable]:
     """Return the task or script as a trainable for `tune.run` or `tune.Tuner`.
 
     A trial's config holds `policy` or `recipe`, and may hold `optimizer`, `weight_decay`, `momentum`, `betas`,
-    `seed`, `steps` and `eval_every`. It reports every metric at each evaluation. A script without `steps` or
-    `metric` is first probed, here, to learn them.
+    `embedding_rate`, `seed`, `steps` and `eval_every`. It reports every metric at each evaluation. A script without
+    `steps` or `metric` is first probed, here, to learn them.
 
     Pass `reuse_actors=True` to Tune to load the data once per worker.
     """

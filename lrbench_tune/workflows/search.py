@@ -35,8 +35,9 @@ def search(
     """Find the best learning-rate policy for the task, or the best recipe, choosing on its validation data.
 
     Args:
-        task: Or one model by its width, as in `{64: narrow, 512: wide}`. The narrow ones are then tuned, and the result
-            is a prediction for the widest, which is never trained. The budget counts runs of that, by default 0.1.
+        task: A Task, function or Script, or one model by its width, as in `{64: narrow, 512: wide}`. The narrow ones
+            are then tuned, and the result is a prediction for the widest, which is never trained. The budget counts
+            runs of that, by default 0.1.
         budget: In full runs. By default 6, or 1 for a prediction; one below 1 implies `predict`. It covers every step
             trained, the baseline's too, except steps repeated after a fault. docs/search.md has the cases in
             which a script can exceed it.

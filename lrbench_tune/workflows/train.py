@@ -46,7 +46,7 @@ def train(
     trained, `result.final_runs[-1]` has the score, and for a Task `result.weights` has the weights.
 
     Args:
-        task: Or one model by its width, as for `search`; or a finished prediction, or its folder, to train that.
+        task: Anything that `search` takes; or a finished prediction, or its folder, to train that.
         budget: What the prediction may cost, in full runs. By default 0.5.
         time: What the prediction may take, in seconds or as in "1h". The full run comes on top of that.
         vary: "all", or some of "schedule", "weight_decay" and "optimizer".

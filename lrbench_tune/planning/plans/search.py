@@ -317,7 +317,7 @@ class Search(Budgeted):
 
     def _request(self, target: float | None, baseline_runs: int) -> SearchRequest:
         task, runs = self.task, self.budget - baseline_runs
-        are_given = list(self.optimizers) != [None] or "optimizer" not in self.vary or self._is_wary
+        keeps_to_given_optimizers = list(self.optimizers) != [None] or "optimizer" not in self.vary or self._is_wary
         yours = parse_recipe(self.baseline) if self.baseline else Recipe(OWN(1))
         is_scaled = isinstance(yours.policy, OWN)
         own_rate = task.own_rate and task.own_rate * (yours.policy.peak if is_scaled and not self.keeps_shape else 1)
@@ -328,9 +328,9 @@ class Search(Budgeted):
             task,
             math.floor(runs * (task.steps + task.overhead)) - self.history.spent,
             self.seed,
-            self.optimizer_specs if are_given else [None, *challengers(task)],
+            self.optimizer_specs if keeps_to_given_optimizers else [None, *challengers(task)],
             vary=self.vary,
-            compares=are_given,
+            compares=keeps_to_given_optimizers,
             limits=Limits(**self.limits) if self.limits else None,
             stored=[parse_policy(text) for stored in self.stored[:1] for text in stored],
             target=target,

@@ -45,6 +45,7 @@ class Axis:
         carry: The correlation between its effects in two runs, of which one is three times as long.
         scale: A value's place on a line, on which those within 1 of each other act alike. None if they have no order.
         suits: Whether it can be varied in that recipe.
+        is_always_set: Whether the first value is applied too, as the optimizer's is.
     """
 
     values: Sequence[Any]

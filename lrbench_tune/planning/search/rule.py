@@ -29,8 +29,9 @@ def next_trials(
 ) -> list[Candidate]:
     """Return the `count` trials on offer that would do most for the choice among the `contenders`, best first.
 
-    Those offered have one length, and a new length begins with the first of them. If it is the contenders' own, only
-    one that has been `tried` can be chosen. If it is shorter, any can whose every value has been in some trial.
+    All on offer have one length. If nothing has been `tried` at that length, the first of them is taken.
+    When they are as long as the contenders, the final choice has to be a contender that was trained. When they are
+    shorter, it may be any contender whose value on each axis has been in some trial.
     The first `settled` on offer are taken in any case. `for_each_optimizer` asks for one choice under each.
     """
     length, chosen = offered[0].length, list[int]()

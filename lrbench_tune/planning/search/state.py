@@ -48,7 +48,10 @@ class SearchState:
         return length + self.task.overhead
 
     def explore(self, length: int, count: int, aim: int, rounds: int = _MOST_ROUNDS) -> Plan[None]:
-        """Train `count` trials of that length, for the sake of the best recipe at the length `aim`."""
+        """Train `count` trials of that length, for the sake of the best recipe at the length `aim`.
+
+        They come in up to `rounds` batches, after each of which the model is fitted anew.
+        """
         for rounds_left in range(rounds, 0, -1):
             batch = min(count, max(2, math.ceil(count / rounds_left)))
             count -= yield from self.train(self.most_telling(length, batch, aim))
@@ -157,7 +160,7 @@ class SearchState:
         return [kind for number, kind in enumerate(self.space.kinds) if tried and number not in tried]
 
     def _is_open_above(self, aim: int) -> bool:
-        """Whether lower rates need no trial for now: they were worse at the last length, or are the baseline's."""
+        """Whether the best rate is likely above those known: the highest did best, or only the user's is known."""
         if not self.scores.records:
             return bool(self.request.own_rate)
         curve = self.scores.curve(self._favourite_choices(aim)[0], self.scores.lengths[-1])

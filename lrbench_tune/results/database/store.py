@@ -29,7 +29,8 @@ class Database:
     """The policy database. Any number of processes may use one at the same time.
 
     `location` is a SQLite file or a PostgreSQL URL. By default it is $LRBENCH_TUNE_DB, or else a file in
-    the user's data folder.
+    the user's data folder. `rank` takes a task's name, and the other methods its profile, from `tasks()` or
+    `result.task`.
     """
 
     def __init__(self, location: str | Path | None = None) -> None:
