@@ -106,6 +106,11 @@ class _Follower:
                 end_processes(self._folder)
             time.sleep(_POLL_SECONDS)
         self._poll(is_over=True)
+        if self._process.returncode:  # a run that diverged may have been ended halfway through saving
+            failed_loads = (
+                event["unreadable"] for trace, _ in self._hosts.values() for event in trace.events["unreadable"]
+            )
+            self._refitter.refuses_to_resume(filter(None, failed_loads))
         if self._refitter.refusal:
             raise self._refitter.refusal
         return self._outcome()

@@ -135,6 +135,10 @@ def test_it_does_not_start_again_from_the_checkpoint_of_a_run_that_diverged(too_
     result = too_high("--resume")
     assert ([run.status for run in result.final_runs], result.succeeded) == (["diverged"], False)
     assert "last.pt, which the run that diverged has written. Move that away" in caplog.text
+    caplog.clear()
+    Path("last.pt").write_bytes(b"")  # as if it had been ended while it saved
+    assert [run.status for run in train_in_full(result, 0, {}).final_runs] == ["diverged"]
+    assert "last.pt, which the run that diverged has written. Move that away" in caplog.text
     Path("last.pt").unlink()
     assert train_in_full(result, 0, {}).succeeded
 

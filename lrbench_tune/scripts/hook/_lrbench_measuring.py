@@ -47,7 +47,7 @@ class Measuring:
         """Map the name of a module to the function that hooks it once it is imported."""
         actions: dict[str, Callable[[Any], None]] = {
             "torch": self._hook_torch,
-            "safetensors.torch": lambda module: after(module, "load_file", self._on_load),
+            "safetensors.torch": lambda module: wrap(module, "load_file", self._load),
             "torch.distributed.checkpoint": lambda module: after(module, "load", self._on_sharded_load),
         }
         if self.losses:
@@ -80,7 +80,7 @@ class Measuring:
 
     def _hook_torch(self, torch: Any) -> None:
         self._untraced = getattr(torch, "_disable_dynamo", lambda function: function)(_call)  # for torch.compile
-        after(torch, "load", self._on_load)
+        wrap(torch, "load", self._load)
         after(torch.optim.Optimizer, "load_state_dict", self._on_restoring_optimizer)
         after(torch.nn.Module, "load_state_dict", lambda *_, **__: self._on_restoring("weights"))
         if self._gauge or self.losses:
@@ -119,14 +119,18 @@ class Measuring:
             self._has_evaluated = True
             self._trace.note(evaluates=True)
 
-    def _on_load(self, f: Any = None, *args: Any, **kwargs: Any) -> None:
-        f = f or kwargs.get("filename")
-        name = f if isinstance(f, (str, os.PathLike)) else getattr(f, "name", None) or getattr(f, "path", "")
-        self._last_loaded = str(Path(name).absolute()) if isinstance(name, (str, os.PathLike)) and name else ""
+    def _load(self, original: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        try:
+            loaded = original(*args, **kwargs)
+        except Exception:
+            self._trace.note(unreadable=_path_of(*args, **kwargs))
+            raise
+        self._last_loaded = _path_of(*args, **kwargs)
+        return loaded
 
     def _on_sharded_load(self, state_dict: Any, **options: Any) -> None:
         """Note a sharded load as restoring weights, since it loads straight into the tensors that it is given."""
-        self._on_load(options.get("checkpoint_id") or options.get("storage_reader"))
+        self._last_loaded = _path_of(options.get("checkpoint_id") or options.get("storage_reader"))
         self._on_restoring("weights")
 
     def _on_restoring_optimizer(self, optimizer: Any, *args: Any, **kwargs: Any) -> None:
@@ -138,6 +142,13 @@ class Measuring:
         """Note a restore from a file before the first update. `steps` are those that the optimizer has made."""
         if self._last_loaded and not self._has_updated:
             self._trace.note(loaded=self._last_loaded, what=what, steps=steps)
+
+
+def _path_of(f: Any = None, *args: Any, **kwargs: Any) -> str:
+    """Return the absolute path among a loader's arguments, or an empty string if it reads from memory."""
+    f = f or kwargs.get("filename")
+    name = f if isinstance(f, (str, os.PathLike)) else getattr(f, "name", None) or getattr(f, "path", "")
+    return str(Path(name).absolute()) if isinstance(name, (str, os.PathLike)) and name else ""
 
 
 def _call(function: Callable[..., None], *args: Any, **kwargs: Any) -> None:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -52,11 +53,7 @@ class Refitter(Answerer):
         """After a count of the length, tell the hook to go on, to take new rates, or to stop."""
         if not event["asks"].startswith(LENGTH):
             return super().reply(trace, event)
-        if spoilt := [file for file in loads(trace) if _changed_since(Path(file), self._spoilt_since)]:
-            self.refusal = WouldResume(
-                f"Not started again: the script resumes from {spoilt[0]}, which the run that diverged has written. "
-                "Move that away, and the same command trains at the lower peak."
-            )
+        if self.refuses_to_resume(loads(trace)):
             return {"stop": True}
         if self._resumed_at is None:
             self._resumed_at = event["stepping"][1]
@@ -79,6 +76,16 @@ class Refitter(Answerer):
         rates, optimizer = f"rates-{event['own_rounds']}", rate_table.recipe and rate_table.recipe.optimizer_spec
         (self.folder / rates).write_bytes(rate_table.table.tobytes())
         return super().reply(trace, event) | {"rates": rates, "optimizer": optimizer and optimizer.blueprint()}
+
+    def refuses_to_resume(self, files: Iterable[str]) -> bool:
+        """Set the `refusal` if a run that diverged has written one of the files, and return whether it has."""
+        spoilt = [file for file in files if _changed_since(Path(file), self._spoilt_since)]
+        if spoilt:
+            self.refusal = WouldResume(
+                f"Not started again: the script resumes from {spoilt[0]}, which the run that diverged has written. "
+                "Move that away, and the same command trains at the lower peak."
+            )
+        return bool(spoilt)
 
     def _factor(self, counted: RunLength, is_doubtful: bool) -> float | None:
         """Return the run's length over the one that the policy was laid over, or None if they cannot be compared."""
