@@ -287,11 +287,11 @@ def counted_early(code):
     return measured(stop + code)[0], next(counter)
 
 
-@pytest.mark.parametrize("together", [1, 8])
-def test_a_counter_is_not_followed_pass_by_pass_through_a_long_run(together):
+@pytest.mark.parametrize(("together", "every"), [(1, 2000), (8, 2000), (1, 100)])
+def test_a_counter_is_not_followed_pass_by_pass_through_a_long_run(together, every):
     length, made = counted_early(
         f"step = 0\nfor batch in itertools.count(1):\n    if batch % {together}: continue\n    update(); step += 1\n"
-        "    if step % 2000 == 0 and step > 599_000: break"
+        f"    if step % {every} == 0 and step > 599_900: break"
     )
     assert length.updates == made == 600_000, length.evidence
 

@@ -18,6 +18,7 @@ _VALUE, _SIGN, _ONE_FACTOR, _REMAINDER = range(4)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _FIRST_LOOK, _LONGEST_PERIOD = 8, 10_000  # passes
 _WORTHWHILE, _TRIES = 50, 4  # periods in one skip, and shorter skips before the period grows
+_PASSES_AT_ONE_PERIOD = 500  # after so many, even skips that are worthwhile have been too short
 
 
 class Ledger:
@@ -64,9 +65,13 @@ class Skipper:
         self._ledger, self._tables = ledger, tables
         self._marks: list[_Mark] = []
         self._period, self._wait, self._tries = 1, _FIRST_LOOK, 0
+        self._passes = 0  # that were gone through at this period
 
     def after_pass(self, most: float) -> float:
         """Skip up to `most` passes, and return how many. That is infinite if the loop would never end."""
+        if most < _WORTHWHILE:  # a skip would save little, and keep a loop around this one from skipping
+            return 0
+        self._passes += 1
         self._wait -= 1
         if self._wait:
             return 0
@@ -83,7 +88,7 @@ class Skipper:
         if growth is not None and len(earlier) == len(later):
             signs = [_until_its_sign_changes(values[key], gain) for key, gain in growth.items()]
             periods = min(*map(_periods_alike, earlier, later), *signs, most / period, math.inf)
-        if periods < _WORTHWHILE:
+        if periods < _WORTHWHILE or self._passes > _PASSES_AT_ONE_PERIOD:
             self._try_otherwise({entry[2] for entry in later if entry[0] == _REMAINDER})
         if growth is None or not 1 <= periods < math.inf:
             return periods if periods == math.inf else 0
@@ -100,6 +105,7 @@ class Skipper:
         factors = (modulus // math.gcd(modulus, self._period) for modulus in sorted(moduli))
         factor = next((each for each in factors if each > 1), min(moduli))
         self._period = self._period * factor if self._period * factor <= _LONGEST_PERIOD else 1
+        self._passes = 0
 
 
 def _growth(first: dict[Any, Any], second: dict[Any, Any], third: dict[Any, Any]) -> dict[Any, int] | None:
