@@ -200,3 +200,20 @@ def test_a_script_that_stops_when_it_stalls_keeps_its_recipe_unless_a_miniature_
     findings = followed(search.plan(), record_of)
     assert (findings.prediction.recipe == "OWN(x=1)") == is_kept
     assert any("stops once its score stalls" in each for each in remarks_of(findings)) == is_kept
+
+
+@pytest.mark.parametrize(("overhead", "finalists"), [(20, 3), (500, 2)])
+def test_where_trials_start_slowly_a_finalist_gives_way_to_a_climb_in_miniatures(overhead, finalists):
+    roles = []
+
+    def record_of(trial):
+        if trial.own_schedule:
+            whole = own_record(trial, 2000, lambda update, made: update % 100 == 0, overhead=overhead)
+            return replace(whole, metrics={"val loss": 2})
+        roles.append(trial.role)
+        loss = 1 + 0.1 * math.log(trial.policy.peak / 0.3) ** 2
+        return trial.record("completed", optimizer="adam", steps_trained=trial.steps, metrics={"val loss": loss})
+
+    followed(followed(Search(task=script(), budget=6).with_facts(), record_of).plan(), record_of)
+    assert roles.count("full") == finalists
+    assert roles.count("miniature") >= 4

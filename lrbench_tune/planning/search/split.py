@@ -8,6 +8,7 @@ from lrbench_tune.results.profile import TaskProfile
 
 _LEAST_FOR_MINIATURES = 1.0  # runs: about what it takes to tell optimizers and peaks apart
 _SHARE_FOR_MINIATURES = 0.25  # of a larger budget; only full runs show overfitting, so they get the rest
+_FINALISTS_TO_KEEP = 2
 _RUNG_FACTOR = 3  # between lengths: near enough for the best peak to carry over
 _LONGEST_MINIATURE = 1 / 3  # of a run; a longer one costs too much beside a full run that could win
 _DEAREST_MINIATURE = 0.7  # of a full run, start-up included
@@ -77,7 +78,12 @@ def shortest_length(task: TaskProfile) -> int:
 def _finalists(request: SearchRequest, runs: float) -> int:
     least = len(request.optimizers) if request.compares else 1
     for_miniatures = max(_LEAST_FOR_MINIATURES, _SHARE_FOR_MINIATURES * runs)
-    return min(math.floor(runs), max(least, round(runs - for_miniatures)))
+    finalists = min(math.floor(runs), max(least, round(runs - for_miniatures)))
+    # Where trials start slowly, a climb in miniatures does more than a third finalist would.
+    task = request.task
+    climb = _TRIALS_TO_CLIMB * (shortest_length(task) + task.overhead) / (task.steps + task.overhead)
+    beside_a_climb = math.floor(runs - climb)
+    return min(finalists, beside_a_climb) if beside_a_climb >= max(least, _FINALISTS_TO_KEEP) else finalists
 
 
 def _trials_wanted(request: SearchRequest) -> tuple[int, int]:
