@@ -59,12 +59,19 @@ def profiled(given: ScriptProfile, whole: Record | None, probe: Record | None, m
     if not facts.score and not record.trained:
         raise InputError("The script diverges under its own rates before it gives a score. Lower its rate.")
     length = _full_length(given, whole, short) if whole or short else facts.steps or given.steps
-    steps, notes = given.steps or length, []
+    notes = []
+    if not length and facts.length.most:
+        length = facts.length.most
+        notes.append(
+            f"A run is taken to be {length:,} updates, where the script leaves its loop: {facts.length.evidence}, and "
+            "the time does not allow a run to see whether that ends sooner. If it does, give --steps."
+        )
+    steps = given.steps or length
     if is_about(length, steps):
         length = steps
     else:
         notes.append(f"The script makes {length:,} updates in a run of {steps:,} steps. Policies span them all.")
-    task = _with_facts(replace(given, steps=steps), record, length)
+    task = _with_facts(replace(given, steps=steps), record, length, "--steps" if given.steps else "its loop's limit")
     task = replace(task, stops_early=bool(whole and _stops_early(whole, length)))
     if task.stops_early and not task.score:
         task = replace(task, score="best", score_is_inferred=True)
@@ -101,14 +108,15 @@ def _facts(record: Record) -> ScriptFacts:
     return record.facts
 
 
-def _with_facts(task: ScriptProfile, record: Record, length: int) -> ScriptProfile:
+def _with_facts(task: ScriptProfile, record: Record, length: int, evidence: str) -> ScriptProfile:
+    """`evidence` is for a length that the record itself does not show."""
     facts = _facts(record)
     layout = facts.layout.stretched(length / facts.layout.length)
     if not facts.is_whole_run:
         layout = replace(layout, rounds=length)
     if record.role != "full" and not is_about(facts.steps or 0, length):
         scaled_up = RunLength(length, f"a short run of {record.steps:,}, scaled up")
-        given = replace(facts.length, updates=length, evidence="--steps")
+        given = replace(facts.length, updates=length, evidence=evidence)
         facts = replace(facts, length=scaled_up if facts.is_whole_run else given)
     step_seconds = max(facts.timing.update, 1e-6) * layout.rounds / task.steps
     return replace(

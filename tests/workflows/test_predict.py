@@ -168,3 +168,19 @@ def test_times_and_what_they_allow():
     assert allowance(3600, 100, workers=1, least_runs=2) == (28.8, False)
     assert allowance(3600, 1200, workers=4, least_runs=2) == (8, False)
     assert allowance(3600, 7200, workers=1, least_runs=2) == (0.4, True)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("one_worker")
+def test_a_stream_too_long_for_the_time_is_taken_to_last_until_the_script_leaves_it():
+    code = """
+for step, _ in enumerate(iter(time.time, None), 1):
+    value = train(1), time.sleep(0.001)
+    if step % 100 == 0:
+        print("val loss", value[0])
+    if step == 500_000:
+        break
+"""
+    result = lt.search(script_of(DESCENT + code), time=60, budget=0.005, progress=False)
+    assert (result.task.steps, result.is_predicted) == (500_000, True)
+    assert "A run is taken to be 500,000 updates, where the script leaves its loop" in " ".join(result.findings.notes)

@@ -26,6 +26,12 @@ def is_in_doubt(trace: Trace) -> bool:
     return any(count["doubt"] for count in _counts(trace)[-1:])
 
 
+def length_unless_a_stream_ends(trace: Trace) -> int | None:
+    """Return the updates after which the script ends its own loop over a stream, if nothing else is in doubt."""
+    doubts_a_stream = is_counted(trace) and all(count.get("doubts_a_stream") for count in _counts(trace)[-2:])
+    return counted_length(trace).most if doubts_a_stream else None
+
+
 def counted_length(trace: Trace) -> RunLength:
     """Return the run's length, whose `updates` are known if the last two counts agree and neither is in doubt.
 

@@ -17,7 +17,7 @@ from lrbench_tune.results.profile import ScriptProfile
 from lrbench_tune.results.tolerance import is_about
 from lrbench_tune.scripts.facts.gathering import Outputs, facts_of
 from lrbench_tune.scripts.facts.groups import lay_out
-from lrbench_tune.scripts.facts.length import counted_length, is_counted
+from lrbench_tune.scripts.facts.length import counted_length, is_counted, length_unless_a_stream_ends
 from lrbench_tune.scripts.facts.loss import loss_problem, losses_read, rl_environment
 from lrbench_tune.scripts.outcomes import refusals
 from lrbench_tune.scripts.rates.rate_table import RateTable
@@ -31,6 +31,7 @@ _OVERRUN, _OVERDUE = 3, 1.5  # times a short trial's length
 _LEAST_PROBE = 15  # rounds
 _REACH_WITHOUT_LOSS = 1 / 3  # of a run: how long a probe waits for a score that nothing can stand in for
 _NEARLY_WHOLE = 1 / 2  # of a run: a probe that has come so far is worth more as the baseline
+_LONGEST_MEASURING = 5  # times the seconds of a probe, which are a tenth of the search's
 _VALIDATION = r"(?:val|vali|valid|validation|eval|dev)"
 _NAMES_A_VALIDATION_SCORE = re.compile(
     rf"(?i){_VALIDATION}[ _/.-](?:loss|acc|f1|re[tw])|(?:loss|acc\w*)[ _/.-]{_VALIDATION}"
@@ -164,7 +165,7 @@ class Watch:
         """Return the round to end at, once the probe has shown the run's length and any evaluations within reach."""
         rank, done = self.trace.main, self.board.settled - 1
         counted = counted_length(self.trace)
-        length = counted.updates or self.task.steps
+        length = counted.updates or self.task.steps or self._length_too_long_to_measure()
         if not rank.groups or done < _LEAST_PROBE or (length and rank.rounds > _NEARLY_WHOLE * length):
             return None
         seen = list(self.series.curve(done)) if self.series else []
@@ -186,6 +187,16 @@ class Watch:
         if not (self.task.steps or self.trial.must_end or lay_out(rank).is_plain):  # only its end shows its phases
             return None
         return seen[-1] if has_score else max(_LEAST_PROBE, min(done, round(reach * length)))
+
+    def _length_too_long_to_measure(self) -> int | None:
+        """Return the length at which the script leaves a stream, if a search's time would not allow a run so long."""
+        rank, length = self.trace.main, length_unless_a_stream_ends(self.trace)
+        if not (length and self.trial.seconds) or self.trial.must_end:
+            return None
+        elapsed = rank.times[-1] - rank.times[0]
+        seconds_a_run = elapsed * length / rank.rounds
+        is_too_long = elapsed > self.trial.seconds and seconds_a_run > _LONGEST_MEASURING * self.trial.seconds
+        return length if is_too_long else None
 
     def _find_last_round(self, series: Series) -> None:
         """Set `last_round` once a race has met its target, or a trial that is cut short has its last score."""

@@ -36,6 +36,7 @@ class Gauge:
 
     - `length`: the updates of the whole run, or an upper bound if there is a `doubt`, or None.
     - `doubt`: why the count may be wrong; empty if nothing says so.
+    - `doubts_a_stream`: whether the only doubt is that a stream may run out.
     - `update`: the update at which it was made.
     - `is_last`: whether no further count will follow.
     - `awaits`: whether the next count waits for a stream to show its length.
@@ -122,7 +123,8 @@ class Gauge:
             doubt = doubt or "a later cell of its notebook may train too"
         can_wait = all(self._positions.is_repeated(loop) and len(self._positions.ended[loop]) < 2 for loop in streams)
         self._awaited = list(streams) if can_wait and not doubt else []
-        if streams and not doubt:
+        doubts_a_stream = bool(streams and not doubt)
+        if doubts_a_stream:
             doubt = f"{next(iter(streams.values()))} goes over a stream of unknown length"
         is_first = self._constants is None and not self._awaited
         self._constants = run.memory.constants() if is_first else None
@@ -130,6 +132,7 @@ class Gauge:
         return self._note(
             self._updates + run.updates if has_count else None,
             doubt=doubt,
+            doubts_a_stream=doubts_a_stream,
             loops=run.loops,
             framework=count.evidence if count else "",
             others=_declared_totals(stack, self._updates),
