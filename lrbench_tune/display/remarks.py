@@ -9,10 +9,12 @@ from lrbench_tune.results.remarks import (
     LeftOut,
     MoreToFind,
     NoMiniatures,
+    NoWidthInFull,
     OpenWidth,
     Remark,
     RoughRates,
     SlowStart,
+    WidthsLeftOut,
 )
 
 _CAVEATS = {
@@ -65,6 +67,16 @@ def remark_text(remark: Remark, run_folder: str) -> str:
             return f"The best rate is only roughly known for {', '.join(settings)}. A larger budget would settle it."
         case OpenWidth(width, side):
             return f"At width {width}, the {side} rate tried did best."
+        case WidthsLeftOut(widths, budget):
+            return (
+                f"Width {', '.join(map(str, widths))} was left out, since full runs at a narrower one tell more than "
+                f"miniatures at both. --budget {budget:g} would pay for all."
+            )
+        case NoWidthInFull(budget):
+            return (
+                "No width was trained in full, and miniatures can miss the best peak by a factor of four. A narrower "
+                f"width, or --budget {budget:g}, would pay for full runs."
+            )
         case Composed(method, policy):
             return f"By {'branching' if method == 'branch' else 'Change-LR-On-Plateau'}: {policy}"
     raise TypeError(f"{remark!r} has no wording.")

@@ -83,6 +83,21 @@ class OpenWidth(Remark):
 
 
 @dataclass(frozen=True)
+class WidthsLeftOut(Remark):
+    """These narrow `widths` were not tuned, so that the others got full runs. The `budget` would pay for all."""
+
+    widths: Sequence[int]
+    budget: float
+
+
+@dataclass(frozen=True)
+class NoWidthInFull(Remark):
+    """Every narrow width got only miniatures. The `budget` would pay for full runs at the narrowest."""
+
+    budget: float
+
+
+@dataclass(frozen=True)
 class Composed(Remark):
     """The policy that one of `compose`'s methods built."""
 

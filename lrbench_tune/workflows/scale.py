@@ -56,7 +56,7 @@ def scale(
             vary=levers,
             trains=trains,
             predicts=predicts,
-        )
+        ).in_full_where_possible()
 
     return start(Several(members, unnamed=setting_of(widths[-1])), request, options)
 

@@ -8,7 +8,7 @@ import pytest
 import torch
 from surfaces import bowl
 from torch import nn
-from toys import PROFILE, follow, toy_task
+from toys import PROFILE, follow, remarks_of, toy_task
 
 import lrbench_tune as lt
 from lrbench_tune.display.terminal import Terminal
@@ -30,6 +30,25 @@ def test_a_peak_that_falls_as_the_width_is_carried_over_within_the_budget(widths
     result = request.result(by="loss", out="out", records=tuple(agenda.records.values()), findings=agenda.outcome)
     assert abs(math.log2(result.recommended.policy.peak / (0.5 / widths[-1]))) < 0.75
     assert (result.conclusion, result.ranking, result.runs_spent <= 0.1) == ("predicted", [], True)
+
+
+@pytest.mark.parametrize(
+    ("budget", "in_full", "said"),
+    [
+        (0.1, {32}, "Width 64 was left out"),
+        (0.05, set(), "or --budget 0.07, would pay for full runs"),
+        (0.07, {32}, "--budget 0.32 would pay for all"),
+        (0.32, {32, 64}, ""),
+    ],
+)
+def test_full_runs_at_the_narrowest_come_before_miniatures_at_every_width(budget, in_full, said):
+    profiles = {"width 32": TASK.to_dict(), "width 64": TASK.to_dict()}
+    sizes = {"widths": [32, 64, 256], "costs": [1 / 64, 1 / 16], "widest": {}}
+    request = Scale(task=TASK, profiles=profiles, budget=budget, vary=["schedule"], **sizes).in_full_where_possible()
+    agenda = follow(request.plan(), bowl(best=0.01), "adamw")
+    assert {int(each.setting.split()[1]) for each in agenda.records.values() if each.role == "full"} == in_full
+    about_budget = [each for each in remarks_of(agenda.outcome) if "--budget" in each]
+    assert [said in each for each in about_budget] == [True] * bool(said)
 
 
 def test_only_clear_evidence_moves_the_slope_and_the_decay_keeps_its_timescale():

@@ -1,9 +1,10 @@
 """What a search over widths trains, and how it extrapolates to the widest."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from lrbench_tune.errors import InputError
 from lrbench_tune.planning.plan import Plan, recording
@@ -17,10 +18,7 @@ from lrbench_tune.policies.optimizers import kind_of
 from lrbench_tune.results.findings import Findings, Prediction, Scaling, Width
 from lrbench_tune.results.profile import ScriptProfile, TaskProfile
 from lrbench_tune.results.record import Record
-from lrbench_tune.results.remarks import (
-    OpenWidth,
-    Remark,
-)
+from lrbench_tune.results.remarks import NoWidthInFull, OpenWidth, Remark, WidthsLeftOut
 from lrbench_tune.results.result import Result
 from lrbench_tune.results.scoring import in_terms_of
 
@@ -37,6 +35,26 @@ class Scale(OverSettings):
     costs: list[float]  # of each narrow one's update
     widest: Mapping[str, Any]
     trains: bool = False
+    left_out: Sequence[int] = ()  # narrow widths, for want of budget
+    budget_for_all: float = 0  # which would pay for full runs at those too
+
+    def in_full_where_possible(self) -> Self:
+        """Leave out the wider of the narrow widths, if that pays for full runs at the others.
+
+        Narrow models learn slowly, so their miniatures can miss a full run's best peak by a factor of four.
+        """
+        costs = list(itertools.accumulate(self._costs_of_a_run))
+        count = sum(_LEAST_FOR_FULL_RUNS * cost <= self.budget for cost in costs)
+        if self.predicts or not count:
+            return self
+        return replace(
+            self,
+            profiles=dict(list(self.profiles.items())[:count]),
+            widths=[*self.widths[:count], self.widths[-1]],
+            costs=self.costs[:count],
+            left_out=self.widths[count:-1],
+            budget_for_all=_enough_for_full_runs(costs[-1]),
+        )
 
     @property
     def goes_on_by_itself(self) -> bool:
@@ -49,9 +67,14 @@ class Scale(OverSettings):
 
     @property
     def _runs_for_each(self) -> float:
+        return min(_MOST_RUNS, self.budget / sum(self._costs_of_a_run))
+
+    @property
+    def _costs_of_a_run(self) -> list[float]:
+        """For each narrow width, in runs of the widest."""
         wide = self.widest.get("steps")
         lengths = (each.steps / wide if wide and each.steps else 1 for each in self.given.values())
-        return min(_MOST_RUNS, self.budget / sum(map(math.prod, zip(self.costs, lengths, strict=True))))
+        return [cost * length for cost, length in zip(self.costs, lengths, strict=True)]
 
     def plan(self) -> Plan[Findings]:
         searches = yield from self.searches()
@@ -65,6 +88,10 @@ class Scale(OverSettings):
             (findings,) = (yield from recording(plan, records)).values()
             measured.append(self._measured(width, cost, findings, records))
             remarks += [OpenWidth(width, findings.open_side)] if findings.open_side else []
+        if self.left_out:
+            remarks.append(WidthsLeftOut(tuple(self.left_out), self.budget_for_all))
+        if not self.predicts and self._runs_for_each < _LEAST_FOR_FULL_RUNS:
+            remarks.append(NoWidthInFull(_enough_for_full_runs(self._costs_of_a_run[0])))
         prediction, slope = self._predicted(measured)
         return Findings(
             remarks=tuple(remarks), prediction=prediction, scaling=Scaling(tuple(measured), self.widths[-1], slope)
@@ -127,6 +154,10 @@ class Scale(OverSettings):
         low, high = (float(f"{line.peak * 2 ** (side * line.octaves):.2g}") for side in (-1, 1))
         prediction = Prediction(str(recipe), low, high, nearest.task.steps, nearest.measured, self.baseline)
         return prediction, round(line.slope, 2)
+
+
+def _enough_for_full_runs(cost_of_a_run: float) -> float:
+    return math.ceil(100 * _LEAST_FOR_FULL_RUNS * cost_of_a_run + 1e-6) / 100
 
 
 def setting_of(width: int) -> str:
