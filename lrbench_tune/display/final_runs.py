@@ -59,6 +59,8 @@ def closing_text(result: Result, run: FinalRun) -> str:
             then += f", in {best.steps:,} updates"
     elif result.baseline and run.metric in result.baseline.metrics:
         then = f"In the search yours got {value_text(goal, run.metric, result.baseline.metrics[run.metric])}"
+    elif result.findings.scaling:
+        then = "The search trained only narrower models"
     else:
         then = "The search trained nothing in full to set beside that"
         if (miniature := result.miniatures[1]) and run.metric in miniature.metrics:

@@ -257,8 +257,8 @@ def _caption(result: Result) -> str:
     """Return the line above a result's table: the task, the workflow, the length, and what scored the trials."""
     task = result.task
     caption = f"{task.name}: {result.workflow}, {task.steps:,} steps a run"
-    if result.is_predicted and not result.miniatures[1]:
-        return caption
+    if result.is_predicted and (result.findings.scaling or not result.miniatures[1]):
+        return caption  # nothing was scored, or each width's row names its own score
     if task.metric == TRAINING_LOSS or (result.is_predicted and task.miniature_metric):
         return f"{caption}, scored by its training loss"
     return f"{caption}, scored {'by its own metric' if task.command else 'on validation data'}"
