@@ -146,6 +146,26 @@ EXACT = {
         for batch in range(99):
             update(); brain.step += 1
             if brain.is_over: break""",
+    "a loader that is made in the loop's header": """
+        data = torch.zeros(101)
+        for batch in DataLoader(data, 2, shuffle=True, drop_last=True): update()""",
+    "a batch that grows": """
+        data, size = torch.zeros(81), 2
+        for epoch in range(6):
+            if epoch == 3: size *= 2
+            loader = DataLoader(data, batch_size=size, collate_fn=lambda rows: rows)
+            for batch in loader: update()""",
+    "an array of numbers": "for epoch in torch.arange(2):\n    for start in torch.arange(0, 99, 4): update()",
+    "data that is shuffled into a new tensor": """
+        class Rows:
+            def __init__(self): self.rows = torch.arange(20)
+            def __len__(self): return len(self.rows)
+            def __getitem__(self, index): return self.rows[index]
+            def shuffle(self): self.rows = self.rows[torch.randperm(20)]
+        loader = DataLoader(Rows())
+        for epoch in range(5):
+            loader.dataset.shuffle()
+            for batch in loader: update()""",
     "an exit": "for step in itertools.count(1):\n    update()\n    if step == 33: sys.exit()",
 }
 STOPPER = """
@@ -173,8 +193,22 @@ def main():
         if stopper.early_stop or trainer.early_stop or trainer.stopper.early_stop: break
 main()"""
 STOPPING = ("stopper(weight.item())", "trainer.by_alias()", "trainer.by_callbacks()", "trainer.by_name()")
+RESIZED = """
+class Rows:
+    def __init__(self, rows): self.rows = rows
+    def __len__(self): return self.count()
+    def count(self): return len(self.rows)
+    def __getitem__(self, index): return 0
+    def halve(self): self.rows = self.rows[::2]
+rows = list(range(40))
+loader = DataLoader(Rows(rows), batch_size=2)
+for epoch in range(6):
+    for i, batch in enumerate(loader): update()
+    if epoch == 3: %s"""
+RESIZING = ("loader.batch_sampler.batch_size = 8", "loader.dataset.halve()", "rows.clear()")
 
 UNKNOWN = {
+    **{f"a loader that is resized late, by {change}": (RESIZED % change, "something else") for change in RESIZING},
     **{f"a stopper's flag, set in {call}": (STOPPER % call, "may end it sooner") for call in STOPPING},
     "early stopping": ("for epoch in range(50):\n    update()\n    if weight.item() < -60: break", "may end it sooner"),
     "a stream that ends before the bound": (
@@ -209,6 +243,20 @@ UNKNOWN = {
     "a loop that its data ends": (
         "data = batches(30)\ntry:\n    for _ in range(99): next(data); update()\nexcept StopIteration: pass",
         "may end it sooner",
+    ),
+    "early stopping by an exception": (
+        "class Stalled(Exception): pass\ntry:\n    for _ in range(99):\n        update()\n"
+        "        if weight.item() < -60: raise Stalled\nexcept Stalled: pass",
+        "`except Stalled: pass`",
+    ),
+    "an end of data that is suppressed": (
+        "import contextlib\ndata = batches(30)\nwith contextlib.suppress(StopIteration):\n"
+        "    for _ in range(99): next(data); update()",
+        "may end it sooner",
+    ),
+    "an iterator that its epochs share": (
+        "data = iter(DataLoader(range(100)))\nfor e in range(6):\n    for x in itertools.islice(data, 30): update()",
+        "shared by the rounds",
     ),
     "a random skip": ("for _ in range(80):\n    if random.random() < 0.9: update()", "decides whether to update"),
     "a library's counter": (

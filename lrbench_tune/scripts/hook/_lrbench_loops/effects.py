@@ -20,7 +20,7 @@ _JUMPS = {ast.Break: BREAK, ast.Continue: CONTINUE, ast.Return: RETURN}
 class Effects(NamedTuple):
     """Says whether a piece of code may make an update, which jumps it may make, and what it may assign.
 
-    `variables` are those of its own function; `shared` are attributes, keys and globals.
+    `variables` are those of its own function; `shared` are attributes, keys, globals and the ids of containers.
     """
 
     trains: bool = False
@@ -129,7 +129,7 @@ class EffectsFinder:
         elif word == "accumulate":
             parts.append(Effects(shared=frozenset([SYNC])))
         elif word in MUTATORS and receiver is not None:
-            parts.append(Effects(shared=frozenset([last_word(call.func.value)])))
+            parts.append(Effects(shared=frozenset([last_word(call.func.value), id(receiver)])))
         elif is_stateful(callee):
             parts.append(Effects(shared=frozenset([word])))
         if not is_known(callee):

@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from .effects import Names
-from .values import MUTATED, PLAIN, UNKNOWN, is_known
+from .values import MUTATED, PLAIN, UNKNOWN, Items, Unknown, attribute, fingerprint, inputs_of_length, is_known, is_same
 
 
 class Restart(Exception):
@@ -49,6 +49,7 @@ class Memory:
         self._fields: dict[tuple[int, Any], Any] = {}
         self._mutated: dict[Any, Any] = {}  # objects by their ids, and the names of attributes of any object
         self._numbers_read: dict[tuple[int, Any], Any] = {}
+        self._inputs_of_lengths: dict[int, tuple[Any, list[tuple[Any, str]]]] = {}  # an object, and its inputs
 
     def need(self, name: Any) -> None:
         """Raise Restart, and follow the name from then on, if an assignment to it has been ignored."""
@@ -106,8 +107,25 @@ class Memory:
 
     def intact(self, value: Any) -> Any:
         """Return the value, or MUTATED for a container that has changed, whose length and items are unknown."""
-        is_container = hasattr(type(value), "clear") and hasattr(type(value), "pop")
-        return MUTATED if is_container and id(value) in self._mutated else value
+        if not (hasattr(type(value), "clear") and hasattr(type(value), "pop")):
+            return value
+        self.need(id(value))  # it may be changed under another name
+        return MUTATED if id(value) in self._mutated else value
+
+    def unless_resized(self, value: Any) -> Any:
+        """Return the value, or an Unknown if the dry run has changed what its length is worked out from."""
+        if type(value) in (*PLAIN, Unknown, Items, range, tuple, list):
+            return value
+        if id(value) not in self._inputs_of_lengths:
+            self._inputs_of_lengths[id(value)] = value, inputs_of_length(value)
+        changes = []
+        for owner, name in self._inputs_of_lengths[id(value)][1]:
+            now = self.intact(self.field(owner, name, attribute))
+            if now is MUTATED:
+                return MUTATED
+            if not is_same(now, attribute(owner, name)):
+                changes.append(fingerprint(now))
+        return Unknown(tuple(changes)) if changes else value
 
     def tables(self, scope: Scope | None) -> list[dict[Any, Any]]:
         """Return the dicts of all that has been assigned: in that call, in its callers, and outside any."""

@@ -11,7 +11,7 @@ import ast
 import math
 from typing import Any, NamedTuple
 
-from .values import PLAIN, is_known
+from .values import PLAIN, is_known, is_same
 
 # What a number must keep, for a later pass to go as this one did.
 _VALUE, _SIGN, _ONE_FACTOR, _REMAINDER = range(4)
@@ -117,15 +117,9 @@ def _growth(first: dict[Any, Any], second: dict[Any, Any], third: dict[Any, Any]
         values = first[key], second[key], value
         if all(type(each) is int for each in values) and values[1] - values[0] == value - values[1]:
             growth[key] = value - values[1]
-        elif not (_is_same(values[0], value) and _is_same(values[1], value)):
+        elif not (is_same(values[0], value) and is_same(values[1], value)):
             return None
     return growth
-
-
-def _is_same(one: Any, other: Any) -> bool:
-    if type(one) is not type(other):
-        return False
-    return one is other or not is_known(one) or (type(one) in (*PLAIN, range, frozenset) and bool(one == other))
 
 
 def _periods_alike(earlier: tuple[Any, ...], later: tuple[Any, ...]) -> float:

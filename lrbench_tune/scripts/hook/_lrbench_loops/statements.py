@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
+import sys
 import time
 from typing import Any, Callable, NamedTuple, Sequence
 
@@ -22,8 +23,9 @@ from .expressions import Evaluator
 from .memory import Memory, Scope
 from .positions import Positions, RunningFrame
 from .skipping import Skipper
-from .source import quoted, stored_names
+from .source import is_user_code, quoted, stored_names
 from .values import (
+    ITERATOR,
     MUTATED,
     UNKNOWN,
     Items,
@@ -194,8 +196,12 @@ class Executor(Evaluator):
 
     def _with(self, node: Any, scope: Scope) -> str | None:
         for each in node.items:
-            if scope.path and last_word(getattr(each.context_expr, "func", None)) == "accumulate":
+            manager = last_word(getattr(each.context_expr, "func", None))
+            if scope.path and manager == "accumulate":
                 self.memory.set_field(peek(each.context_expr.func.value, scope.names), SYNC, True)
+            is_stoppable = manager == "suppress" and _names_a_stop(each.context_expr, scope)
+            if is_stoppable and self._of_block(node.body, scope).trains:
+                self._may_end(quoted(scope.code, node))
             if not scope.path or each in scope.path:
                 value = self.value(each.context_expr, scope)
                 if each.optional_vars:
@@ -203,12 +209,10 @@ class Executor(Evaluator):
         return self._block(node.body, scope)
 
     def _try(self, node: Any, scope: Scope) -> str | None:
-        """Go through a `try`, assuming that no error happens, except that data may run out."""
+        """Go through a `try`, assuming that no error happens. Data may run out, and the script may stop itself."""
         if scope.path and not any(each in scope.path for each in node.body):
             raise Uncountable(f"it makes updates outside the body of {quoted(scope.code, node)}")
-        at_the_end = [
-            each for each in node.handlers if each.type and _END_OF_DATA & {*map(last_word, ast.walk(each.type))}
-        ]
+        at_the_end = [each for each in node.handlers if each.type and _names_a_stop(each.type, scope)]
         if at_the_end and self._of_block(node.body, scope).trains:
             self._may_end(quoted(scope.code, at_the_end[0]))
         jump = self._block(node.body, scope) or self._block(node.orelse, scope)
@@ -230,7 +234,7 @@ class Executor(Evaluator):
         path = scope.path if node.iter not in scope.path else ()
         if path:
             scope.path = ()
-        source = self.value(node.iter, scope)
+        source = self.memory.unless_resized(self.value(node.iter, scope))
         items = self._items(node, source, scope, is_running=bool(path))
         if items is None:
             return self._loop(node, scope, 0, math.inf, lambda index: None)
@@ -268,6 +272,8 @@ class Executor(Evaluator):
                 raise Uncountable(f"{quoted(scope.code, loop)} goes over something else in each round")
         if not items.stream:
             return items
+        if items.stream is ITERATOR and not is_running:  # its earlier rounds say nothing of what is left in it
+            self._may_end(f"the iterator that is shared by the rounds of {quoted(scope.code, loop)}")
         if positions.measured_length(loop) is None:
             self.streams[loop] = quoted(scope.code, loop)
         assumed = positions.measured_length(loop) or self._assume(loop)
@@ -315,6 +321,14 @@ class Executor(Evaluator):
 
     def _of_block(self, statements: list[Any], scope: Scope) -> Effects:
         return combined([self._effects(each, scope) for each in statements])
+
+
+def _names_a_stop(exceptions: Any, scope: Scope) -> bool:
+    """Return whether the expression names the end of data, or an exception of the script's own, as early stops are."""
+    parts = list(ast.walk(exceptions))
+    classes = [each for each in (peek(part, scope.names) for part in parts) if isinstance(each, type)]
+    files = [getattr(sys.modules.get(each.__module__), "__file__", None) for each in classes]
+    return not _END_OF_DATA.isdisjoint(map(last_word, parts)) or any(map(is_user_code, files))
 
 
 _COMPOUND: dict[type, Callable[[Executor, Any, Scope], str | None]] = {

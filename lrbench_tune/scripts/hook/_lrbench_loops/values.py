@@ -37,6 +37,7 @@ class Unknown:
 
 UNKNOWN = Unknown()
 MUTATED = Unknown("a container that has gained or lost items")
+ITERATOR = Unknown()  # the stream of something that a second loop would go on with, and not start again
 
 
 class Items(NamedTuple):
@@ -54,6 +55,14 @@ class Items(NamedTuple):
 
 def is_known(value: Any) -> bool:
     return type(value) is not Unknown
+
+
+def is_same(one: Any, other: Any) -> bool:
+    """Return whether a dry run cannot tell the two values apart."""
+    if type(one) is not type(other):
+        return False
+    is_comparable = type(one) in (*PLAIN, range, frozenset, Items)
+    return one is other or not is_known(one) or (is_comparable and bool(one == other))
 
 
 def is_optimizer(value: Any) -> bool:
@@ -123,6 +132,30 @@ def length(value: Any) -> Any:
         return UNKNOWN
 
 
+def inputs_of_length(value: Any) -> list[tuple[Any, str]]:
+    """Return the objects and attributes that `len(value)` is worked out from, such as a loader's sampler's size."""
+    inputs, seen, waiting = [], set(), [(value, "__len__")]
+    while waiting:
+        owner, name = waiting.pop()
+        if (id(owner), name) in seen:
+            continue
+        seen.add((id(owner), name))
+        fields = attribute(owner, "__dict__")
+        if type(fields) is dict and name in fields:
+            inputs.append((owner, name))
+            waiting.append((fields[name], "__len__"))
+        else:
+            waiting += [(owner, each) for each in _names_read_by(type(owner), name)]
+    return inputs
+
+
+def _names_read_by(kind: type, method: str) -> tuple[str, ...]:
+    """Return the attributes and globals that a method or a property names, if it is written in Python."""
+    found = inspect.getattr_static(kind, method, None)
+    function = found.fget if isinstance(found, property) else found
+    return function.__code__.co_names if isinstance(function, types.FunctionType) else ()
+
+
 def peek(node: Any, names: Callable[[str], Any]) -> Any:
     """Return what a name, or a chain of attributes and constant keys, stands for at present."""
     if isinstance(node, ast.Name):
@@ -161,6 +194,8 @@ def items_of(value: Any) -> Items:
     data = attribute(value, "dataset") if isinstance(value, sys.modules["torch"].utils.data.DataLoader) else value
     if _never_ends(data):
         return Items(math.inf)
+    if hasattr(kind, "__next__") and not _names_read_by(kind, "__iter__"):  # which then only returns itself
+        return Items(math.inf, stream=ITERATOR)
     is_iterable_only = isinstance(data, sys.modules["torch"].utils.data.IterableDataset)  # whose length is a guess
     if is_iterable_only or hasattr(kind, "__next__") or not is_known(length(value)):
         return Items(math.inf, stream=Unknown(fingerprint(value)))
@@ -201,8 +236,10 @@ def _pure(callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
 
 def _iteration(callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
     name = getattr(callee, "__name__", "")
-    if callee is range or name == "trange":
+    if callee is range or name == "trange" or (name == "arange" and not named):
         return range(*arguments)
+    if callee is sys.modules["torch"].utils.data.DataLoader and None not in named:  # None stands for **options
+        return _batches(*arguments, **named)
     if callee is enumerate:
         return numbered(items_of(arguments[0]), int(named.get("start", (*arguments, 0)[1])))
     if callee is zip:
@@ -221,6 +258,24 @@ def _iteration(callee: Any, arguments: list[Any], named: dict[str, Any]) -> Any:
     if callee is itertools.cycle or (callable(callee) and _never_ends(callee)):
         return Items(math.inf)
     return arguments[0] if name in _PROGRESS_BARS else UNKNOWN
+
+
+def _batches(
+    dataset: Any,
+    batch_size: Any = 1,
+    shuffle: Any = None,
+    sampler: Any = None,
+    batch_sampler: Any = None,
+    **others: Any,
+) -> Any:
+    """Return the items of a DataLoader that has these arguments, or UNKNOWN."""
+    drawn = items_of(next(each for each in (batch_sampler, sampler, dataset) if each is not None))
+    drops_last = truth(others.get("drop_last"))
+    if drawn.stream or drops_last is None:
+        return UNKNOWN
+    if batch_sampler is not None or batch_size is None or drawn.length == math.inf:
+        return Items(drawn.length)
+    return Items((math.floor if drops_last else math.ceil)(drawn.length / batch_size))
 
 
 def numbered(items: Items, start: int) -> Items:
