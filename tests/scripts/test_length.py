@@ -166,6 +166,14 @@ EXACT = {
         for epoch in range(5):
             loader.dataset.shuffle()
             for batch in loader: update()""",
+    "a handler for Ctrl-C, and setattr of something else": """
+        args = argparse.Namespace(most=50, lr=1)
+        try:
+            for step in range(99):
+                update(); setattr(args, "lr", step)
+                assert weight.isfinite()
+                if step >= args.most: break
+        except KeyboardInterrupt: pass""",
     "an exit": "for step in itertools.count(1):\n    update()\n    if step == 33: sys.exit()",
 }
 STOPPER = """
@@ -205,9 +213,23 @@ loader = DataLoader(Rows(rows), batch_size=2)
 for epoch in range(6):
     for i, batch in enumerate(loader): update()
     if epoch == 3: %s"""
+CAUGHT = """
+def check(): %s
+try:
+    for _ in range(99): update(); check()
+except (AssertionError, KeyboardInterrupt): pass"""
+RAISING = ("assert weight.item() > -60", "\n    if weight.item() < -60: raise KeyboardInterrupt")
+REBOUND = """
+args, name = argparse.Namespace(most=90, lr=1), "most"
+for step in range(99):
+    update()
+    if step == 30: setattr(args, %s, 40)
+    if step >= args.most: break"""
 RESIZING = ("loader.batch_sampler.batch_size = 8", "loader.dataset.halve()", "rows.clear()")
 
 UNKNOWN = {
+    **{f"a caught `{line.strip()}`": (CAUGHT % line, "may end it sooner") for line in RAISING},
+    **{f"a bound set by setattr of {name}": (REBOUND % name, "may end it sooner") for name in ("'most'", "name")},
     **{f"a loader that is resized late, by {change}": (RESIZED % change, "something else") for change in RESIZING},
     **{f"a stopper's flag, set in {call}": (STOPPER % call, "may end it sooner") for call in STOPPING},
     "early stopping": ("for epoch in range(50):\n    update()\n    if weight.item() < -60: break", "may end it sooner"),

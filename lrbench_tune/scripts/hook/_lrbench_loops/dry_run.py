@@ -93,6 +93,8 @@ class DryRun(Executor):
             self.memory.forget(self._finder.possibly_assigned(node))
         if word in MUTATORS or is_stateful(callee):
             self.memory.mutate(receiver if word in MUTATORS else callee)
+        elif callee is setattr and arguments:
+            self.memory.mutate(arguments[0])
         result = library_call(word, callee, list(map(self.memory.unless_resized, arguments)), named)
         if is_known(result) and word not in FINITENESS_CHECKS:
             self.ledger.note_use(*arguments, *named.values())

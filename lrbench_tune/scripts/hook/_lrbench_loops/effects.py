@@ -20,13 +20,15 @@ _JUMPS = {ast.Break: BREAK, ast.Continue: CONTINUE, ast.Return: RETURN}
 class Effects(NamedTuple):
     """Says whether a piece of code may make an update, which jumps it may make, and what it may assign.
 
-    `variables` are those of its own function; `shared` are attributes, keys, globals and the ids of containers.
+    `variables` are those of its own function; `shared` are attributes, keys, globals and the ids of objects.
+    `raises` are the names of the exceptions that it raises itself.
     """
 
     trains: bool = False
     jumps: frozenset[str] = frozenset()
     variables: frozenset[Any] = frozenset()
     shared: frozenset[Any] = frozenset()
+    raises: frozenset[str] = frozenset()
 
 
 def combined(parts: list[Effects]) -> Effects:
@@ -97,7 +99,10 @@ class EffectsFinder:
         if type(node) in _JUMPS:
             return Effects(jumps=frozenset([_JUMPS[type(node)]]))
         if isinstance(node, ast.Raise):
-            return Effects(jumps=frozenset([EXIT]))
+            exception = last_word(getattr(node.exc, "func", node.exc))
+            return Effects(jumps=frozenset([EXIT]), raises=frozenset([exception] if exception else []))
+        if isinstance(node, ast.Assert):
+            return Effects(raises=frozenset(["AssertionError"]))
         if isinstance(node, (ast.Global, ast.Nonlocal)):
             return Effects(shared=frozenset(node.names))
         if isinstance(node, ast.Call):
@@ -130,6 +135,9 @@ class EffectsFinder:
             parts.append(Effects(shared=frozenset([SYNC])))
         elif word in MUTATORS and receiver is not None:
             parts.append(Effects(shared=frozenset([last_word(call.func.value), id(receiver)])))
+        elif callee is setattr and len(arguments) == 3:
+            name = getattr(call.args[1], "value", None)
+            parts.append(Effects(shared=frozenset([name if type(name) is str else id(arguments[0])])))
         elif is_stateful(callee):
             parts.append(Effects(shared=frozenset([word])))
         if not is_known(callee):
@@ -147,7 +155,7 @@ class EffectsFinder:
     def _of_function(self, function: Any, given: dict[str, Any]) -> Effects:
         names = names_in(function, given)
         found = combined([self.of(statement, names) for statement in tree_of(function.__code__).body])
-        return Effects(trains=found.trains, jumps=found.jumps & {EXIT}, shared=found.shared)
+        return found._replace(jumps=found.jumps & {EXIT}, variables=frozenset())
 
 
 def _assigned_by_methods(running: list[dict[str, Any]]) -> dict[str, set[str]]:

@@ -81,6 +81,7 @@ class Memory:
     def field(self, owner: Any, key: Any, read: Any) -> Any:
         """Return an attribute, an item or a global. `read` gives its real value, unless the dry run has set one."""
         self.need(key)
+        self.need(id(owner))  # code that never names the key may change it
         if type(key) is str and key in self._mutated:
             return UNKNOWN
         if (id(owner), key) in self._fields:

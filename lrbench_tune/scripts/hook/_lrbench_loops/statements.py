@@ -199,8 +199,8 @@ class Executor(Evaluator):
             manager = last_word(getattr(each.context_expr, "func", None))
             if scope.path and manager == "accumulate":
                 self.memory.set_field(peek(each.context_expr.func.value, scope.names), SYNC, True)
-            is_stoppable = manager == "suppress" and _names_a_stop(each.context_expr, scope)
-            if is_stoppable and self._of_block(node.body, scope).trains:
+            body = self._of_block(node.body, scope)
+            if manager == "suppress" and body.trains and _names_a_stop(each.context_expr, body, scope):
                 self._may_end(quoted(scope.code, node))
             if not scope.path or each in scope.path:
                 value = self.value(each.context_expr, scope)
@@ -212,8 +212,9 @@ class Executor(Evaluator):
         """Go through a `try`, assuming that no error happens. Data may run out, and the script may stop itself."""
         if scope.path and not any(each in scope.path for each in node.body):
             raise Uncountable(f"it makes updates outside the body of {quoted(scope.code, node)}")
-        at_the_end = [each for each in node.handlers if each.type and _names_a_stop(each.type, scope)]
-        if at_the_end and self._of_block(node.body, scope).trains:
+        body = self._of_block(node.body, scope)
+        at_the_end = [each for each in node.handlers if each.type and _names_a_stop(each.type, body, scope)]
+        if at_the_end and body.trains:
             self._may_end(quoted(scope.code, at_the_end[0]))
         jump = self._block(node.body, scope) or self._block(node.orelse, scope)
         for handler in node.handlers:
@@ -323,12 +324,12 @@ class Executor(Evaluator):
         return combined([self._effects(each, scope) for each in statements])
 
 
-def _names_a_stop(exceptions: Any, scope: Scope) -> bool:
-    """Return whether the expression names the end of data, or an exception of the script's own, as early stops are."""
+def _names_a_stop(exceptions: Any, body: Effects, scope: Scope) -> bool:
+    """Return whether the expression names the end of data, or an exception that the script defines or `body` raises."""
     parts = list(ast.walk(exceptions))
     classes = [each for each in (peek(part, scope.names) for part in parts) if isinstance(each, type)]
     files = [getattr(sys.modules.get(each.__module__), "__file__", None) for each in classes]
-    return not _END_OF_DATA.isdisjoint(map(last_word, parts)) or any(map(is_user_code, files))
+    return not (_END_OF_DATA | body.raises).isdisjoint(map(last_word, parts)) or any(map(is_user_code, files))
 
 
 _COMPOUND: dict[type, Callable[[Executor, Any, Scope], str | None]] = {
