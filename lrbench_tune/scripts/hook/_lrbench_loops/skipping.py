@@ -18,7 +18,6 @@ _VALUE, _SIGN, _ONE_FACTOR, _REMAINDER = range(4)
 _COMPARISONS = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE)
 _FIRST_LOOK, _LONGEST_PERIOD = 8, 10_000  # passes
 _WORTHWHILE, _TRIES = 50, 4  # periods in one skip, and shorter skips before the period grows
-_PASSES_AT_ONE_PERIOD = 500  # after so many, even skips that are worthwhile have been too short
 
 
 class Ledger:
@@ -88,14 +87,22 @@ class Skipper:
         if growth is not None and len(earlier) == len(later):
             signs = [_until_its_sign_changes(values[key], gain) for key, gain in growth.items()]
             periods = min(*map(_periods_alike, earlier, later), *signs, most / period, math.inf)
-        if periods < _WORTHWHILE or self._passes > _PASSES_AT_ONE_PERIOD:
+        if periods < _WORTHWHILE:
             self._try_otherwise({entry[2] for entry in later if entry[0] == _REMAINDER})
+        else:
+            self._keep_or_lengthen(period * _periods_in_a_cycle(earlier, later))
         if growth is None or not 1 <= periods < math.inf:
             return periods if periods == math.inf else 0
         for (place, key), gain in growth.items():
             self._tables[place][key] += int(periods) * gain
         self._ledger.entries.append((_VALUE, object()))  # a loop around this one has no record of what was skipped
         return int(periods) * period
+
+    def _keep_or_lengthen(self, cycle: int) -> None:
+        """Keep a period that serves, until it has cost more passes than a look at the whole cycle would."""
+        self._tries = 0
+        if self._passes > cycle and cycle <= _LONGEST_PERIOD:
+            self._period = self._wait = cycle
 
     def _try_otherwise(self, moduli: set[int]) -> None:
         self._tries += 1
@@ -120,6 +127,16 @@ def _growth(first: dict[Any, Any], second: dict[Any, Any], third: dict[Any, Any]
         elif not (is_same(values[0], value) and is_same(values[1], value)):
             return None
     return growth
+
+
+def _periods_in_a_cycle(earlier: list[tuple[Any, ...]], later: list[tuple[Any, ...]]) -> int:
+    """Return after how many periods all remainders are as they were."""
+    periods = 1
+    for before, after in zip(earlier, later):
+        if after[0] == _REMAINDER:
+            gain, modulus = after[1] - before[1], after[2]
+            periods *= modulus // math.gcd(modulus, gain * periods)
+    return periods
 
 
 def _periods_alike(earlier: tuple[Any, ...], later: tuple[Any, ...]) -> float:
