@@ -213,6 +213,7 @@ loader = DataLoader(Rows(rows), batch_size=2)
 for epoch in range(6):
     for i, batch in enumerate(loader): update()
     if epoch == 3: %s"""
+RESIZING = ("loader.batch_sampler.batch_size = 8", "loader.dataset.halve()", "rows.clear()")
 CAUGHT = """
 def check(): %s
 try:
@@ -225,7 +226,6 @@ for step in range(99):
     update()
     if step == 30: setattr(args, %s, 40)
     if step >= args.most: break"""
-RESIZING = ("loader.batch_sampler.batch_size = 8", "loader.dataset.halve()", "rows.clear()")
 
 UNKNOWN = {
     **{f"a caught `{line.strip()}`": (CAUGHT % line, "may end it sooner") for line in RAISING},

@@ -199,9 +199,10 @@ class Executor(Evaluator):
             manager = last_word(getattr(each.context_expr, "func", None))
             if scope.path and manager == "accumulate":
                 self.memory.set_field(peek(each.context_expr.func.value, scope.names), SYNC, True)
-            body = self._of_block(node.body, scope)
-            if manager == "suppress" and body.trains and _names_a_stop(each.context_expr, body, scope):
-                self._may_end(quoted(scope.code, node))
+            if manager == "suppress":
+                body = self._of_block(node.body, scope)
+                if body.trains and _names_a_stop(each.context_expr, body, scope):
+                    self._may_end(quoted(scope.code, node))
             if not scope.path or each in scope.path:
                 value = self.value(each.context_expr, scope)
                 if each.optional_vars:
