@@ -174,6 +174,12 @@ EXACT = {
                 assert weight.isfinite()
                 if step >= args.most: break
         except KeyboardInterrupt: pass""",
+    "a bound that is lowered, and read by getattr": """
+        args = argparse.Namespace(most=90)
+        for step in range(99):
+            update()
+            if step == 30: args.most = 40
+            if step >= getattr(args, "most", 5) + getattr(args, "spare", 2): break""",
     "an exit": "for step in itertools.count(1):\n    update()\n    if step == 33: sys.exit()",
 }
 STOPPER = """

@@ -80,6 +80,9 @@ class DryRun(Executor):
             self._accumulate(receiver, scope)
         elif word == "get" and isinstance(receiver, dict) and arguments and type(arguments[0]) is str:
             return self.memory.field(receiver, arguments[0], lambda *_: receiver.get(*arguments))
+        elif callee is getattr and len(arguments) > 1 and type(arguments[1]) is str:
+            owner, name = arguments[:2]
+            return self.memory.field(owner, name, lambda *_: library_call(word, callee, arguments, named))
         elif word in ("any", "all", "item") and type(receiver) is bool:
             return receiver
         return self._call_without_entering(node, callee, receiver, arguments, named)
